@@ -1,0 +1,45 @@
+"""Tucker decompositions of multiway data, as scikit-learn estimators."""
+
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from sktucker import datasets, metrics, model_selection, plot
+    from sktucker._bayesian import BayesianTucker
+    from sktucker._hooi import HOOITucker
+    from sktucker._long import from_long
+    from sktucker._scale_free import ScaleFreeTucker
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BayesianTucker",
+    "HOOITucker",
+    "ScaleFreeTucker",
+    "datasets",
+    "from_long",
+    "metrics",
+    "model_selection",
+    "plot",
+]
+
+_HOMES = {
+    "BayesianTucker": "_bayesian",
+    "HOOITucker": "_hooi",
+    "ScaleFreeTucker": "_scale_free",
+    "from_long": "_long",
+}
+
+
+def __getattr__(name: str) -> object:
+    # Names load on first use, so HOOITucker never imports numba, and a worker process that
+    # runs a chain never imports scikit-learn.
+    if name in _HOMES:
+        return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Tensor algebra and least-squares fits. Arrays in, arrays out."""

@@ -1,0 +1,121 @@
+"""Higher-order orthogonal iteration, with missing cells refilled between sweeps."""
+
+from collections.abc import Callable
+from functools import partial
+from math import prod, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._tensor.hosvd import leading_vectors, refine_vectors, truncated_hosvd
+from sktucker._tensor.products import (
+    Array,
+    Shape,
+    Tucker,
+    blocks,
+    matrix_pair,
+    sum_of_squares,
+    unfold,
+    visit_modes,
+)
+
+# A residual found as a difference of sums of squares is only good to this share of the total.
+RESOLUTION = 1e-12
+# Up to this size an exact eigendecomposition is as cheap as steps from the last factor.
+_LARGEST_EXACT = 32
+
+
+class LeastSquaresFit(NamedTuple):
+    """A fit, with its residual sum of squares over the observed cells."""
+
+    tucker: Tucker
+    residual: float
+    n_iter: int
+    converged: bool
+
+
+def hooi(
+    array: Array,
+    missing: Array | None,
+    rank: Shape,
+    rng: Generator,
+    *,
+    max_iter: int,
+    tol: float,
+    on_sweep: Callable[[], object] = lambda: None,
+) -> LeastSquaresFit:
+    """Fit by least squares, until a sweep lowers the residual norm by a share under ``tol``.
+
+    With ``missing`` given, ``array`` is a working copy whose missing cells hold a first guess
+    (see `with_first_guess`). They are overwritten with the fitted values.
+    """
+    total = sum_of_squares(array)
+    tucker = truncated_hosvd(array, rank, rng)
+    update = partial(_best_factor, tucker.factors, rng)
+
+    def measure() -> float:
+        if missing is None and (left := total - sum_of_squares(tucker.core)) > 1e-8 * total:
+            return left
+        return refill(array, missing, tucker)
+
+    residual, n_iter, converged = measure(), 0, False
+    while n_iter < max_iter and not converged:
+        tucker = Tucker(visit_modes(array, tucker.factors, update), tucker.factors)
+        previous, residual = residual, measure()
+        converged = sqrt(previous) - sqrt(residual) <= tol * sqrt(previous)
+        converged |= residual <= 1e-6 * RESOLUTION * total
+        n_iter += 1
+        on_sweep()
+    return LeastSquaresFit(tucker, residual, n_iter, converged)
+
+
+def n_parameters(shape: Shape, rank: Shape) -> int:
+    """Return the dimension of the set of arrays of a rank."""
+    return prod(rank) + sum(r * (n - r) for n, r in zip(shape, rank, strict=True))
+
+
+def residual_variance(fit: LeastSquaresFit, n_observed: int) -> float:
+    """Return the residual over its degrees of freedom. An exact fit gets a tiny positive value."""
+    core, factors = fit.tucker
+    freedom = n_observed - n_parameters(tuple(map(len, factors)), core.shape)
+    return max(fit.residual / max(freedom, 1), RESOLUTION * sum_of_squares(core) / n_observed)
+
+
+def _best_factor(factors: list[Array], rng: Generator, mode: int, projected: Array) -> Array:
+    """Find the factor that keeps most of an array already projected on the other modes."""
+    size, rank = factors[mode].shape
+    if size == rank:
+        return factors[mode]
+    matrix = unfold(projected, mode)
+    if min(matrix.shape) <= _LARGEST_EXACT:
+        return leading_vectors(matrix, rank, rng)
+    return refine_vectors(matrix, factors[mode], n_steps=3)
+
+
+def refill(array: Array, missing: Array | None, tucker: Tucker) -> float:
+    """Write the fit into any missing cells, and return the other cells' squared residual."""
+    left, right = matrix_pair(*tucker)
+    matrix = array.reshape(len(left), -1)
+    residual = 0.0
+    for rows in blocks(*matrix.shape):
+        fitted = left[rows] @ right
+        if missing is not None:
+            np.putmask(matrix[rows], missing.reshape(matrix.shape)[rows], fitted)
+        fitted -= matrix[rows]
+        residual += sum_of_squares(fitted)
+    return residual
+
+
+def with_first_guess(array: Array, missing: Array | None) -> Array:
+    """Return a copy whose missing cells hold their mean over the samples, else the grand mean.
+
+    A complete array is returned as it is.
+    """
+    if missing is None:
+        return array
+    filled = np.where(missing, 0.0, array)
+    sums, counts = filled.sum(axis=0), len(array) - missing.sum(axis=0)
+    guess = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / counts.sum())
+    np.copyto(filled, guess, where=missing)
+    return filled

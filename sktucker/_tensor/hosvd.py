@@ -1,0 +1,103 @@
+"""Leading singular subspaces, the truncated higher-order SVD, and the canonical Tucker form."""
+
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._tensor.products import (
+    Array,
+    Shape,
+    Tucker,
+    contraction_order,
+    mode_product,
+    unfold,
+)
+
+# A Gram matrix squares the condition number. Below this ratio of its eigenvalues, the smallest
+# kept direction has lost too many digits.
+_WIDEST_SPECTRUM = 1e-10
+# Past this size a Gram matrix and its eigenvectors cost more than subspace iteration.
+_LARGEST_GRAM = 512
+
+
+def leading_vectors(matrix: Array, rank: int, rng: Generator) -> Array:
+    """Return an orthonormal basis of a matrix's leading left singular subspace."""
+    n_rows, n_columns = matrix.shape
+    if min(n_rows, n_columns) > max(_LARGEST_GRAM, 8 * rank):
+        sketch = refine_vectors(matrix, rng.standard_normal((n_rows, 2 * rank + 10)), n_steps=4)
+        return sketch @ leading_vectors(sketch.T @ matrix, rank, rng)
+    if n_columns < rank:
+        padding = rng.standard_normal((n_rows, rank - n_columns))
+        return np.linalg.qr(np.hstack([matrix, padding]))[0]
+    wide = n_rows <= n_columns
+    values, vectors = np.linalg.eigh(matrix @ matrix.T if wide else matrix.T @ matrix)
+    if values[-rank] > _WIDEST_SPECTRUM * values[-1]:
+        vectors = np.ascontiguousarray(vectors[:, : -rank - 1 : -1])
+        return vectors if wide else np.linalg.qr(matrix @ vectors)[0]
+    return np.ascontiguousarray(_left_svd(matrix)[0][:, :rank])
+
+
+def _left_svd(matrix: Array) -> tuple[Array, Array]:
+    """Return left singular vectors and singular values, without long right vectors."""
+    n_rows, n_columns = matrix.shape
+    if n_columns > 2 * n_rows:
+        # Triangularise a block of columns at a time, so that the data are never copied whole.
+        triangle: Any = np.empty((0, n_rows))
+        step = max(8 * n_rows, 4096)
+        for start in range(0, n_columns, step):
+            stacked = np.vstack([triangle, matrix[:, start : start + step].T])
+            triangle = np.linalg.qr(stacked, mode="r")
+        matrix = triangle.T
+    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return vectors, values
+
+
+def refine_vectors(matrix: Array, vectors: Array, n_steps: int) -> Array:
+    """Move a basis towards the leading left singular subspace, by subspace iteration."""
+    for _ in range(n_steps):
+        right = matrix.T @ vectors
+        right /= np.abs(right).max() or 1.0
+        vectors = np.linalg.qr(matrix @ right)[0]
+    return vectors
+
+
+def truncated_hosvd(array: Array, rank: Shape, rng: Generator) -> Tucker:
+    """Compress one mode after another, each from the array as compressed so far."""
+    factors = {}
+    for mode in contraction_order(array.shape, rank, range(array.ndim)):
+        if rank[mode] == array.shape[mode]:
+            factors[mode] = np.eye(rank[mode])
+        else:
+            factors[mode] = leading_vectors(unfold(array, mode), rank[mode], rng)
+            array = mode_product(array, factors[mode].T, mode)
+    return Tucker(array, [factors[mode] for mode in range(array.ndim)])
+
+
+def canonical_form(tucker: Tucker) -> Tucker:
+    """Rotate to orthogonal core slices of falling norm, with each column's largest entry > 0."""
+    core, factors = tucker.core, []
+    for mode, factor in enumerate(tucker.factors):
+        rotation = _left_svd(unfold(core, mode))[0]
+        factor = factor @ rotation
+        # Entries that tie but for rounding must not decide the sign: take the first of them.
+        size = np.abs(factor)
+        largest = np.argmax(size >= (1 - 1e-9) * size.max(axis=0), axis=0)
+        signs = np.sign(factor[largest, np.arange(factor.shape[1])])
+        factors.append(factor * signs)
+        core = mode_product(core, (rotation * signs).T, mode)
+    return Tucker(core, factors)
+
+
+def slice_energies(core: Array) -> list[Array]:
+    """Return each slice's sum of squares, by mode: the eigenvalues, for a canonical core."""
+    squares = core**2
+    return [unfold(squares, mode).sum(axis=1) for mode in range(core.ndim)]
+
+
+def without_additive_effects(array: Array) -> Array:
+    """Subtract the least-squares fit a_i + b_j + c_k + ..., leaving every slice with mean 0."""
+    for mode in range(array.ndim):
+        others = tuple(k for k in range(array.ndim) if k != mode)
+        array = array - array.mean(axis=others, keepdims=True)
+    return array

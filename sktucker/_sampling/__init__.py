@@ -1,0 +1,1 @@
+"""The Markov chains: conditional updates, the sweeps they form, and their summaries."""

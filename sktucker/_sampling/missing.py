@@ -1,0 +1,41 @@
+"""The update of the missing cells of Gaussian data."""
+
+from math import sqrt
+
+from numpy.random import Generator
+
+from sktucker._sampling.compiled import summing_kernel
+from sktucker._sampling.state import State
+from sktucker._tensor.products import Array, matrix_pair, sum_of_squares
+
+
+def update_missing(
+    state: State, latent: Array, cells: Array, reflect: bool, rng: Generator
+) -> None:
+    """Draw each missing cell from N(mean, noise_variance), or mirror it about its mean."""
+    left, right = matrix_pair(state.core, state.factors)
+    matrix, noise_sd = latent.reshape(len(left), -1), sqrt(state.noise_variance)
+    _update_cells(matrix, cells, left, right.T.copy(), noise_sd, reflect, rng)
+    state.sum_of_squares = sum_of_squares(latent)
+
+
+@summing_kernel
+def _update_cells(
+    latent: Array,
+    cells: Array,
+    left: Array,
+    right: Array,
+    noise_sd: float,
+    reflect: bool,
+    rng: Generator,
+) -> None:
+    """Update the cells at the given flat indices, computing the mean at those alone."""
+    for cell in cells:
+        row, column = divmod(cell, len(right))
+        mean = 0.0
+        for k in range(left.shape[1]):
+            mean += left[row, k] * right[column, k]
+        if reflect:
+            latent[row, column] = 2 * mean - latent[row, column]
+        else:
+            latent[row, column] = mean + noise_sd * rng.standard_normal()

@@ -1,0 +1,131 @@
+"""The least-squares estimator."""
+
+from typing import Any
+
+from numpy.random import Generator
+from sklearn.utils.validation import check_is_fitted
+from tqdm import tqdm
+
+from sktucker._base import BaseTucker
+from sktucker._parameters import Seed, check_integer, check_real
+from sktucker._scoring.gaussian import cell_log_densities, least_squares_scores
+from sktucker._tensor.hooi import hooi, residual_variance, with_first_guess
+from sktucker._tensor.products import Array, expand
+from sktucker._tensor.rank import estimate_rank
+from sktucker._validation import Data, check_magnitude
+
+
+class HOOITucker(BaseTucker):
+    """Least-squares Tucker decomposition, by higher-order orthogonal iteration.
+
+    Missing cells are refilled with their fitted values between sweeps. Nothing is centred.
+
+    Parameters
+    ----------
+    rank : "auto", int or sequence, default="auto"
+        One entry a mode, where None leaves a mode uncompressed; or one integer for all modes,
+        capped at their sizes; or "auto" to estimate it. An entry above the product of the
+        others is lowered to that product.
+    sample_shape : sequence of int, optional
+        Fold each row of a 2-D X into an array of this shape, in C order.
+    max_iter : int, default=500
+        The most sweeps to run. Reaching it raises a ConvergenceWarning.
+    tol : float, default=1e-5
+        Stop when a sweep lowers the residual norm by less than this share of it.
+    random_state : int, RandomState or Generator, optional
+        Seeds the randomised start, which serves unfoldings with both sides over 512.
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    rank_ : tuple of int
+        The rank fitted.
+    mean_array_ : ndarray of shape (n_samples, n_1, ...)
+        The least-squares fit, built on each access.
+    core_ : ndarray of shape ``rank_``
+    factors_ : list of ndarray of shape (n_k, rank_[k])
+        Orthonormal columns, ordered by eigenvalue, each with its largest entry positive.
+    eigenvalues_ : list of ndarray of shape (rank_[k],)
+        Each component's share of the fit's sum of squares.
+    components_ : ndarray of shape (rank_[0], cells in a sample)
+        The loadings: a sample is ``scores @ components_`` plus noise.
+    noise_variance_ : float
+        The residual sum of squares over the residual degrees of freedom.
+    n_iter_ : int
+        The sweeps run.
+    n_features_in_ : int
+        The length of axis 1 of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if X was a DataFrame with names.
+
+    Examples
+    --------
+    >>> from sktucker import HOOITucker
+    >>> from sktucker.datasets import make_tucker
+    >>> X, _ = make_tucker((40, 12, 10), (3, 2, 2), psi=5000, random_state=0)
+    >>> model = HOOITucker().fit(X)
+    >>> model.rank_, model.transform(X).shape
+    ((3, 2, 2), (40, 3))
+    """
+
+    # Pickles name the public class, so that this module can move.
+    __module__ = "sktucker"
+
+    def __init__(
+        self,
+        rank: Any = "auto",
+        *,
+        sample_shape: Any = None,
+        max_iter: int = 500,
+        tol: float = 1e-5,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.rank = rank
+        self.sample_shape = sample_shape
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @property
+    def mean_array_(self) -> Array:  # type: ignore[override]
+        """The least-squares fit, in the tensor's shape."""
+        check_is_fitted(self)
+        return expand(self.core_, self.factors_)
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_integer(self.max_iter, "max_iter", minimum=1)
+        check_real(self.tol, "tol")
+
+    def _fit(self, data: Data, rng: Generator) -> str | None:
+        check_magnitude(data)
+        rank = self._given_rank(data) or estimate_rank(data.values, data.missing, rng)
+        with tqdm(unit="sweep", disable=not self.verbose) as bar:
+            fit = hooi(
+                with_first_guess(data.values, data.missing),
+                data.missing,
+                rank,
+                rng,
+                max_iter=self.max_iter,
+                tol=self.tol,
+                on_sweep=bar.update,
+            )
+        self._set_decomposition(fit.tucker)
+        self.noise_variance_ = residual_variance(fit, data.n_observed)
+        self.n_iter_ = fit.n_iter
+        if fit.converged:
+            return None
+        return (
+            f"HOOITucker did not converge in max_iter={self.max_iter} sweeps. Raise max_iter or "
+            "tol, or lower the rank."
+        )
+
+    def _scores(self, data: Data) -> Array:
+        rows = data.values.reshape(len(data.values), -1)
+        return least_squares_scores(rows, data.missing is None, self.components_)
+
+    def _cell_log_densities(self, values: Array, cells: Array) -> Array:
+        return cell_log_densities(values[cells], self.mean_array_[cells], self.noise_variance_)

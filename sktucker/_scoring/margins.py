@@ -1,0 +1,104 @@
+"""Each variable's monotone map between the latent scale and the data's, as a table of bins."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from sktucker._sampling.ordering import Ordering
+from sktucker._tensor.products import Array
+
+# A variable with more levels than this has neighbours merged, less so in the tails.
+MAX_BINS = 1024
+# A variable with more levels than this is scored in this many bins of equal training counts.
+MAX_SCORING_BINS = 20
+
+
+class Margins(NamedTuple):
+    """The bins of all variables, end to end. Variable ``v`` has ``offsets[v]:offsets[v + 1]``.
+
+    Bins depend on the training data's ranks alone, and every value here was seen in training.
+    """
+
+    offsets: Array
+    # A bin's largest value, and its median.
+    tops: Array
+    medians: Array
+    # Whether a scoring bin ends with this one.
+    scored: Array
+    # The latent cut-point above a bin. That of a variable's last bin is infinite.
+    cuts: Array
+
+    def bins_of(self, variable: int) -> slice:
+        """Return where a variable's bins lie."""
+        return slice(self.offsets[variable], self.offsets[variable + 1])
+
+    def inner_bins(self) -> tuple[Array, Array]:
+        """Return the positions of the bins with another above them, and their variables."""
+        variables = np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+        inner = np.flatnonzero(variables[:-1] == variables[1:])
+        return inner, variables[inner]
+
+
+def tabulate(values: Array, ordering: Ordering) -> tuple[Margins, Array]:
+    """Bin each row of values. Returns margins without cut-points, and each bin's top level."""
+    parts = []
+    for variable, cells in enumerate(ordering.cells):
+        edges = ordering.edges_of(variable)
+        reach = np.log(edges[-1])
+        coarse = fine = np.arange(min(len(edges) - 1, MAX_BINS))
+        if len(edges) - 1 > MAX_SCORING_BINS:
+            coarse = _levels_at(edges, np.arange(1, MAX_SCORING_BINS) / MAX_SCORING_BINS)
+        if len(edges) - 1 > MAX_BINS:
+            fine = np.union1d(
+                coarse, _levels_at(edges, expit(np.linspace(-reach, reach, MAX_BINS)))
+            )
+        ends = edges[fine + 1].astype(np.int64)
+        middles = (np.r_[0, ends[:-1]] + ends - 1) // 2
+        row = values[variable]
+        parts.append((row[cells[ends - 1]], row[cells[middles]], np.isin(fine, coarse), fine))
+    offsets = np.cumsum([0, *(len(part[0]) for part in parts)])
+    tops, medians, scored, levels = map(np.concatenate, zip(*parts, strict=True))
+    return Margins(offsets, tops, medians, scored, np.full(len(tops), np.inf)), levels
+
+
+def _levels_at(edges: Array, quantiles: Array) -> Array:
+    """Return the levels that end a bin: those holding the quantiles, and the highest."""
+    levels = np.searchsorted(edges[1:], quantiles * edges[-1])
+    # A level that holds several quantiles gets a bin to itself.
+    heavy = levels[1:][(levels[1:] == levels[:-1]) & (levels[1:] > 0)]
+    return np.unique(np.r_[levels, heavy - 1, len(edges) - 2])
+
+
+def _by_variable(array: Array, mode: int | None) -> Array:
+    """View an array with the variables first."""
+    return array[None] if mode is None else np.moveaxis(array, mode, 0)
+
+
+def latent_intervals(
+    margins: Margins, values: Array, mode: int | None, *, scoring: bool
+) -> tuple[Array, Array]:
+    """Return the cut-points about each value, and the whole line where it is missing.
+
+    A value that training never saw joins the next bin up, or else the highest.
+    """
+    low, high = np.empty(values.shape), np.empty(values.shape)
+    views = (_by_variable(array, mode) for array in (values, low, high))
+    for variable, (seen, lows, highs) in enumerate(zip(*views, strict=True)):
+        bins = margins.bins_of(variable)
+        kept = margins.scored[bins] if scoring else slice(None)
+        cuts = np.concatenate([[-np.inf], margins.cuts[bins][kept]])
+        index = np.searchsorted(margins.tops[bins][kept][:-1], seen)
+        lows[...], highs[...] = cuts[index], cuts[index + 1]
+    low[np.isnan(values)] = -np.inf
+    return low, high
+
+
+def to_data_scale(margins: Margins, latent: Array, mode: int | None) -> Array:
+    """Return the value of the bin that each latent value falls in."""
+    values = np.empty(latent.shape)
+    views = _by_variable(latent, mode), _by_variable(values, mode)
+    for variable, (source, target) in enumerate(zip(*views, strict=True)):
+        bins = margins.bins_of(variable)
+        target[...] = margins.medians[bins][np.searchsorted(margins.cuts[bins], source)]
+    return values

@@ -1,0 +1,94 @@
+"""Simulated arrays with a known mean."""
+
+from collections.abc import Sequence
+from math import prod, sqrt
+
+import numpy as np
+
+from sktucker import _parameters
+from sktucker._tensor import products as _products
+
+__all__ = ["make_tucker"]
+
+
+def make_tucker(
+    shape: Sequence[int] = (60, 50, 40),
+    rank: int | Sequence[int | None] = (6, 5, 4),
+    *,
+    psi: float = 1000.0,
+    signal_sd: float | None = None,
+    levels: int | Sequence[float] | None = None,
+    random_state: _parameters.Seed = None,
+) -> tuple[_products.Array, _products.Array]:
+    """Simulate a low-rank mean plus standard normal noise, as in the paper's section 4.2.
+
+    Factors are uniform on the orthonormal matrices. Core entries are normal, with variance
+    ``psi * prod(rank) ** (-2 / n_modes)``.
+
+    Parameters
+    ----------
+    shape : sequence of int, default=(60, 50, 40)
+        The array's shape, with two or more modes.
+    rank : int or sequence, default=(6, 5, 4)
+        The mean's rank, read as the estimators read it.
+    psi : float, default=1000.0
+        The signal's strength. The paper's low and high signals are 1000 and 2000.
+    signal_sd : float, optional
+        If given, the mean is rescaled to this root mean square and ``psi`` has no effect.
+    levels : int or sequence of float, optional
+        Cut each slice of the last mode into ordinal levels 0, 1, ...: that many of equal size,
+        or one for each given proportion, such as ``(0.98, 0.01, 0.01)``.
+    random_state : int, RandomState or Generator, optional
+        The same seed gives the same mean and noise whatever ``levels`` is.
+
+    Returns
+    -------
+    X : ndarray of shape ``shape``
+        The data.
+    mean : ndarray of shape ``shape``
+        The true mean, on the latent scale if ``levels`` is given.
+
+    Examples
+    --------
+    >>> from sktucker.datasets import make_tucker
+    >>> X, mean = make_tucker((20, 10, 4), 2, levels=5, random_state=0)
+    >>> X.shape, int(X.max())
+    ((20, 10, 4), 4)
+    """
+    sizes = _parameters.check_shape(shape, "shape", min_modes=2)
+    _parameters.check_cell_count(sizes)
+    ranks = _parameters.resolve_rank(rank, sizes)
+    _parameters.check_real(psi, "psi")
+    rng = _parameters.make_generator(random_state)
+    factors = [_uniform_frame(n, r, rng) for n, r in zip(sizes, ranks, strict=True)]
+    mean = _products.expand(rng.standard_normal(ranks), factors)
+    if signal_sd is None:
+        mean *= sqrt(psi * prod(ranks) ** (-2 / len(ranks)))
+    else:
+        _parameters.check_real(signal_sd, "signal_sd")
+        mean *= signal_sd / sqrt(_products.sum_of_squares(mean) / mean.size)
+    X = mean + rng.standard_normal(sizes)
+    return (X if levels is None else _cut(X, levels)), mean
+
+
+def _uniform_frame(size: int, rank: int, rng: np.random.Generator) -> _products.Array:
+    basis, triangle = np.linalg.qr(rng.standard_normal((size, rank)))
+    return basis * np.sign(np.diag(triangle))
+
+
+def _cut(latent: _products.Array, levels: int | Sequence[float]) -> _products.Array:
+    if isinstance(levels, int | np.integer):
+        _parameters.check_integer(levels, "levels", minimum=2)
+        shares = np.full(levels, 1 / levels)
+    else:
+        shares = np.asarray(levels, dtype=float)
+    if shares.ndim != 1 or len(shares) < 2 or shares.min() <= 0 or not np.isclose(shares.sum(), 1):
+        raise ValueError(
+            f"levels must be a number of levels, or positive proportions that sum to 1; "
+            f"got {levels!r}."
+        )
+    cuts = np.quantile(latent.reshape(-1, latent.shape[-1]), np.cumsum(shares)[:-1], axis=0)
+    codes = np.zeros(latent.shape)
+    for cut in cuts:
+        codes += latent > cut
+    return codes

@@ -1,0 +1,128 @@
+"""Choosing a rank by cross-validation."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils.parallel import Parallel, delayed
+
+from sktucker import _base, _labels, _parameters, _validation
+from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.rank import attainable
+
+__all__ = ["cell_cross_val_score", "rank_grid"]
+
+
+def rank_grid(shape: Sequence[int], max_rank: int | Sequence[int | None]) -> list[Shape]:
+    """List every attainable rank up to a limit.
+
+    A rank is attainable if no entry exceeds its mode's size or the product of the others, so
+    no two in the list give the same model.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        The tensor's shape.
+    max_rank : int or sequence
+        The limit for all modes, or one a mode, where None is the mode's size. Keep that of mode
+        0 within the number of samples in a training fold.
+
+    Returns
+    -------
+    list of tuple of int
+        Ready for ``GridSearchCV(estimator, {"rank": ranks})``.
+
+    Examples
+    --------
+    >>> from sktucker.model_selection import rank_grid
+    >>> rank_grid((50, 6, 11), 2)
+    [(1, 1, 1), (1, 2, 2), (2, 1, 2), (2, 2, 1), (2, 2, 2)]
+    """
+    sizes = _parameters.check_shape(shape, "shape", min_modes=2)
+    limits = _parameters.rank_limits(max_rank, sizes, None, "max_rank")
+    ranks = product(*(range(1, limit + 1) for limit in attainable(limits)))
+    return [rank for rank in ranks if rank == attainable(rank)]
+
+
+def cell_cross_val_score(
+    estimator: _base.BaseTucker,
+    X: Any,
+    *,
+    cv: int = 5,
+    n_jobs: int | None = None,
+    random_state: _parameters.Seed = None,
+) -> Array:
+    """Cross-validate by hiding cells, for arrays in which no mode can spare samples.
+
+    The observed cells are dealt at random into folds. Each fold is hidden from a fresh fit and
+    scored under it. If a fold would leave a slice empty, one cell of it stays in view.
+
+    Parameters
+    ----------
+    estimator : HOOITucker, BayesianTucker or ScaleFreeTucker
+        It is cloned for each fold.
+    X : array-like of shape (n_samples, n_1, ...)
+        As for the estimator's ``fit``.
+    cv : int, default=5
+        The number of folds.
+    n_jobs : int, optional
+        Folds to fit at once, through joblib.
+    random_state : int, RandomState or Generator, optional
+        Fixes the folds. Give the same integer when comparing estimators.
+
+    Returns
+    -------
+    ndarray of shape (cv,)
+        Each fold's mean log predictive density; higher is better. ScaleFreeTucker's is a log
+        probability, which does not compare with the other two's densities.
+
+    Examples
+    --------
+    >>> from sktucker import HOOITucker
+    >>> from sktucker.datasets import make_tucker
+    >>> from sktucker.model_selection import cell_cross_val_score
+    >>> X, _ = make_tucker((12, 12, 8), 2, signal_sd=2, random_state=0)
+    >>> scores = {r: cell_cross_val_score(HOOITucker(r), X, random_state=0) for r in (1, 2, 3)}
+    >>> max(scores, key=lambda r: scores[r].mean())
+    2
+    """
+    if not isinstance(estimator, _base.BaseTucker):
+        raise TypeError(
+            "estimator must be a HOOITucker, BayesianTucker or ScaleFreeTucker; got "
+            f"{type(estimator).__name__}."
+        )
+    _parameters.check_integer(cv, "cv", minimum=2)
+    _parameters.check_n_jobs(n_jobs)
+    data = clone(estimator)._read_training_data(X)
+    observed = np.flatnonzero(~np.isnan(data.values))
+    folds = np.full(data.values.shape, -1, np.int32)
+    folds.put(_parameters.make_generator(random_state).permutation(observed), np.arange(cv))
+    scores = Parallel(n_jobs)(
+        delayed(_score_fold)(clone(estimator), X, data, _hidden_cells(folds, fold))
+        for fold in range(cv)
+    )
+    return np.array(scores)
+
+
+def _hidden_cells(folds: Array, fold: int) -> Array:
+    """Mark a fold's cells, but for one in each slice that would have none left in view."""
+    hidden, visible = folds == fold, (folds >= 0) & (folds != fold)
+    for mode in range(folds.ndim):
+        hidden_slices, visible_slices = np.moveaxis(hidden, mode, 0), np.moveaxis(visible, mode, 0)
+        for index in np.flatnonzero(~visible_slices.any(axis=tuple(range(1, folds.ndim)))):
+            cell = (index, *np.argwhere(hidden_slices[index])[0])
+            hidden_slices[cell], visible_slices[cell] = False, True
+    if not hidden.any():
+        raise ValueError("X has too few observed cells to hide some in every fold. Lower cv.")
+    return hidden
+
+
+def _score_fold(
+    estimator: _base.BaseTucker, X: Any, data: _validation.Data, hidden: Array
+) -> float:
+    training = np.where(hidden, np.nan, data.values)
+    if hasattr(X, "dims"):
+        training = _labels.labelled_like(X, training.reshape(X.shape))
+    return float(estimator.fit(training)._cell_log_densities(data.values, hidden).mean())

@@ -105,7 +105,7 @@ class HOOITucker(BaseTucker):
         rank = self._given_rank(data) or estimate_rank(data.values, data.missing, rng)
         with tqdm(unit="sweep", disable=not self.verbose) as bar:
             fit = hooi(
-                with_first_guess(data.values, data.missing),
+                with_first_guess(data.values, data.missing, rank, rng),
                 data.missing,
                 rank,
                 rng,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.random import SFC64, Generator, RandomState
 
+from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.products import Shape
-from sktucker._tensor.rank import attainable
 
 Seed = int | RandomState | Generator | None
 Names = Sequence[str] | None

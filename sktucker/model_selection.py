@@ -9,8 +9,8 @@ from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
 from sktucker import _base, _labels, _parameters, _validation
+from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.products import Array, Shape
-from sktucker._tensor.rank import attainable
 
 __all__ = ["cell_cross_val_score", "rank_grid"]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hosvd import slice_energies
 from sktucker._tensor.products import Array, Shape
-from sktucker._tensor.rank import attainable
 
 MAX_R_HAT = 1.1
 MIN_ESS = 50

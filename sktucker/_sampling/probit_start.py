@@ -15,7 +15,8 @@ from scipy.special import log_ndtr, ndtri
 
 from sktucker._sampling.compiled import summing_kernel
 from sktucker._sampling.ordering import Ordering
-from sktucker._tensor.hooi import hooi, n_parameters
+from sktucker._tensor.dimensions import attainable, n_parameters
+from sktucker._tensor.hooi import hooi
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import (
     Array,
@@ -26,7 +27,6 @@ from sktucker._tensor.products import (
     unfold,
     visit_modes,
 )
-from sktucker._tensor.rank import attainable
 
 # Spare components, by stage. They give the early stages a way round local optima.
 _SPARE = (2, 2, 1, 0, 0)

@@ -10,7 +10,8 @@ from sktucker._sampling.ordering import Ordering, normal_scores
 from sktucker._sampling.probit_start import probit_fit
 from sktucker._sampling.state import Prior, State
 from sktucker._sampling.sweeps import GaussianModel, RankModel
-from sktucker._tensor.hooi import RESOLUTION, hooi, n_parameters, with_first_guess
+from sktucker._tensor.dimensions import n_parameters
+from sktucker._tensor.hooi import RESOLUTION, hooi, with_first_guess
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, sum_of_squares
 
@@ -57,7 +58,7 @@ def gaussian_starts(
     model: GaussianModel, missing: Array | None, rank: Shape, rngs: list[Generator]
 ) -> list[State]:
     """Scatter a state for each generator about the least-squares fit."""
-    filled = with_first_guess(model.data, missing)
+    filled = with_first_guess(model.data, missing, rank, rngs[0])
     fit = hooi(filled, missing, rank, rngs[0], max_iter=20, tol=1e-4)
     noise_variance = (fit.residual + 2 * model.prior.noise_scale) / filled.size
     states = [_scatter(fit.tucker, noise_variance, model.prior, rng) for rng in rngs]
@@ -78,6 +79,7 @@ def rank_starts(model: RankModel, rank: Shape, rngs: list[Generator]) -> list[St
         scores.reshape(len(shifts), -1)[:] += shifts[:, None]
     else:
         gaps = missing if missing.any() else None
+        scores = with_first_guess(scores, gaps, rank, rngs[0])
         tucker = hooi(scores, gaps, rank, rngs[0], max_iter=20, tol=1e-4).tucker
     states = [_scatter(tucker, 1.0, model.prior, rng) for rng in rngs]
     for state, rng in zip(states, rngs, strict=True):

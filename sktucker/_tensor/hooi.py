@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from math import prod, sqrt
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from sktucker._tensor.dimensions import attainable, n_parameters
 from sktucker._tensor.hosvd import leading_vectors, refine_vectors, truncated_hosvd
 from sktucker._tensor.products import (
     Array,
@@ -70,11 +71,6 @@ def hooi(
     return LeastSquaresFit(tucker, residual, n_iter, converged)
 
 
-def n_parameters(shape: Shape, rank: Shape) -> int:
-    """Return the dimension of the set of arrays of a rank."""
-    return prod(rank) + sum(r * (n - r) for n, r in zip(shape, rank, strict=True))
-
-
 def residual_variance(fit: LeastSquaresFit, n_observed: int) -> float:
     """Return the residual over its degrees of freedom. An exact fit gets a tiny positive value."""
     core, factors = fit.tucker
@@ -107,15 +103,17 @@ def refill(array: Array, missing: Array | None, tucker: Tucker) -> float:
     return residual
 
 
-def with_first_guess(array: Array, missing: Array | None) -> Array:
-    """Return a copy whose missing cells hold their mean over the samples, else the grand mean.
+def with_first_guess(array: Array, missing: Array | None, rank: Shape, rng: Generator) -> Array:
+    """Return a copy with its missing cells filled by short fits of rank 1, 2, 4 and so on.
 
+    Starting at the whole rank, the weak components would lock on to the errors of a crude fill.
     A complete array is returned as it is.
     """
     if missing is None:
         return array
-    filled = np.where(missing, 0.0, array)
-    sums, counts = filled.sum(axis=0), len(array) - missing.sum(axis=0)
-    guess = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / counts.sum())
-    np.copyto(filled, guess, where=missing)
+    filled, limit = np.where(missing, 0.0, array), 1
+    while limit < max(rank):
+        lower = attainable([min(entry, limit) for entry in rank])
+        hooi(filled, missing, lower, rng, max_iter=10, tol=1e-3)
+        limit *= 2
     return filled

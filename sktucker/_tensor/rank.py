@@ -1,93 +1,184 @@
-"""Which ranks exist, and which one an array supports."""
+"""Estimates of the rank that an array supports."""
 
-from collections.abc import Sequence
-from math import ceil, inf, log, prod
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from math import ceil, inf, prod, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._tensor.hooi import RESOLUTION, hooi, n_parameters, with_first_guess
+from sktucker._tensor.dimensions import attainable, n_parameters
+from sktucker._tensor.hooi import RESOLUTION, hooi, with_first_guess
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import Array, Shape, sum_of_squares
 
 # An automatic rank stays within these, which bounds the cost for data that are not of low rank.
 MAX_AUTO_RANK = 48
-MAX_AUTO_CORE = 2**16
-
-
-def attainable(rank: Sequence[int]) -> Shape:
-    """Lower any entry that exceeds the product of the others. At most one can."""
-    return tuple(min(entry, prod(rank) // entry) for entry in rank)
+MAX_AUTO_CORE = 2**15
+_MAX_ROUNDS = 20
+# With missing cells, this share of the others is set aside to judge ranks by prediction.
+_HELD_OUT = 0.1
 
 
 def estimate_rank(array: Array, missing: Array | None, rng: Generator) -> Shape:
-    """Return the rank at which least squares should predict best."""
-    return _search(array, missing, rng, core_cost=2.0) or (1,) * array.ndim
+    """Return the rank whose components stand out from noise, and at least all ones.
+
+    With missing cells, least squares can fit a real component and still predict worse for it,
+    so that rank and some below it are then compared on cells held out.
+    """
+    core = _significant_core(array, missing, rng)
+    if core is None:
+        return (1,) * array.ndim
+    if missing is None or _HELD_OUT * np.count_nonzero(~missing) < 50:
+        return core.shape
+    ranks: list[Shape] = []
+    sizes = [inf]
+    for pruned in _pruning_path(core, array.shape):
+        size = n_parameters(array.shape, pruned.shape)
+        if pruned.shape == attainable(pruned.shape) and size < 0.75 * sizes[-1]:
+            ranks.append(pruned.shape)
+            sizes.append(size)
+    return _best_predictor(array, missing, ranks, rng)
 
 
 def generous_rank(array: Array, missing: Array | None, rng: Generator) -> Shape:
     """Return a rank with room to spare, or all ones if nothing stands out from noise."""
-    # A prior that shrinks the core gains from entries that least squares would lose by.
-    rank = _search(array, missing, rng, core_cost=1.5)
-    return _padded(rank, array.shape) if rank else (1,) * array.ndim
+    core = _significant_core(array, missing, rng)
+    return (1,) * array.ndim if core is None else _padded(core.shape, array.shape)
 
 
-def _search(array: Array, missing: Array | None, rng: Generator, core_cost: float) -> Shape | None:
-    """Alternate a fit at a roomy rank with pruning its core, until the pruned rank repeats."""
-    array = with_first_guess(array, missing)
-    n_observed = array.size - (0 if missing is None else int(missing.sum()))
-    roomy, seen = _bounded(array.shape), set()
-    for attempt in range(8):
-        fit = hooi(array, None, roomy, rng, max_iter=8 if attempt else 0, tol=1e-4)
-        core = canonical_form(fit.tucker).core
-        floor = RESOLUTION * sum_of_squares(core)
-        rank = _prune(core, max(fit.residual, floor), array.shape, n_observed, core_cost)
-        if rank in seen:
+def _best_predictor(array: Array, missing: Array, ranks: list[Shape], rng: Generator) -> Shape:
+    """Fit falling ranks without some cells, until three in a row predict those worse."""
+    held_out = ~missing & (rng.random(array.shape) < _HELD_OUT)
+    hidden, errors = missing | held_out, []
+    for rank in ranks:
+        filled = with_first_guess(array, hidden, rank, rng)
+        hooi(filled, hidden, rank, rng, max_iter=200, tol=3e-5)
+        errors.append(sum_of_squares(filled[held_out] - array[held_out]))
+        if len(errors) - np.argmin(errors) > 3:
             break
-        seen.add(rank)
-        kept = rank or (1,) * array.ndim
-        if missing is not None:
-            # Filling from the roomy fit would let its spare components confirm themselves.
-            hooi(array, missing, kept, rng, max_iter=25, tol=1e-3)
-        roomy = _padded(kept, array.shape)
-    return rank
+    return ranks[int(np.argmin(errors))]
 
 
-def _prune(
-    core: Array, residual: float, shape: Shape, n_observed: int, core_cost: float
-) -> Shape | None:
-    """Drop the core's least useful last slice again and again, and return the best rank met.
+def _significant_core(array: Array, missing: Array | None, rng: Generator) -> Array | None:
+    """Alternate a fit at a roomy rank with pruning its core, until the pruned rank repeats.
 
-    Ranks are compared by generalised cross-validation. A factor's parameter costs more than a
-    core entry, and more so with more modes, because fitted directions seek out the noise.
-    None means that no rank beats the zero array.
+    Missing cells start at zero, and then take the pruned fit. The roomy one would let its spare
+    components confirm themselves.
     """
-    factor_cost = 1.5 + 1.5 * log(len(shape))
-    total = residual + sum_of_squares(core)
-    best, lowest = None, log(total)
-    while True:
-        free = n_parameters(shape, core.shape)
-        if free < n_observed and core.shape == attainable(core.shape):
-            cost = (core_cost * core.size + factor_cost * (free - core.size)) / free
-            criterion = log(residual) - cost * log(1 - free / n_observed)
-            if criterion <= lowest:
-                best, lowest = core.shape, criterion
-        if core.size == 1:
-            return best
-        last = [energies[-1] for energies in slice_energies(core)]
-        worth = [
-            energy / (core_cost * core.size / r + factor_cost * (n - r)) if r > 1 else inf
-            for energy, n, r in zip(last, shape, core.shape, strict=True)
-        ]
-        mode = int(np.argmin(worth))
-        residual += last[mode]
-        core = np.delete(core, -1, axis=mode)
+    shape, seen = array.shape, set[Shape]()
+    roomy, kept = _bounded(shape), (0,) * array.ndim
+    if missing is not None:
+        array = np.where(missing, 0.0, array)
+    for _ in range(_MAX_ROUNDS):
+        fit = hooi(array, None, roomy, rng, max_iter=8 if seen else 1, tol=1e-4)
+        core, n_cells = canonical_form(fit.tucker).core, float(array.size)
+        residual = max(fit.residual, RESOLUTION * sum_of_squares(core))
+        if missing is not None:
+            share = 1 - missing.mean()
+            core, dropped = _discounted(core, kept, share)
+            residual += dropped
+            n_cells -= n_parameters(shape, kept) * (1 / share - 1)
+        rank = _largest_significant(core, residual, shape, n_cells)
+        kept = rank or (0,) * array.ndim
+        if kept in seen:
+            break
+        seen.add(kept)
+        if missing is not None and rank is not None:
+            hooi(array, missing, rank, rng, max_iter=50, tol=1e-3)
+        elif missing is not None:
+            array[missing] = 0.0
+        roomy = _padded(rank or (1,) * array.ndim, shape)
+    return None if rank is None else core[tuple(map(slice, rank))]
+
+
+def _discounted(core: Array, filled: Shape, share: float) -> tuple[Array, float]:
+    """Correct the core of an array of which only a share is observed and the rest is a fit.
+
+    Returns the core, and the sum of squares that was cut from it.
+    """
+    # A component not yet in the fill leaves errors there that look like weaker components, so
+    # only the strongest new ones count for now.
+    new = [energies[r:] for energies, r in zip(slice_energies(core), filled, strict=True)]
+    least = 0.2 * max(energies.max(initial=0.0) for energies in new)
+    counts = [max(1, r + np.count_nonzero(e >= least)) for e, r in zip(new, filled, strict=True)]
+    block, rest = core[tuple(map(slice, counts))].copy(), core.copy()
+    rest[tuple(map(slice, counts))] = 0.0
+    # New components show in the observed cells alone. Put the filled ones on the same footing.
+    block[tuple(map(slice, filled))] *= share
+    return block, sum_of_squares(rest)
+
+
+def _last_slices(core: Array, shape: Shape) -> list[float]:
+    """Compare each mode's last slice with the top squared singular value of unit noise."""
+    return [
+        energies[-1] / (sqrt(core.size / r) + sqrt(n - r + 1)) ** 2 if r > 1 else inf
+        for energies, n, r in zip(slice_energies(core), shape, core.shape, strict=True)
+    ]
+
+
+def _pruning_path(core: Array, shape: Shape) -> Iterator[Array]:
+    """Yield a canonical core, and what is left as its weakest last slice is dropped in turn."""
+    yield core
+    while core.size > 1:
+        core = np.delete(core, -1, axis=int(np.argmin(_last_slices(core, shape))))
+        yield core
+
+
+class _Candidate(NamedTuple):
+    residual: float
+    freedom: float
+    # What a fit takes from unit noise beyond its parameters, since its directions seek it out.
+    excess: float
+
+    def beats(self, smaller: "_Candidate", n_cells: float) -> bool:
+        """Tell whether the residual is below what noise alone would leave of the smaller one's."""
+        margin = 2 * sqrt(max(smaller.freedom - self.freedom, 0))
+        excess = max(self.excess - smaller.excess, 0) * self.freedom / n_cells
+        left = self.freedom - excess - margin
+        # Near saturation, the residual of pure noise falls as the square of its freedom.
+        left = max(left, 0.02 * self.freedom**2 / smaller.freedom)
+        return self.residual / left < smaller.residual / smaller.freedom
+
+
+def _largest_significant(
+    core: Array, residual: float, shape: Shape, n_cells: float
+) -> Shape | None:
+    """Return the largest rank on the pruning path that beats all below it and the zero array."""
+    path, previous = [], core
+    for pruned in _pruning_path(core, shape):
+        if pruned is not previous:
+            mode = int(np.argmax(np.subtract(previous.shape, pruned.shape)))
+            residual += sum_of_squares(previous.take(-1, axis=mode))
+        previous, rank = pruned, pruned.shape
+        freedom = n_cells - n_parameters(shape, rank)
+        if freedom > 0 and rank == attainable(rank):
+            clear = min(_last_slices(pruned, shape)) > 1.1 * residual / freedom
+            path.append((rank, clear, _Candidate(residual, freedom, _excess(shape, rank))))
+    nothing = _Candidate(residual + sum_of_squares(previous), n_cells, 0.0)
+    for index, (rank, clear, candidate) in enumerate(path):
+        smaller = [nothing, *(entry[2] for entry in path[index + 1 :])]
+        if clear and all(candidate.beats(other, n_cells) for other in smaller):
+            return rank
+    return None
+
+
+def _excess(shape: Shape, rank: Shape) -> float:
+    """Estimate the excess from the cross terms of (sum of roots of each block's parameters) ** 2.
+
+    That square, the squared Gaussian width, bounds what a fit takes from unit noise. Fits to
+    simulated noise reach about half of the cross terms, or nearly all of one that dominates.
+    """
+    sizes = [prod(rank), *(r * (n - r) for n, r in zip(shape, rank, strict=True))]
+    terms = [2 * sqrt(first * second) for first, second in combinations(sizes, 2)]
+    return max(0.65 * sum(terms), 1.1 * max(terms))
 
 
 def _padded(rank: Shape, shape: Shape) -> Shape:
-    """Add half as many components again, and at least three, within the bounds."""
-    roomy = [min(n, r + max(3, ceil(r / 2))) for n, r in zip(shape, rank, strict=True)]
-    return _bounded(roomy)
+    """Add half as many components again, from three to six, within the bounds."""
+    spare = [min(max(3, ceil(r / 2)), 6) for r in rank]
+    return _bounded([min(n, r + more) for n, r, more in zip(shape, rank, spare, strict=True)])
 
 
 def _bounded(rank: Sequence[int]) -> Shape:

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hosvd import canonical_form, slice_energies, truncated_hosvd
 from sktucker._tensor.products import Tucker, expand, matrix_pair, mode_product, unfold, visit_modes
-from sktucker._tensor.rank import attainable
 
 
 @st.composite

@@ -257,6 +257,15 @@ class BaseTucker(
         values = values.reshape(len(values), *self._shape[1:])
         return Data(values, find_missing(values), self._labels), alignment
 
+    def _as_training_array(self, X: Any, labels: Labels | None = None) -> Array:
+        """Return an array in the order and the shape of ``mean_array_``."""
+        values = as_float_array(X)
+        fitted = self._labels if values.ndim == len(self.rank_) else Labels(*self._input_labels)
+        values = align(fitted, labels or read_labels(X, values.ndim), first_axis=0).apply(values)
+        if values.shape not in (self._shape, self._input_shape):
+            raise ValueError(f"Expected the training shape {self._shape}; got {values.shape}.")
+        return values.reshape(self._shape)
+
     def _check_sample_shape(self, shape: Shape, labels: Labels) -> None:
         fitted = self._input_shape
         # scikit-learn checks matrices in its own words, but never looks past axis 1.

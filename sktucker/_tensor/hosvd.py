@@ -93,11 +93,3 @@ def slice_energies(core: Array) -> list[Array]:
     """Return each slice's sum of squares, by mode: the eigenvalues, for a canonical core."""
     squares = core**2
     return [unfold(squares, mode).sum(axis=1) for mode in range(core.ndim)]
-
-
-def without_additive_effects(array: Array) -> Array:
-    """Subtract the least-squares fit a_i + b_j + c_k + ..., leaving every slice with mean 0."""
-    for mode in range(array.ndim):
-        others = tuple(k for k in range(array.ndim) if k != mode)
-        array = array - array.mean(axis=others, keepdims=True)
-    return array

@@ -1,0 +1,16 @@
+"""Which ranks exist, and how many parameters they have."""
+
+from collections.abc import Sequence
+from math import prod
+
+from sktucker._tensor.products import Shape
+
+
+def attainable(rank: Sequence[int]) -> Shape:
+    """Lower any entry that exceeds the product of the others. At most one can."""
+    return tuple(min(entry, prod(rank) // entry) for entry in rank)
+
+
+def n_parameters(shape: Shape, rank: Shape) -> int:
+    """Return the dimension of the set of arrays of a rank."""
+    return prod(rank) + sum(r * (n - r) for n, r in zip(shape, rank, strict=True))

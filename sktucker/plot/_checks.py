@@ -1,0 +1,150 @@
+"""Plots for judging a fit: its spectrum, its chains, and its agreement with the data."""
+
+from typing import Any
+
+import numpy as np
+
+from sktucker._base import BaseTucker
+from sktucker._parameters import check_level, describe_mode, resolve_mode
+from sktucker.metrics import kendall_tau_by_variable
+from sktucker.plot._axes import check_estimator, get_axes, label_texts, labelled_scatter, set_texts
+
+
+def plot_eigenvalues(
+    estimator: BaseTucker, mode: int | str | None = None, *, level: float = 0.9, ax: Any = None
+) -> Any:
+    """Draw ``eigenvalues_`` on a log scale, and for a sampler the posterior band of each.
+
+    A band is that of the draws' own eigenvalues. A point far below its band is a spare
+    component: the draws disagree on its direction, so it fades from their mean.
+
+    Parameters
+    ----------
+    estimator : fitted HOOITucker, BayesianTucker or ScaleFreeTucker
+    mode : int or str, optional
+        One mode, by number or dimension name. By default, all.
+    level : float, default=0.9
+        The probability within a band.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from sktucker import BayesianTucker, datasets, plot
+    >>> X, _ = datasets.make_tucker((20, 8, 6), 2, random_state=0)
+    >>> ax = plot.plot_eigenvalues(BayesianTucker(3, random_state=0).fit(X))
+    """
+    check_estimator(estimator)
+    check_level(level)
+    names, n_modes = estimator._labels.names, len(estimator.rank_)
+    modes = range(n_modes) if mode is None else [resolve_mode(mode, n_modes, names, "mode")]
+    traces, ax = getattr(estimator, "trace_", None), get_axes(ax)
+    for k in modes:
+        values = estimator.eigenvalues_[k]
+        (line,) = ax.plot(values, marker="o", markersize=4, label=describe_mode(k, names))
+        if traces:
+            tails = [(1 - level) / 2, (1 + level) / 2]
+            low, high = np.quantile(traces[f"eigenvalues_{k}"], tails, axis=(0, 1))
+            ax.fill_between(range(len(values)), low, high, color=line.get_color(), alpha=0.2, lw=0)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set_yscale("log")
+    title = f"Eigenvalues, with {100 * level:g} % bands" if traces else "Eigenvalues"
+    set_texts(ax, title, "component", "share of the sum of squares")
+    return ax
+
+
+def plot_trace(estimator: BaseTucker, quantity: str = "mean_square", *, ax: Any = None) -> Any:
+    """Draw a quantity against the draw's number, in one colour a chain.
+
+    Parameters
+    ----------
+    estimator : fitted BayesianTucker or ScaleFreeTucker
+    quantity : str, default="mean_square"
+        A key of ``trace_``. The title gives its worst R-hat and effective sample size.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from sktucker import BayesianTucker, datasets, plot
+    >>> X, _ = datasets.make_tucker((20, 8, 6), 2, random_state=0)
+    >>> ax = plot.plot_trace(BayesianTucker(2, random_state=0).fit(X), "noise_variance")
+    """
+    check_estimator(estimator)
+    sampler: Any = estimator
+    if not hasattr(sampler, "trace_"):
+        raise TypeError(f"{type(sampler).__name__} draws no chains, so it has no trace to plot.")
+    if quantity not in sampler.trace_:
+        raise ValueError(f"quantity must be one of {list(sampler.trace_)}; got {quantity!r}.")
+    ax = get_axes(ax)
+    for chain, draws in enumerate(sampler.trace_[quantity]):
+        ax.plot(draws, color=f"C{chain}", linewidth=0.6, alpha=0.8)[0].set_label(f"chain {chain}")
+    if quantity.startswith("eigenvalues"):
+        ax.set_yscale("log")
+    r_hat, ess = np.max(sampler.r_hat_[quantity]), np.min(sampler.ess_[quantity])
+    set_texts(ax, f"R-hat {r_hat:.2f}, effective sample size {ess:.0f}", "draw", quantity)
+    return ax
+
+
+def plot_fit(
+    estimator: BaseTucker,
+    baseline: BaseTucker,
+    X: Any,
+    *,
+    variable_mode: int | str | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw each variable's Kendall's tau with the data under one fit against another.
+
+    Variables above the diagonal are ordered better by ``estimator``. Constant ones are left out.
+
+    Parameters
+    ----------
+    estimator, baseline : fitted HOOITucker, BayesianTucker or ScaleFreeTucker
+        The vertical and the horizontal axis, both fitted to X.
+    X : array-like
+        The training data. To judge on hidden cells, pass those alone, with NaN elsewhere.
+    variable_mode : int or str, optional
+        The mode that holds the variables. By default that of a ScaleFreeTucker, else the last.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from sktucker import HOOITucker, datasets, plot
+    >>> X, _ = datasets.make_tucker((20, 8, 6), 2, random_state=0)
+    >>> ax = plot.plot_fit(HOOITucker(2).fit(X), HOOITucker(1).fit(X), X)
+    """
+    fits = estimator, baseline
+    for fit in fits:
+        check_estimator(fit)
+    if variable_mode is None:
+        own = [getattr(fit, "_variable_mode", None) for fit in fits]
+        variable_mode = next((mode for mode in own if mode is not None), -1)
+    labels = estimator._labels
+    mode = resolve_mode(variable_mode, len(estimator.rank_), labels.names, "variable_mode")
+    values = estimator._as_training_array(X)
+    other = estimator._as_training_array(baseline.mean_array_, baseline._labels)
+    y, x = (
+        kendall_tau_by_variable(values, mean, variable_mode=mode)
+        for mean in (estimator.mean_array_, other)
+    )
+    shown = np.flatnonzero(np.isfinite(x + y))
+    if len(shown) == 0:
+        raise ValueError("Every variable of X is constant, so Kendall's tau is undefined.")
+    texts, ax = label_texts(labels.coords[mode], len(x)), get_axes(ax)
+    labelled_scatter(ax, x[shown], y[shown], [texts[i] for i in shown])
+    ends = [min(x[shown].min(), y[shown].min()), max(x[shown].max(), y[shown].max())]
+    ax.plot(ends, ends, color="0.7", linewidth=0.8, zorder=1)
+    names = [f"{type(fit).__name__}, rank {fit.rank_}" for fit in fits]
+    set_texts(ax, f"Kendall's tau by {labels.dims()[mode]}", names[1], names[0])
+    return ax

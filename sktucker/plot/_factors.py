@@ -1,0 +1,136 @@
+"""Maps and line plots of a mode's components."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sktucker._base import BaseTucker
+from sktucker._parameters import check_choice, is_integer, resolve_mode
+from sktucker._tensor.dimensions import attainable
+from sktucker._tensor.hosvd import canonical_form, slice_energies, truncated_hosvd
+from sktucker._tensor.products import Array, sum_of_squares
+from sktucker.plot._axes import (
+    PLAIN,
+    check_estimator,
+    get_axes,
+    label_texts,
+    labelled_scatter,
+    set_texts,
+)
+
+_MAX_TICKS = 30
+
+
+def plot_factors(
+    estimator: BaseTucker,
+    mode: int | str = 0,
+    *,
+    components: Sequence[int] | None = None,
+    remove_additive: bool = False,
+    kind: str = "auto",
+    ax: Any = None,
+) -> Any:
+    """Draw a mode's components: a labelled map of two, or lines along an ordered mode.
+
+    Parameters
+    ----------
+    estimator : fitted HOOITucker, BayesianTucker or ScaleFreeTucker
+    mode : int or str, default=0
+        The mode, by number or dimension name.
+    components : sequence of int, optional
+        Which to draw, counting from 0. By default the first two on a map, and up to four lines.
+    remove_additive : bool, default=False
+        First subtract the additive effects a_i + b_j + c_k + ... from ``mean_array_``, as in the
+        paper's section 5.3, and draw the singular vectors of what is left.
+    kind : {"auto", "map", "line"}, default="auto"
+        "auto" draws lines if the labels are numbers, dates or ordered categories. A map names
+        up to 40 points, spread over it.
+    ax : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from sktucker import HOOITucker, datasets, plot
+    >>> model = HOOITucker(2).fit(datasets.make_tucker((20, 8, 6), 2, random_state=0)[0])
+    >>> ax = plot.plot_factors(model, mode=1, remove_additive=True)
+    """
+    check_estimator(estimator)
+    check_choice(kind, "kind", ("auto", "map", "line"))
+    labels = estimator._labels
+    mode = resolve_mode(mode, len(estimator.rank_), labels.names, "mode")
+    lines = kind == "line" or (kind == "auto" and labels.ordered[mode])
+    factor, shares = _components(estimator, mode, remove_additive)
+    chosen = _choose(components, len(shares), lines)
+    names = [f"component {c} ({shares[c]:.1%})" for c in chosen]
+    name, coords = labels.dims()[mode], labels.coords[mode]
+    title = f"{name}, additive effects removed" if remove_additive else name
+    ax = get_axes(ax)
+    if lines:
+        _draw_lines(ax, coords, factor[:, chosen], names)
+        set_texts(ax, title, name, "loading")
+    elif len(chosen) == 2:
+        labelled_scatter(
+            ax, factor[:, chosen[0]], factor[:, chosen[1]], label_texts(coords, len(factor))
+        )
+        set_texts(ax, title, *names)
+    else:
+        loadings = factor[:, chosen[0]]
+        labelled_scatter(
+            ax, loadings, loadings.argsort().argsort(), label_texts(coords, len(factor))
+        )
+        ax.set_yticks([])
+        set_texts(ax, title, names[0], "in order")
+    return ax
+
+
+def _components(estimator: BaseTucker, mode: int, remove_additive: bool) -> tuple[Array, Array]:
+    """Return a mode's components and their shares of the sum of squares."""
+    if not remove_additive:
+        return estimator.factors_[mode], estimator.eigenvalues_[mode]
+    rest = estimator.mean_array_
+    for k in range(rest.ndim):
+        rest = rest - rest.mean(axis=tuple(j for j in range(rest.ndim) if j != k), keepdims=True)
+    # Additive effects have rank 2 in every mode, so taking them out adds at most that.
+    rank = attainable([min(r + 2, n) for r, n in zip(estimator.rank_, rest.shape, strict=True)])
+    core, factors = canonical_form(truncated_hosvd(rest, rank, np.random.default_rng(0)))
+    energies = slice_energies(core)[mode]
+    kept = np.count_nonzero(energies > 1e-20 * sum_of_squares(estimator.core_))
+    if kept == 0:
+        raise ValueError("The fit is purely additive, so nothing is left to draw.")
+    return factors[mode][:, :kept], energies[:kept] / energies.sum()
+
+
+def _choose(components: Any, available: int, lines: bool) -> list[int]:
+    if components is None:
+        return list(range(min(available, 4 if lines else 2)))
+    chosen = list(np.atleast_1d(components))
+    if not chosen or not all(is_integer(c) and 0 <= c < available for c in chosen):
+        raise ValueError(
+            f"components must be integers from 0 to {available - 1} in this mode; "
+            f"got {components!r}."
+        )
+    if not lines and len(chosen) > 2:
+        raise ValueError(f'A map shows two components; got {components!r}. Try kind="line".')
+    return chosen
+
+
+def _draw_lines(ax: Any, coords: Array | None, columns: Array, names: list[str]) -> None:
+    positions = np.arange(len(columns))
+    if coords is not None and coords.dtype.kind in "iufM":
+        order = np.argsort(coords, kind="stable")
+        positions, columns = coords[order], columns[order]
+        if coords.dtype.kind == "M":
+            ax.tick_params(axis="x", labelrotation=30)
+    elif coords is not None:
+        step = -(-len(coords) // _MAX_TICKS)
+        texts = label_texts(coords, len(coords))[::step]
+        ax.set_xticks(positions[::step], texts, rotation=90, fontsize=8, **PLAIN)
+    if positions.dtype.kind in "iu" and (coords is None or coords.dtype.kind in "iu"):
+        ax.locator_params(axis="x", integer=True)
+    for column, name in zip(columns.T, names, strict=True):
+        ax.plot(positions, column, marker="." if len(column) <= _MAX_TICKS else None, label=name)

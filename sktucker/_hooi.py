@@ -30,7 +30,7 @@ class HOOITucker(BaseTucker):
         Fold each row of a 2-D X into an array of this shape, in C order.
     max_iter : int, default=500
         The most sweeps to run. Reaching it raises a ConvergenceWarning.
-    tol : float, default=1e-5
+    tol : float, default=1e-4
         Stop when a sweep lowers the residual norm by less than this share of it.
     random_state : int, RandomState or Generator, optional
         Seeds the randomised start, which serves unfoldings with both sides over 512.
@@ -78,7 +78,7 @@ class HOOITucker(BaseTucker):
         *,
         sample_shape: Any = None,
         max_iter: int = 500,
-        tol: float = 1e-5,
+        tol: float = 1e-4,
         random_state: Seed = None,
         verbose: bool = False,
     ) -> None:

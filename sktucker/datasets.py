@@ -11,6 +11,10 @@ from sktucker._tensor import products as _products
 __all__ = ["make_tucker"]
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 def make_tucker(
     shape: Sequence[int] = (60, 50, 40),
     rank: int | Sequence[int | None] = (6, 5, 4),

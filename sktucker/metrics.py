@@ -11,6 +11,10 @@ from sktucker._tensor.products import Array
 __all__ = ["kendall_tau_by_variable", "relative_squared_error"]
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 def relative_squared_error(truth: Any, estimate: Any) -> float:
     """Return sum((truth - estimate) ** 2) / sum(truth ** 2), over the truth's observed cells.
 

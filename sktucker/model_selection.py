@@ -15,6 +15,10 @@ from sktucker._tensor.products import Array, Shape
 __all__ = ["cell_cross_val_score", "rank_grid"]
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 def rank_grid(shape: Sequence[int], max_rank: int | Sequence[int | None]) -> list[Shape]:
     """List every attainable rank up to a limit.
 

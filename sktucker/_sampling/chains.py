@@ -40,7 +40,7 @@ class Chain:
     def restore(cls, saved: dict[str, Any], model: Model) -> "Chain":
         """Return a chain at a saved position, sharing no memory with it."""
         state = State(**saved["state"])
-        state.core, state.shares = np.array(state.core), [np.array(s) for s in state.shares]
+        state.core, state.shares = np.array(state.core), np.array(state.shares)
         state.factors = [np.array(factor) for factor in state.factors]
         if isinstance(model, GaussianModel) and state.latent is not None:
             values, state.latent = state.latent, np.array(model.data)
@@ -95,7 +95,7 @@ def run_chains(
         Parallel(n_jobs if len(chains) > 1 else 1, prefer=prefer, max_nbytes=None) as parallel,
     ):
         # Stretches are long enough that sending a chain to and fro costs little.
-        leash = _Leash(bar, inf, 1 + n_cells / 200_000)
+        leash = _Leash(bar, inf, 3 + n_cells / 200_000)
         try:
             while any(chain.n_sweeps < schedule.end for chain, _ in runs):
                 runs = parallel(delayed(_advance)(model, *run, schedule, leash) for run in runs)

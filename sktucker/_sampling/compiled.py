@@ -1,9 +1,18 @@
-"""How the scalar loops are compiled: cached on disk, and free of the GIL."""
+"""How the scalar loops are compiled: cached on disk, and free of the GIL.
+
+A kernel is called from Python. A routine is called from compiled code, and compiles faster for
+having no Python wrapper. A "summing" one may reorder its sums, so that they vectorise.
+"""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
+from numba.experimental import structref
+from numba.extending import register_jitable
+from numpy.random import Generator
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -11,21 +20,57 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Each accepts at least a third of its proposals: only a NaN can exhaust them.
 MAX_TRIES = 200
 
+_STRICT: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
+_SUMMING: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
-def _compile(function: Function, **options: Any) -> Function:
-    options.update(nogil=True, error_model="numpy")
+
+def _cached(function: Function, options: dict[str, Any]) -> Function:
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:
         # Neither the install nor the user's cache folder is writable: compile in each process.
-        return numba.njit(**options)(function)
+        return numba.njit(nogil=True, **options)(function)
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function with strict floating-point semantics."""
-    return _compile(function)
+    return _cached(function, _STRICT)
 
 
 def summing_kernel(function: Function) -> Function:
-    """Compile a function whose sums may be reordered, so that they vectorise."""
-    return _compile(function, fastmath={"reassoc", "contract"})
+    return _cached(function, _SUMMING)
+
+
+def routine(function: Function) -> Function:
+    return register_jitable(**_STRICT)(function)
+
+
+def summing_routine(function: Function) -> Function:
+    return register_jitable(**_SUMMING)(function)
+
+
+@structref.register
+class _HandleType(numba.types.StructRef):
+    pass
+
+
+class Handle(structref.StructRefProxy):
+    """A generator as kernels take it. Passing it bare costs more than a small kernel's work."""
+
+    rng: Generator
+
+
+structref.define_boxing(_HandleType, Handle)
+_HANDLE = _HandleType([("rng", numba.typeof(np.random.default_rng(0)))])
+
+
+@kernel
+def _new_handle(rng: Generator) -> Handle:
+    new = structref.new(_HANDLE)
+    new.rng = rng
+    return new
+
+
+@lru_cache(maxsize=64)
+def handle(rng: Generator) -> Handle:
+    """Return a handle that draws from, and advances, the generator itself."""
+    return _new_handle(rng)

@@ -1,12 +1,19 @@
 """The update of each factor given the core."""
 
 from functools import partial
-from math import sqrt
+from math import copysign, sqrt
 
+import numpy as np
 from numpy.random import Generator
 from scipy.linalg.lapack import dsyev
 
-from sktucker._sampling.compiled import kernel, summing_kernel
+from sktucker._sampling.compiled import (
+    Handle,
+    handle,
+    kernel,
+    routine,
+    summing_routine,
+)
 from sktucker._sampling.state import State
 from sktucker._sampling.von_mises_fisher import draw_versine
 from sktucker._tensor.products import Array, unfold, visit_modes
@@ -33,19 +40,20 @@ def move_frame(frame: Array, pull: Array, reflect: bool, rng: Generator) -> Arra
     """Move orthonormal rows, leaving the density exp(sum(frame * pull)) invariant."""
     # In the basis where the pulls are orthogonal, the rows are nearly independent. The basis
     # does not depend on the frame, so the law is unchanged.
-    basis = dsyev(pull @ pull.T)[1]
-    frame = basis.T @ frame
-    _update_rows(frame, basis.T @ pull, reflect, rng)
-    return basis @ frame
+    basis = dsyev(np.dot(pull, pull.T))[1]
+    frame = np.dot(basis.T, frame)
+    _update_rows(frame, np.dot(basis.T, pull), reflect, handle(rng))
+    return np.dot(basis, frame)
 
 
 @kernel
-def _update_rows(frame: Array, pull: Array, reflect: bool, rng: Generator) -> None:
+def _update_rows(frame: Array, pull: Array, reflect: bool, source: Handle) -> None:
     """Draw each row from its von Mises-Fisher law on the sphere orthogonal to the others.
 
     With ``reflect``, mirror it about its mean direction instead, which keeps its density.
     ``pull`` is overwritten.
     """
+    rng = source.rng
     rank, size = frame.shape
     for row in range(rank):
         vector, direction = frame[row], pull[row]
@@ -56,8 +64,11 @@ def _update_rows(frame: Array, pull: Array, reflect: bool, rng: Generator) -> No
             _combine(vector, -1.0, direction, 2 * _inner(vector, direction))
         else:
             versine = draw_versine(concentration, size - rank + 1, rng)
+            # Noise that follows the row's sign keeps a run from hanging on the basis's signs,
+            # which rounding can flip.
+            sign = copysign(1.0, vector[0])
             for i in range(size):
-                vector[i] = rng.standard_normal()
+                vector[i] = sign * rng.standard_normal()
             _combine(vector, 1.0, direction, -_inner(vector, direction))
             _orthonormalise(vector, frame, row)
             _combine(vector, sqrt(versine * (2 - versine)), direction, 1 - versine)
@@ -65,7 +76,7 @@ def _update_rows(frame: Array, pull: Array, reflect: bool, rng: Generator) -> No
         _orthonormalise(vector, frame, row)
 
 
-@kernel
+@routine
 def _orthonormalise(vector: Array, frame: Array, skip: int) -> float:
     """Project a vector off all rows but one, scale it to unit length, and return its length."""
     for row in range(len(frame)):
@@ -78,7 +89,7 @@ def _orthonormalise(vector: Array, frame: Array, skip: int) -> float:
     return length
 
 
-@summing_kernel
+@summing_routine
 def _inner(first: Array, second: Array) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -86,7 +97,7 @@ def _inner(first: Array, second: Array) -> float:
     return total
 
 
-@summing_kernel
+@summing_routine
 def _combine(target: Array, keep: float, other: Array, weight: float) -> None:
     """Set target to keep * target + weight * other."""
     for i in range(len(target)):

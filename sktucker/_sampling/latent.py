@@ -5,12 +5,20 @@ from math import sqrt
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import kernel, summing_kernel
+from sktucker._sampling.compiled import (
+    Handle,
+    handle,
+    kernel,
+    summing_routine,
+)
 from sktucker._sampling.levels import cut_point, draw_levels, reflect_levels
 from sktucker._sampling.ordering import Ordering
 from sktucker._sampling.state import State
 from sktucker._sampling.warp import warp
-from sktucker._tensor.products import Array, blocks, matrix_pair, sum_of_squares
+from sktucker._tensor.products import Array, blocks, matrix_pair, thin_product
+
+# A variable is mirrored only if its largest level holds more than this share of its cells.
+_TIED_SHARE = 0.05
 
 
 def update_latent(
@@ -22,53 +30,73 @@ def update_latent(
     1 / sigma, as the Gaussian sweep just did, and dividing by its root here is the scale move:
     a generalised Gibbs step on the group of rescalings.
     """
+    left, right = matrix_pair(state.core, state.factors)
     scale = 1 / sqrt(state.noise_variance)
     state.core, state.noise_variance, state.sum_of_squares = scale * state.core, 1.0, 0.0
     n_variables, n_cells = ordering.cells.shape
     latent = latent.reshape(n_variables, n_cells)
-    left, right = matrix_pair(state.core, state.factors)
     rows = len(left) // n_variables
+    tied = ordering.largest > 1 + _TIED_SHARE * ordering.n_observed()
     # A few variables at a time, so that they and their mean stay in cache.
     for group in blocks(n_variables, n_cells):
         block = latent[group]
-        mean = (left[group.start * rows : group.stop * rows] @ right).reshape(block.shape)
+        mean = thin_product(left[group.start * rows : group.stop * rows], right).reshape(
+            block.shape
+        )
         order = ordering.cells[group], ordering.edges, ordering.offsets[group.start :]
-        block *= scale
-        if reflect:
-            _reflect_variables(block, mean, *order)
+        total = _update_variables(block, mean, *order, tied[group], reflect, scale, handle(rng))
+        state.sum_of_squares += total
+
+
+@kernel
+def _update_variables(
+    latents: Array,
+    means: Array,
+    cells: Array,
+    edges: Array,
+    offsets: Array,
+    tied: Array,
+    reflect: bool,
+    scale: float,
+    source: Handle,
+) -> float:
+    """Move and rescale each variable, and return the sum of squares.
+
+    A variable without many ties is always drawn afresh: its cells are too hemmed in to mirror.
+    """
+    total = 0.0
+    for v in range(len(latents)):
+        latent, mean, own_edges = latents[v], means[v], edges[offsets[v] : offsets[v + 1]]
+        if reflect and tied[v]:
+            # Mirrors need no unit noise, so the rescaling can share their last pass.
+            reflect_levels(latent, mean, cells[v], own_edges)
+            total += _map(latent, scale, 2 * _average_gap(latent, mean))
         else:
-            _draw_variables(block, mean, *order, rng)
-        state.sum_of_squares += sum_of_squares(block)
+            _map(latent, scale, 0.0)
+            _map(mean, scale, 0.0)
+            draw_levels(latent, mean, cells[v], own_edges, source.rng)
+            warp(latent, mean, cells[v], own_edges, source.rng)
+            total += _map(latent, 1.0, 0.0)
+    return total
 
 
-@kernel
-def _draw_variables(
-    latent: Array, mean: Array, cells: Array, edges: Array, offsets: Array, rng: Generator
-) -> None:
-    for v in range(len(latent)):
-        own_edges = edges[offsets[v] : offsets[v + 1]]
-        draw_levels(latent[v], mean[v], cells[v], own_edges, rng)
-        warp(latent[v], mean[v], cells[v], own_edges, rng)
-
-
-@kernel
-def _reflect_variables(
-    latent: Array, mean: Array, cells: Array, edges: Array, offsets: Array
-) -> None:
-    for v in range(len(latent)):
-        reflect_levels(latent[v], mean[v], cells[v], edges[offsets[v] : offsets[v + 1]])
-        _reflect_shift(latent[v], mean[v])
-
-
-@summing_kernel
-def _reflect_shift(latent: Array, mean: Array) -> None:
-    """Mirror a variable's average residual about zero, which moves all its cut-points."""
+@summing_routine
+def _average_gap(latent: Array, mean: Array) -> float:
+    """Return the conditional mean of a shift of a whole variable, cut-points and all."""
     gap = 0.0
     for cell in range(len(latent)):
         gap += mean[cell] - latent[cell]
-    shift = 2 * gap / len(latent)
-    for cell in range(len(latent)):
-        latent[cell] += shift
+    return gap / len(latent)
+
+
+@summing_routine
+def _map(values: Array, scale: float, shift: float) -> float:
+    """Shift and then scale values in place, and return their sum of squares."""
+    total = 0.0
+    for cell in range(len(values)):
+        values[cell] = scale * (values[cell] + shift)
+        total += values[cell] * values[cell]
+    return total
 
 
 @kernel

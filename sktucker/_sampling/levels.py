@@ -4,12 +4,14 @@ from math import inf
 
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import kernel
+from sktucker._sampling.compiled import (
+    routine,
+)
 from sktucker._sampling.truncated_normal import draw_truncated_normal
 from sktucker._tensor.products import Array
 
 
-@kernel
+@routine
 def draw_levels(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator) -> None:
     """Draw each cell from N(mean, 1) between the levels next to it, and missing cells freely."""
     low = -inf
@@ -31,7 +33,7 @@ def draw_levels(latent: Array, mean: Array, cells: Array, edges: Array, rng: Gen
         latent[cells[position]] = mean[cells[position]] + rng.standard_normal()
 
 
-@kernel
+@routine
 def reflect_levels(latent: Array, mean: Array, cells: Array, edges: Array) -> None:
     """Mirror each cell about its mean, unless that would break the order.
 
@@ -44,7 +46,7 @@ def reflect_levels(latent: Array, mean: Array, cells: Array, edges: Array) -> No
     _reflect(latent, mean, cells[edges[-1] :], -inf, inf)
 
 
-@kernel
+@routine
 def _reflect(latent: Array, mean: Array, cells: Array, low: float, high: float) -> float:
     """Mirror the cells whose image lies within bounds, and return the largest value."""
     top = -inf
@@ -57,7 +59,7 @@ def _reflect(latent: Array, mean: Array, cells: Array, low: float, high: float) 
     return top
 
 
-@kernel
+@routine
 def _ceiling(latent: Array, cells: Array, edges: Array, level: int) -> float:
     """Return the smallest latent value of the next level up."""
     bottom = inf
@@ -67,7 +69,7 @@ def _ceiling(latent: Array, cells: Array, edges: Array, level: int) -> float:
     return bottom
 
 
-@kernel
+@routine
 def level_top(latent: Array, cells: Array, edges: Array, level: int) -> float:
     """Return the largest latent value of a level."""
     top = -inf
@@ -76,7 +78,7 @@ def level_top(latent: Array, cells: Array, edges: Array, level: int) -> float:
     return top
 
 
-@kernel
+@routine
 def cut_point(latent: Array, cells: Array, edges: Array, level: int) -> float:
     """Return the middle of the gap above a level: infinity, above the highest."""
     return (level_top(latent, cells, edges, level) + _ceiling(latent, cells, edges, level)) / 2

@@ -4,7 +4,11 @@ from math import sqrt
 
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import summing_kernel
+from sktucker._sampling.compiled import (
+    Handle,
+    handle,
+    summing_kernel,
+)
 from sktucker._sampling.state import State
 from sktucker._tensor.products import Array, matrix_pair, sum_of_squares
 
@@ -15,7 +19,7 @@ def update_missing(
     """Draw each missing cell from N(mean, noise_variance), or mirror it about its mean."""
     left, right = matrix_pair(state.core, state.factors)
     matrix, noise_sd = latent.reshape(len(left), -1), sqrt(state.noise_variance)
-    _update_cells(matrix, cells, left, right.T.copy(), noise_sd, reflect, rng)
+    _update_cells(matrix, cells, left, right.T.copy(), noise_sd, reflect, handle(rng))
     state.sum_of_squares = sum_of_squares(latent)
 
 
@@ -27,9 +31,10 @@ def _update_cells(
     right: Array,
     noise_sd: float,
     reflect: bool,
-    rng: Generator,
+    source: Handle,
 ) -> None:
     """Update the cells at the given flat indices, computing the mean at those alone."""
+    rng = source.rng
     for cell in cells:
         row, column = divmod(cell, len(right))
         mean = 0.0

@@ -19,15 +19,20 @@ class Ordering(NamedTuple):
     cells: Array
     edges: Array
     offsets: Array
+    # The size of each variable's largest level.
+    largest: Array
 
     def edges_of(self, variable: int) -> Array:
         """Return the edges of one variable's levels."""
         return self.edges[self.offsets[variable] : self.offsets[variable + 1]]
 
+    def n_observed(self) -> Array:
+        """Return each variable's number of observed cells."""
+        return self.edges[self.offsets[1:] - 1]
+
     def bulk_share(self) -> float:
         """Return the share of cells that are missing or in their variable's largest level."""
-        largest = np.maximum.reduceat(np.diff(self.edges), self.offsets[:-1]).sum()
-        return float(1 + (largest - self.edges[self.offsets[1:] - 1].sum()) / self.cells.size)
+        return float(1 - (self.n_observed() - self.largest).sum() / self.cells.size)
 
 
 def order_cells(values: Array) -> Ordering:
@@ -41,7 +46,8 @@ def order_cells(values: Array) -> Ordering:
         is_edge = np.ones(len(observed) + 1, bool)
         is_edge[1:-1] = observed[1:] != observed[:-1]
         edges.append(np.flatnonzero(is_edge).astype(np.int32))
-    return Ordering(cells, np.concatenate(edges), np.cumsum([0, *map(len, edges)]))
+    largest = np.array([np.diff(own).max() for own in edges])
+    return Ordering(cells, np.concatenate(edges), np.cumsum([0, *map(len, edges)]), largest)
 
 
 def normal_scores(ordering: Ordering) -> Array:

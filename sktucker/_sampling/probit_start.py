@@ -13,7 +13,9 @@ from numpy.random import Generator
 from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtri
 
-from sktucker._sampling.compiled import summing_kernel
+from sktucker._sampling.compiled import (
+    summing_kernel,
+)
 from sktucker._sampling.ordering import Ordering
 from sktucker._tensor.dimensions import attainable, n_parameters
 from sktucker._tensor.hooi import hooi

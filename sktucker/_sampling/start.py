@@ -15,6 +15,7 @@ from sktucker._tensor.hooi import RESOLUTION, hooi, with_first_guess
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, sum_of_squares
 
+# Runs of over-relaxed sweeps are longer, the more cells are missing or tied.
 _LONGEST_PERIOD = 20
 # With this share of cells missing or in their variable's largest level, normal scores mislead.
 _PROBIT_SHARE = 0.5
@@ -40,18 +41,15 @@ def gaussian_model(
         # The invariant prior, but for a floor under data with no noise at all.
         noise_shape, noise_scale = 0.0, RESOLUTION * total / 2
     prior = Prior(heteroscedastic, 0.5, data.size / 2, noise_shape, noise_scale)
-    return GaussianModel(data, cells, prior, _period(len(cells) / data.size))
+    period = min(1 + 5 * len(cells) // n_observed, _LONGEST_PERIOD)
+    return GaussianModel(data, cells, prior, period)
 
 
 def rank_model(shape: Shape, ordering: Ordering, heteroscedastic: bool) -> RankModel:
     """Set up the rank-likelihood model under the paper's priors."""
     prior = Prior(heteroscedastic, 0.5, prod(shape) / 2, 0.0, 0.0)
-    return RankModel(shape, ordering, prior, _period(ordering.bulk_share()))
-
-
-def _period(bulk_share: float) -> int:
-    """Reflect for longer, the more cells are missing or in their variable's largest level."""
-    return min(_LONGEST_PERIOD, 1 + int(5 * bulk_share / max(1 - bulk_share, 1e-3)))
+    period = round(np.interp(ordering.bulk_share(), [0, 1], [3, _LONGEST_PERIOD]))
+    return RankModel(shape, ordering, prior, period)
 
 
 def gaussian_starts(
@@ -85,7 +83,7 @@ def rank_starts(model: RankModel, rank: Shape, rngs: list[Generator]) -> list[St
     for state, rng in zip(states, rngs, strict=True):
         state.latent = scores if state is states[-1] else scores.copy()
         # Tied cells start at one value, and take a few passes to spread over their level.
-        for _ in range(1 if model.period == 1 else 5):
+        for _ in range(1 if model.ordering.largest.max() == 1 else 5):
             update_latent(state, state.latent, model.ordering, False, rng)
     return states
 
@@ -102,4 +100,6 @@ def _scatter(tucker: Tucker, noise_variance: float, prior: Prior, rng: Generator
             weights = (energies / noise_variance + 1) * rng.lognormal(size=len(energies))
         shares.append(weights / weights.sum())
     tau_squared = (sum_of_squares(tucker.core) / noise_variance + 1) * rng.lognormal()
-    return State(tucker.core, factors, shares, tau_squared, noise_variance, None, 0.0)
+    return State(
+        tucker.core, factors, np.concatenate(shares), tau_squared, noise_variance, None, 0.0
+    )

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from sktucker._tensor.products import Array
 
 
@@ -27,16 +29,14 @@ class State:
 
     core: Array
     factors: list[Array]
-    shares: list[Array]
+    # Those of all modes, end to end. Each mode's sum to 1.
+    shares: Array
     tau_squared: float
     noise_variance: float
     # The complete array that the Gaussian sweep sees, unless that is the data themselves.
     latent: Array | None
     sum_of_squares: float
 
-    def core_variances(self) -> Array:
-        """Return each core entry's prior variance, relative to the noise variance."""
-        variances = self.tau_squared * self.shares[0]
-        for shares in self.shares[1:]:
-            variances = variances[..., None] * shares
-        return variances
+    def core_prior(self) -> tuple[float, float, Array, Array]:
+        """Return the noise variance, tau^2, shares and rank, as compiled code takes them."""
+        return self.noise_variance, self.tau_squared, self.shares, np.array(self.core.shape)

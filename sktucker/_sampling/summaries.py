@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._sampling.compiled import summing_kernel
+from sktucker._sampling.compiled import (
+    summing_kernel,
+)
 from sktucker._sampling.latent import cut_points
 from sktucker._sampling.state import State
 from sktucker._sampling.sweeps import Model, RankModel
@@ -14,7 +16,7 @@ from sktucker._tensor.products import Array, blocks, matrix_pair, project
 N_TRACED_CELLS = 8
 _LARGEST_BATCH = 32
 # A tile of the two running moments and of one draw fits in the fastest caches.
-_TILE_CELLS = 2**12
+_TILE_CELLS = 2**10
 # Cut-points move slowly and cost a pass over the data, so only one draw in this many gives them.
 _CUT_EVERY = 5
 
@@ -35,7 +37,7 @@ class Watchlist(NamedTuple):
             ordering = model.ordering
             varying = np.flatnonzero(np.diff(ordering.offsets) > 2)
             variables = varying[np.linspace(0, len(varying) - 1, len(spots)).round().astype(int)]
-            n_observed = ordering.edges[ordering.offsets[variables + 1] - 1]
+            n_observed = ordering.n_observed()[variables]
             within = ordering.cells[variables, (spots * n_observed).astype(int)]
             cells = variables * ordering.cells.shape[1] + within
         else:
@@ -81,6 +83,25 @@ class Summary:
         self.n_cuts += other.n_cuts
 
 
+class _Batch(NamedTuple):
+    """Room for draws that wait to be summarised. A draw's mean is left @ right - offsets."""
+
+    lefts: Array
+    rights: Array
+    offsets: Array
+    cores: Array
+    tau_squared: Array
+    noise_variance: Array
+
+    @classmethod
+    def for_draws_like(cls, left: Array, right: Array, core: Array) -> "_Batch":
+        """Make room for a few draws, in a fraction of the memory that a large array takes."""
+        room = max(len(left) * right.shape[1] // 4, 2**20) // (left.size + right.size + core.size)
+        size = min(max(room, 1), _LARGEST_BATCH)
+        shapes = left.shape, right.shape, (len(left),), core.shape, (), ()
+        return cls(*(np.zeros((size, *shape)) for shape in shapes))
+
+
 class Recorder:
     """Summarises one chain. Draws wait as thin matrices, so a batch reads the moments once."""
 
@@ -90,71 +111,71 @@ class Recorder:
         cuts = np.zeros(len(watchlist.cut_levels))
         self.summary = Summary(0, *moments, np.zeros(n_variables), np.zeros(1), 0, cuts)
         self.traces: dict[str, Array] = {}
-        self._watchlist, self._n_draws = watchlist, n_draws
-        self._batch: list[tuple[Array, Array, Array, float, float]] = []
+        self._watchlist, self._n_draws, self._n_seen = watchlist, n_draws, 0
+        self._batch: _Batch | None = None
 
     def record(self, model: Model, state: State) -> None:
         """Keep the current draw."""
         left, right = matrix_pair(state.core, state.factors)
-        index = self.summary.n_draws + len(self._batch)
-        if isinstance(model, RankModel):
-            left, right = self._align(model, state, left, right, index)
+        batch = self._batch = self._batch or _Batch.for_draws_like(left, right, state.core)
+        slot = self._n_seen - self.summary.n_draws
+        batch.lefts[slot], batch.rights[slot], batch.cores[slot] = left, right, state.core
         # The homoscedastic prior's tau^2 is the variance of one core entry.
-        tau_squared = state.tau_squared / (1 if model.prior.heteroscedastic else state.core.size)
-        self._batch.append((left, right, state.core, tau_squared, state.noise_variance))
-        held = len(self._batch) * (left.size + right.size + state.core.size)
-        full = len(self._batch) == _LARGEST_BATCH or held > max(self.summary.mean.size / 4, 2**16)
-        if full or index + 1 == self._n_draws:
-            self._flush(isinstance(model, RankModel))
+        n_sharing = 1 if model.prior.heteroscedastic else state.core.size
+        batch.tau_squared[slot] = state.tau_squared / n_sharing
+        batch.noise_variance[slot] = state.noise_variance
+        if isinstance(model, RankModel):
+            levels = self._record_levels(model, state)
+            batch.offsets[slot].reshape(len(levels), -1)[:] = levels[:, None]
+        self._n_seen += 1
+        if slot + 1 == len(batch.lefts) or self._n_seen == self._n_draws:
+            self._flush(_Batch(*(part[: slot + 1] for part in batch)), isinstance(model, RankModel))
+        if self._n_seen == self._n_draws:
+            self._batch = None
 
-    def _align(
-        self, model: RankModel, state: State, left: Array, right: Array, index: int
-    ) -> tuple[Array, Array]:
-        """Take out each variable's mean, as one more component, and record it and the cuts."""
+    def _record_levels(self, model: RankModel, state: State) -> Array:
+        """Return each variable's mean in this draw, and record it and the cuts about it."""
         summary, ordering = self.summary, model.ordering
         averages = [factor.mean(axis=0)[:, None] for factor in state.factors]
         by_slice = state.factors[0] @ project(state.core, averages, range(1, len(averages))).ravel()
         levels = by_slice.reshape(len(ordering.cells), -1).mean(axis=1)
-        summary.levels += (levels - summary.levels) / (index + 1)
-        if index % _CUT_EVERY == 0:
+        summary.levels += (levels - summary.levels) / (self._n_seen + 1)
+        if self._n_seen % _CUT_EVERY == 0:
             assert state.latent is not None
             _, variables, cut_levels = self._watchlist
-            cuts = cut_points(
-                state.latent.reshape(len(levels), -1), *ordering, variables, cut_levels
-            )
+            latent = state.latent.reshape(len(levels), -1)
+            cuts = cut_points(latent, *ordering[:3], variables, cut_levels) - levels[variables]
             summary.n_cuts += 1
-            summary.cuts += (cuts - levels[variables] - summary.cuts) / summary.n_cuts
-        offsets = np.repeat(levels, len(left) // len(levels))
-        return np.column_stack([left, offsets]), np.vstack([right, np.full(right.shape[1], -1.0)])
+            summary.cuts += (cuts - summary.cuts) / summary.n_cuts
+        return levels
 
-    def _flush(self, latent_scale: bool) -> None:
-        lefts, rights, cores, tau_squared, noise_variance = map(
-            np.array, zip(*self._batch, strict=True)
-        )
-        self._batch = []
-        summary, n_rows = self.summary, lefts.shape[1]
+    def _flush(self, batch: _Batch, latent_scale: bool) -> None:
+        lefts, rights, offsets, cores = batch[:4]
+        summary, n_rows, before = self.summary, lefts.shape[1], self.summary.n_draws
         mean, spread = summary.mean.reshape(n_rows, -1), summary.spread.reshape(n_rows, -1)
         # Short calls hand control back to Python, where Ctrl-C is heard.
         for part in blocks(*mean.shape, cells=2**21):
-            _accumulate(lefts, rights, part.start, part.stop, summary.n_draws, mean, spread)
-        rows, columns = np.divmod(self._watchlist.cells, mean.shape[1])
-        squares = (cores**2).reshape(len(cores), -1).sum(axis=1)
-        traces = {"noise_variance": noise_variance, "tau_squared": tau_squared}
+            rows = part.start, part.stop
+            _accumulate(lefts, rights, offsets, latent_scale, *rows, before, mean, spread)
         energies = [_eigenvalues(cores, mode) for mode in range(cores.ndim - 1)]
-        for mode, values in enumerate(energies):
-            traces[f"eigenvalues_{mode}"] = values / values.sum(axis=1, keepdims=True)
-        traces["mean_square"] = squares / mean.size
-        traces["mean_cells"] = np.einsum("dck,dkc->dc", lefts[:, rows], rights[:, :, columns])
-        if latent_scale:
-            del traces["noise_variance"]
-            traces["mean_square"] -= (lefts[:, :, -1] ** 2).mean(axis=1)
-        for name, values in traces.items():
-            if name not in self.traces:
-                self.traces[name] = np.empty((self._n_draws, *values.shape[1:]))
-            self.traces[name][summary.n_draws : summary.n_draws + len(values)] = values
         summary.n_draws += len(cores)
         excess = (np.hstack(energies) - summary.energies).sum(axis=0)
         summary.energies = summary.energies + excess / summary.n_draws
+
+        traces = {} if latent_scale else {"noise_variance": batch.noise_variance}
+        traces["tau_squared"] = batch.tau_squared
+        for mode, values in enumerate(energies):
+            traces[f"eigenvalues_{mode}"] = values / values.sum(axis=1, keepdims=True)
+        traces["mean_square"] = energies[0].sum(axis=1) / mean.size
+        if latent_scale:
+            traces["mean_square"] -= np.einsum("dr,dr->d", offsets, offsets) / n_rows
+        at_row, at_column = np.divmod(self._watchlist.cells, mean.shape[1])
+        cells = np.einsum("dck,dkc->dc", lefts[:, at_row], rights[:, :, at_column])
+        traces["mean_cells"] = cells - offsets[:, at_row]
+        for name, values in traces.items():
+            if name not in self.traces:
+                self.traces[name] = np.zeros((self._n_draws, *values.shape[1:]))
+            self.traces[name][before : summary.n_draws] = values
 
 
 def _eigenvalues(cores: Array, mode: int) -> Array:
@@ -165,9 +186,17 @@ def _eigenvalues(cores: Array, mode: int) -> Array:
 
 @summing_kernel
 def _accumulate(
-    lefts: Array, rights: Array, start: int, stop: int, count: int, mean: Array, spread: Array
+    lefts: Array,
+    rights: Array,
+    offsets: Array,
+    use_offsets: bool,
+    start: int,
+    stop: int,
+    count: int,
+    mean: Array,
+    spread: Array,
 ) -> None:
-    """Fold each draw, left @ right, into a run of the moments' rows by Welford's update."""
+    """Fold each draw into a run of the moments' rows, by Welford's update."""
     n_columns = mean.shape[1]
     step = max(_TILE_CELLS // n_columns, 4)
     buffer = np.empty((step, n_columns))
@@ -177,6 +206,10 @@ def _accumulate(
         values, means, spreads = tile.ravel(), mean[first:last].ravel(), spread[first:last].ravel()
         for draw in range(len(lefts)):
             np.dot(lefts[draw][first:last], rights[draw], tile)
+            for row in range(last - first if use_offsets else 0):
+                offset = offsets[draw, first + row]
+                for column in range(n_columns):
+                    tile[row, column] -= offset
             weight = 1 / (count + draw + 1)
             for cell in range(len(values)):
                 gap = values[cell] - means[cell]

@@ -26,7 +26,7 @@ def gaussian_sweep(state: State, data: Array, prior: Prior, reflect: bool, rng: 
     if reflect:
         deviates = -core_deviates(state, projection)
     else:
-        deviates = rng.standard_normal(projection.shape)
+        deviates = rng.standard_normal(projection.size)
         if prior.heteroscedastic:
             update_rotations(state, projection, rng)
     update_variances(state, projection, data.size, prior, rng)

@@ -4,10 +4,13 @@ from math import exp, sqrt
 
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import MAX_TRIES, kernel
+from sktucker._sampling.compiled import (
+    MAX_TRIES,
+    routine,
+)
 
 
-@kernel
+@routine
 def draw_truncated_normal(low: float, high: float, rng: Generator) -> float:
     """Draw from N(0, 1) on [low, high], by rejection from whichever proposal fits it best."""
     sign = 1.0

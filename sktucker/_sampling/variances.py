@@ -9,9 +9,17 @@ from math import exp, inf, log
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import MAX_TRIES, kernel, summing_kernel
+from sktucker._sampling.compiled import (
+    MAX_TRIES,
+    Handle,
+    handle,
+    kernel,
+    routine,
+    summing_routine,
+)
+from sktucker._sampling.slices import core_variances, gather
 from sktucker._sampling.state import Prior, State
-from sktucker._tensor.products import Array, around, sum_of_squares
+from sktucker._tensor.products import Array, sum_of_squares
 
 # The slice sampler's bracket, on the log scale: wide enough for a component that is spare.
 _BRACKET = 3.0
@@ -24,46 +32,61 @@ def update_variances(
 ) -> None:
     """Move the shares and tau^2 with the noise variance integrated out too, then draw it."""
     outside = max(state.sum_of_squares - sum_of_squares(projection), 0.0)
-    squares, variances = projection**2, state.core_variances()
     noise_shape = prior.noise_shape + n_cells / 2
     constants = (prior.tau_shape, prior.tau_scale, noise_shape, 2 * prior.noise_scale + outside)
-    if prior.heteroscedastic:
-        for mode, shares in enumerate(state.shares):
-            if len(shares) > 1:
-                weights = state.tau_squared * shares
-                _update_weights(
-                    weights, around(squares, mode), around(variances, mode), constants, rng
-                )
-                state.tau_squared = float(weights.sum())
-                state.shares[mode] = weights / state.tau_squared
-    # tau^2 is the one weight of a mode whose only slice is the whole core.
-    weights, whole = np.array([state.tau_squared]), (1, 1, -1)
-    misfit = _update_weights(
-        weights, squares.reshape(whole), variances.reshape(whole), constants, rng
+    squares, core_prior = (projection**2).ravel(), state.core_prior()[1:]
+    state.tau_squared, misfit = _update_scales(
+        squares, *core_prior, prior.heteroscedastic, constants, handle(rng)
     )
-    state.tau_squared = float(weights[0])
     state.noise_variance = misfit / (2 * rng.standard_gamma(noise_shape))
 
 
 @kernel
+def _update_scales(
+    squares: Array,
+    tau_squared: float,
+    shares: Array,
+    rank: Array,
+    move_shares: bool,
+    constants: tuple[float, float, float, float],
+    source: Handle,
+) -> tuple[float, float]:
+    """Move each mode's shares in place, then tau^2. Returns it, and the misfit."""
+    rng = source.rng
+    first, before = 0, np.int64(1)
+    for mode in range(len(rank) + 1):
+        # tau^2 is the one weight of a further mode, whose only slice is the whole core.
+        whole = mode == len(rank)
+        size = 1 if whole else rank[mode]
+        if whole or (move_shares and size > 1):
+            weights = np.empty(size)
+            for row in range(size):
+                weights[row] = tau_squared if whole else tau_squared * shares[first + row]
+            observed = gather(squares, before, size)
+            expected = gather(core_variances(tau_squared, shares, rank), before, size)
+            misfit = _update_weights(weights, observed, expected, constants, rng)
+            tau_squared = 0.0
+            for weight in weights:
+                tau_squared += weight
+            for row in range(0 if whole else size):
+                shares[first + row] = weights[row] / tau_squared
+        first, before = first + size, before * size
+    return tau_squared, misfit
+
+
+@routine
 def _update_weights(
     weights: Array,
-    squares: Array,
-    variances: Array,
+    observed: Array,
+    expected: Array,
     constants: tuple[float, float, float, float],
     rng: Generator,
 ) -> float:
-    """Slice-sample the log of each weight, tau^2 times a share, and rescale ``variances``.
+    """Slice-sample the log of each weight, tau^2 times a share, given its slice's squares.
 
     Returns the misfit: twice the scale of the noise variance's inverse-gamma conditional.
     """
-    before, rank, after = squares.shape
-    observed, expected = np.empty((rank, before * after)), np.empty((rank, before * after))
-    for i in range(before):
-        for row in range(rank):
-            for j in range(after):
-                observed[row, i * after + j] = squares[i, row, j]
-                expected[row, i * after + j] = variances[i, row, j]
+    rank = len(weights)
     misfits, log_dets = np.empty(rank), np.empty(rank)
     for row in range(rank):
         misfits[row], log_dets[row] = _slice_terms(observed[row], expected[row], 1.0)
@@ -88,15 +111,12 @@ def _update_weights(
             )
             if density >= height:
                 weights[row], misfits[row] = weight, misfit
-                for i in range(before):
-                    for j in range(after):
-                        variances[i, row, j] *= ratio
                 break
             low, high = (step, high) if step < 0 else (low, step)
     return other_misfit + misfits[rank - 1]
 
 
-@kernel
+@routine
 def _log_density(
     weight: float,
     other_weight: float,
@@ -116,7 +136,7 @@ def _log_density(
     return jacobian + log_prior - log_det / 2 - noise_shape * log(misfit)
 
 
-@summing_kernel
+@summing_routine
 def _slice_terms(squares: Array, variances: Array, ratio: float) -> tuple[float, float]:
     """Return sum(squares / spread) and sum(log(spread)), where spread = 1 + ratio * variances."""
     misfit = log_det = 0.0

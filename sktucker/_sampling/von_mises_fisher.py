@@ -4,10 +4,13 @@ from math import asin, hypot, log, nan, sqrt
 
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import MAX_TRIES, kernel
+from sktucker._sampling.compiled import (
+    MAX_TRIES,
+    routine,
+)
 
 
-@kernel
+@routine
 def draw_versine(concentration: float, dimension: int, rng: Generator) -> float:
     """Draw 1 - cos(angle to the mean direction), for a unit vector of ``dimension`` >= 2.
 
@@ -26,7 +29,7 @@ def draw_versine(concentration: float, dimension: int, rng: Generator) -> float:
     return nan
 
 
-@kernel
+@routine
 def draw_angle(concentration: float, rng: Generator) -> float:
     """Draw from the von Mises distribution about zero."""
     angle = 2 * asin(sqrt(draw_versine(concentration, 2, rng) / 2))

@@ -11,7 +11,9 @@ from math import exp, inf, log, log1p, sqrt
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import kernel
+from sktucker._sampling.compiled import (
+    routine,
+)
 from sktucker._sampling.levels import level_top
 from sktucker._tensor.products import Array
 
@@ -19,7 +21,7 @@ _MAX_KNOTS = 16
 _MAX_PASSES = 16
 
 
-@kernel
+@routine
 def warp(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator) -> None:
     """Move the knots under their conditional law, and the variable's cells with them."""
     levels = _choose_levels(edges, rng)
@@ -49,7 +51,7 @@ def warp(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator)
             latent[cells[position]] = min(start + slope * (latent[cells[position]] - origin), cap)
 
 
-@kernel
+@routine
 def _choose_levels(edges: Array, rng: Generator) -> Array:
     """Choose the knots' levels: all but the highest, or if they are many, some at random.
 
@@ -75,7 +77,7 @@ def _choose_levels(edges: Array, rng: Generator) -> Array:
     return levels[:count]
 
 
-@kernel
+@routine
 def _quadratic(latent: Array, mean: Array, cells: Array, bounds: Array, knots: Array) -> Array:
     """Return the likelihood's gradient in the knots, and its precision's two diagonals.
 
@@ -103,7 +105,7 @@ def _quadratic(latent: Array, mean: Array, cells: Array, bounds: Array, knots: A
     return terms
 
 
-@kernel
+@routine
 def _draw_shifts(knots: Array, bounds: Array, quadratic: Array, rng: Generator) -> Array:
     """Move the knots one at a time by Metropolis, then all together by an exact normal draw."""
     n_knots = len(knots)
@@ -143,7 +145,7 @@ def _draw_shifts(knots: Array, bounds: Array, quadratic: Array, rng: Generator) 
     return shifts
 
 
-@kernel
+@routine
 def _precision(diagonal: float, n_under: int, under: float, n_over: int, over: float) -> float:
     """Return the precision of a knot's proposal: steps of about twice its conditional sd."""
     return (diagonal + n_under / under**2 + n_over / over**2) / 4

@@ -13,8 +13,12 @@ def uniform_frame(size, rank, rng):
     return left @ right
 
 
+def shares_by_mode(state):
+    return np.split(state.shares, np.cumsum([factor.shape[1] for factor in state.factors])[:-1])
+
+
 def prior_variances(state):
-    return state.tau_squared * reduce(np.multiply.outer, state.shares)
+    return state.tau_squared * reduce(np.multiply.outer, shares_by_mode(state))
 
 
 def mean_of(state):
@@ -27,7 +31,7 @@ def draw_from_prior(shape, rank, prior, rng):
     noise = prior.noise_scale / rng.gamma(prior.noise_shape) if prior.noise_shape else 1.0
     factors = [uniform_frame(n, r, rng) for n, r in zip(shape, rank, strict=True)]
     tau_squared = prior.tau_scale / rng.gamma(prior.tau_shape)
-    state = State(None, factors, shares, tau_squared, noise, None, 0.0)
+    state = State(None, factors, np.concatenate(shares), tau_squared, noise, None, 0.0)
     state.core = np.sqrt(noise * prior_variances(state)) * rng.standard_normal(rank)
     array = mean_of(state) + np.sqrt(noise) * rng.standard_normal(shape)
     state.sum_of_squares = (array**2).sum()

@@ -12,7 +12,7 @@ import tensorly as tl
 from sktucker._sampling.ordering import order_cells
 from sktucker._sampling.state import Prior
 from sktucker._sampling.sweeps import GaussianModel, RankModel
-from tests.sampling.prior_draws import draw_from_prior, mean_of, prior_variances
+from tests.sampling.prior_draws import draw_from_prior, mean_of, prior_variances, shares_by_mode
 
 N_REPLICATES = 1500
 FRESH = [False] * 5
@@ -37,7 +37,7 @@ def statistics(state, array, unobserved):
         "first mean": np.tanh(mean.flat[0]) ** 2,
         "slice residual": (residual.reshape(len(array), -1).mean(axis=1) ** 2).mean(),
     }
-    for mode, (factor, shares) in enumerate(zip(state.factors, state.shares, strict=True)):
+    for mode, (factor, shares) in enumerate(zip(state.factors, shares_by_mode(state), strict=True)):
         values[f"factor {mode}"] = factor[0, 0] ** 2
         values[f"shares {mode}"] = np.log(shares).mean()
         values[f"first share {mode}"] = shares[0]
@@ -112,6 +112,7 @@ def test_gaussian_sweeps_keep_the_joint_law(shape, rank, heteroscedastic, n_miss
         pytest.param((3, 4, 3), 3, [3, 4, 3, 2], True, FRESH, id="ties"),
         pytest.param((3, 4, 3), 3, [2, 4, 3], False, FRESH, id="homoscedastic, missing cells"),
         pytest.param((3, 3, 2), 1, [5, 6, 4, 3], True, FRESH, id="one shared transformation"),
+        pytest.param((2, 4, 3), 2, [1] * 10, True, REFLECTED, id="no ties, reflected"),
         pytest.param((3, 4, 3), 3, [9, 3], True, REFLECTED, id="binary, reflected"),
         pytest.param((3, 4, 4), 3, [2, 8, 2, 1], True, REFLECTED, id="missing cells, reflected"),
     ],

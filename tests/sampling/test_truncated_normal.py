@@ -1,8 +1,11 @@
+import numba
 import numpy as np
 import pytest
 from scipy import stats
 
-from sktucker._sampling.truncated_normal import draw_truncated_normal
+from sktucker._sampling import truncated_normal
+
+draw_truncated_normal = numba.njit(truncated_normal.draw_truncated_normal)
 
 INTERVALS = [
     (-np.inf, np.inf),

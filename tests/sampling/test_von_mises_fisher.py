@@ -1,11 +1,14 @@
+import numba
 import numpy as np
 import pytest
 from scipy import special, stats
 
+from sktucker._sampling import von_mises_fisher
 from sktucker._sampling.factors import move_frame
-from sktucker._sampling.von_mises_fisher import draw_angle, draw_versine
 from tests.sampling.prior_draws import uniform_frame
 
+draw_angle = numba.njit(von_mises_fisher.draw_angle)
+draw_versine = numba.njit(von_mises_fisher.draw_versine)
 N = 8000
 
 

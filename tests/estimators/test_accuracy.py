@@ -1,0 +1,110 @@
+"""Whole fits recover a known truth."""
+
+import numpy as np
+import pytest
+import tensorly as tl
+from sklearn.model_selection import GridSearchCV
+from tensorly.decomposition import tucker
+
+from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
+from sktucker.datasets import make_tucker
+from sktucker.metrics import relative_squared_error
+
+
+def centred(array):
+    return array - array.mean(axis=tuple(range(array.ndim - 1)))
+
+
+def cover(model, mean):
+    low, high = model.credible_interval(0.9)
+    return (np.abs(centred(model.mean_array_) - centred(mean)) < (high - low) / 2).mean()
+
+
+@pytest.mark.parametrize(
+    ("shape", "true_rank", "rank"),
+    [
+        ((60, 50, 40), (6, 5, 4), (6, 5, 4)),
+        ((60, 50, 40), (6, 5, 4), (12, 10, 8)),
+        ((40, 12, 9, 7), 4, (3, 2, 2, 3)),
+        ((600, 550), 5, (4, 4)),
+    ],
+)
+def test_least_squares_residual_is_no_worse_than_tensorlys(shape, true_rank, rank):
+    X = make_tucker(shape, true_rank, signal_sd=0.5, random_state=0)[0]
+    peer = np.linalg.norm(X - tl.tucker_to_tensor(tucker(X, rank, random_state=0)))
+    assert np.linalg.norm(X - HOOITucker(rank, random_state=0).fit(X).mean_array_) < 1.0005 * peer
+
+
+def test_least_squares_keeps_components_that_a_gram_matrix_would_lose():
+    rng = np.random.default_rng(0)
+    factors = [np.linalg.qr(rng.standard_normal((n, 3)))[0] for n in (40, 30, 20)]
+    X = tl.cp_to_tensor((np.array([1, 1e-5, 1e-10]), factors))
+    assert np.linalg.norm(X - HOOITucker(3).fit(X).mean_array_) < 1e-13
+
+
+def test_least_squares_completes_an_exact_array():
+    mean = make_tucker((30, 12, 10), (3, 2, 2), random_state=0)[1]
+    gaps = np.where(np.random.default_rng(0).random(mean.shape) < 0.4, np.nan, mean)
+    assert relative_squared_error(mean, HOOITucker((3, 2, 2)).fit(gaps).mean_array_) < 1e-12
+
+
+def test_grid_search_picks_the_true_rank():
+    X = make_tucker((80, 15, 12), (4, 3, 2), psi=2500, random_state=0)[0]
+    grid = [(a, b, c) for a in (3, 4, 5) for b in (2, 3, 4) for c in (1, 2, 3)]
+    assert GridSearchCV(HOOITucker(), {"rank": grid}).fit(X).best_params_["rank"] == (4, 3, 2)
+
+
+def test_spare_components_are_shrunk_away():
+    X, mean = make_tucker(psi=2000, random_state=1)
+    fits = [
+        BayesianTucker(rank, n_draws=300, n_warmup=300, random_state=0).fit(X)
+        for rank in ("auto", (6, 5, 4))
+    ]
+    errors = [relative_squared_error(mean, fit.mean_array_) for fit in [*fits, HOOITucker().fit(X)]]
+    assert min(np.subtract(fits[0].rank_, (6, 5, 4))) > 0
+    assert fits[0].effective_rank_ == fits[1].effective_rank_ == (6, 5, 4)
+    assert errors[0] < 1.05 * errors[1]
+    assert errors[0] < errors[2]
+
+
+@pytest.mark.parametrize(("levels", "limit"), [(None, 1.25), (5, 3.5)])
+def test_rank_likelihood_nearly_matches_seeing_the_latent_array(levels, limit):
+    design = {"shape": (60, 50, 6), "rank": (4, 4, 3), "signal_sd": 3, "random_state": 0}
+    latent, mean = make_tucker(**design)
+    X = make_tucker(**design, levels=levels)[0] if levels else np.exp(latent)
+    options = {"n_draws": 300, "n_warmup": 300, "random_state": 0}
+    model, oracle = (
+        ScaleFreeTucker((4, 4, 3), **options).fit(X),
+        BayesianTucker((4, 4, 3), **options).fit(latent),
+    )
+    errors = [
+        relative_squared_error(centred(mean), centred(m.mean_array_)) for m in (model, oracle)
+    ]
+    assert errors[0] < limit * errors[1]
+    assert 0.85 < cover(model, mean) < 0.95
+
+
+def test_sparse_counts_reach_the_true_scale():
+    levels = (0.98, 0.01, 0.006, 0.004)
+    X, mean = make_tucker(
+        (30, 30, 20, 6), (3, 3, 2, 2), signal_sd=1.5, levels=levels, random_state=2
+    )
+    model = ScaleFreeTucker((3, 3, 2, 2), random_state=0).fit(X)
+    slope = (centred(model.mean_array_) * centred(mean)).sum() / (centred(mean) ** 2).sum()
+    assert 0.85 < slope < 1.1
+    assert cover(model, mean) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("estimator", "change"), [(BayesianTucker, np.positive), (ScaleFreeTucker, np.exp)]
+)
+@pytest.mark.parametrize("level", [0.5, 0.9])
+def test_predictive_intervals_cover_hidden_cells(estimator, change, level):
+    X = change(make_tucker((60, 25, 5), 3, signal_sd=2, random_state=0)[0])
+    hidden = np.random.default_rng(0).random(X.shape) < 0.3
+    model = estimator(3, n_draws=200, n_warmup=200, random_state=0).fit(np.where(hidden, np.nan, X))
+    low, high = model.predictive_interval(level)
+    error = np.sqrt(level * (1 - level) / hidden.sum())
+    assert abs(((low <= X) & (high >= X))[hidden].mean() - level) < 4 * error
+    with pytest.raises(ValueError, match="level must lie strictly between 0 and 1"):
+        model.predictive_interval(90)

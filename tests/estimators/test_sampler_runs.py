@@ -1,0 +1,207 @@
+"""Diagnostics, warm starts, and where chains run."""
+
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import warnings
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from sktucker import BayesianTucker, ScaleFreeTucker
+from sktucker._sampling import chains
+from sktucker._sampling.sweeps import GaussianModel
+from sktucker.datasets import make_tucker
+
+
+@pytest.mark.parametrize("n_chains", [1, 3])
+def test_traces_are_laid_out_for_arviz(make_sampler, X, n_chains):
+    model = make_sampler((3, 1, 4), n_chains=n_chains, n_draws=21, thin=2).fit(X)
+    assert model.n_iter_ == 30 + 42
+    assert model.trace_.keys() == model.ess_.keys() == model.r_hat_.keys()
+    for name, trace in model.trace_.items():
+        assert trace.shape[:2] == (n_chains, 21)
+        assert np.shape(model.ess_[name]) == np.shape(model.r_hat_[name]) == trace.shape[2:]
+        assert np.isfinite(model.ess_[name] + model.r_hat_[name]).all()
+    for mode, rank in enumerate((3, 1, 3)):
+        values = model.trace_[f"eigenvalues_{mode}"]
+        assert values.shape[2] == rank
+        assert_allclose(values.sum(axis=2), 1)
+        assert np.all(np.diff(values) <= 0)
+
+
+def test_chains_start_apart(make_sampler, X):
+    first = make_sampler(2, n_warmup=0, n_draws=1).fit(X).trace_["mean_cells"]
+    assert np.all(first[0] != first[1])
+
+
+@pytest.mark.parametrize("n_draws", [1, 10])
+def test_a_run_cut_short_warns(make_sampler, X, n_draws):
+    with pytest.warns(
+        ConvergenceWarning, match=r"not converged: .*(mean|eigen|tau|noise).* Raise n_draws"
+    ):
+        make_sampler(2, n_draws=n_draws, n_warmup=0).fit(X)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        BayesianTucker(random_state=0),
+        BayesianTucker((None, None, None), prior="homoscedastic", random_state=0),
+        ScaleFreeTucker(3, random_state=0),
+    ],
+    ids=["spare components", "no residual", "latent levels"],
+)
+def test_what_is_unidentified_raises_no_warning(model, X):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model.fit(X + 5)
+
+
+@pytest.mark.parametrize("missing", [0.0, 0.4])
+def test_warm_start_equals_one_longer_run(make_sampler, X, missing):
+    X[np.random.default_rng(0).random(X.shape) < missing] = np.nan
+    whole, first = make_sampler(n_draws=50).fit(X), make_sampler(n_draws=20).fit(X)
+    model = pickle.loads(pickle.dumps(first)).set_params(warm_start=True, n_draws=30).fit(X)
+    assert model.n_iter_ == whole.n_iter_ == 80
+    for name, trace in whole.trace_.items():
+        assert_allclose(model.trace_[name], trace, atol=1e-9)
+    assert_allclose(model.mean_array_, whole.mean_array_, atol=1e-9)
+    assert_allclose(model.mean_array_std_, whole.mean_array_std_, atol=1e-9)
+    assert_allclose(model.score_samples(X), whole.score_samples(X), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({}, "X is other data"),
+        ({"rank": 3}, r"rank was \(2, 2, 2\) and is now \(3, 3, 3\)"),
+        ({"prior": "homoscedastic"}, "prior was"),
+        ({"n_chains": 3}, "n_chains was"),
+    ],
+)
+def test_warm_start_refuses_other_data_or_another_model(make_sampler, X, change, message):
+    model = make_sampler(2, warm_start=True).fit(X)
+    X[3, 2, 1] += 0 if change else 1e-9
+    with pytest.raises(ValueError, match=message):
+        model.set_params(**change).fit(X)
+    assert model.n_iter_ == 60
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_n_jobs_never_changes_the_result(make_sampler, X, backend):
+    X[0, 0, 0] = np.nan
+    serial = make_sampler(2, n_chains=3).fit(X)
+    with joblib.parallel_config(backend=backend):
+        parallel = make_sampler(2, n_chains=3, n_jobs=2).fit(X)
+    assert_array_equal(parallel.mean_array_, serial.mean_array_)
+    assert_array_equal(parallel.mean_array_std_, serial.mean_array_std_)
+
+
+def test_chains_handed_back_midway_give_the_same_result(make_sampler, X, monkeypatch):
+    serial = make_sampler(2).fit(X)
+    monkeypatch.setattr(chains._Leash, "__reduce__", lambda _: (chains._Leash, (None, 0.003, 0)))
+    assert_array_equal(make_sampler(2, n_jobs=2).fit(X).mean_array_std_, serial.mean_array_std_)
+
+
+def test_dask_gives_the_serial_result(X):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_draws": 30, "n_warmup": 30, "random_state": 0, "n_jobs": -1}
+    model = ScaleFreeTucker(2, **options)
+    search = GridSearchCV(BayesianTucker(**options), {"rank": [1, 2]}, cv=2, n_jobs=-1)
+
+    def results():
+        return model.fit(X).mean_array_, search.fit(X).cv_results_["mean_test_score"]
+
+    with joblib.parallel_config(backend="sequential"):
+        serial = results()
+    cluster = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        distributed.LocalCluster(**cluster) as local,
+        distributed.Client(local) as client,
+        joblib.parallel_config(backend="dask"),
+        distributed.get_task_stream(client) as tasks,
+    ):
+        remote = results()
+    assert any("_advance" in str(task["key"]) for task in tasks.data)
+    assert_array_equal(remote[0], serial[0])
+    assert_allclose(remote[1], serial[1], rtol=1e-12)
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_threaded_chains_share_the_data_and_use_one_blas_thread(X, monkeypatch):
+    seen, sweep = set(), GaussianModel.sweep
+
+    def spy(model, *arguments):
+        seen.add((*blas_threads(), np.shares_memory(model.data, X)))
+        sweep(model, *arguments)
+
+    monkeypatch.setattr(GaussianModel, "sweep", spy)
+    with threadpool_limits(2), joblib.parallel_config(backend="threading"):
+        before = blas_threads()
+        BayesianTucker(2, n_draws=3, n_warmup=0, n_jobs=2).fit(X)
+        assert blas_threads() == before
+    assert seen == {(1, True)}
+
+
+def test_a_failing_chain_stops_the_others(monkeypatch):
+    X = make_tucker((20, 6, 5), 2, random_state=0)[0]
+    lock, threads = threading.Lock(), []
+
+    def sweep(*_):
+        with lock:
+            if threading.current_thread() not in threads:
+                threads.append(threading.current_thread())
+                if len(threads) == 2:
+                    raise MemoryError
+
+    monkeypatch.setattr(GaussianModel, "sweep", sweep)
+    with joblib.parallel_config(backend="threading"), pytest.raises(MemoryError):
+        BayesianTucker(2, n_warmup=10**12, n_jobs=2).fit(X)
+    threads[0].join(timeout=60)
+    assert not threads[0].is_alive()
+
+
+ENDLESS_FIT = """
+import signal, sys, joblib, sktucker
+signal.signal(signal.SIGINT, signal.default_int_handler)
+X = sktucker.datasets.make_tucker((20, 6, 5), 2, levels=3, random_state=0)[0]
+sktucker.ScaleFreeTucker(2, n_warmup=5, n_draws=5).fit(X)
+model = sktucker.ScaleFreeTucker(2, n_warmup=10**12, n_jobs=2, verbose=True)
+try:
+    with joblib.parallel_config(backend=sys.argv[1]):
+        model.fit(X)
+except KeyboardInterrupt:
+    print("stopped, fitted:", hasattr(model, "rank_"))
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="SIGINT cannot be sent to a child there")
+@pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
+def test_ctrl_c_stops_an_endless_fit(backend):
+    command = [sys.executable, "-W", "ignore", "-c", ENDLESS_FIT, backend]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+        try:
+            shown = b""
+            # The bar's second line shows that the chains are under way.
+            while shown.count(b"sweep/s") < 2 and child.poll() is None:
+                shown += child.stderr.read1()
+            child.send_signal(signal.SIGINT)
+            assert child.communicate(timeout=60)[0] == b"stopped, fitted: False\n"
+        finally:
+            child.kill()

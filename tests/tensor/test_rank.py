@@ -1,0 +1,50 @@
+from math import prod
+
+import numpy as np
+import pytest
+
+from sktucker._tensor.rank import MAX_AUTO_CORE, MAX_AUTO_RANK, estimate_rank, generous_rank
+from sktucker.datasets import make_tucker
+
+
+def hide(shape, share):
+    return np.random.default_rng(1).random(shape) < share if share else None
+
+
+@pytest.mark.parametrize("share", [0, 0.3])
+@pytest.mark.parametrize(
+    ("shape", "rank", "signal_sd"),
+    [
+        ((60, 50, 40), (6, 5, 4), 0.5),
+        ((60, 50, 40), (30, 25, 20), 1),
+        ((80, 15, 12), (4, 3, 2), 1e4),
+        ((20, 10, 10, 6), (3, 3, 2, 2), 1),
+        ((200, 40), (3, 3), 10),
+    ],
+)
+def test_true_rank_is_found(shape, rank, signal_sd, share):
+    X, missing = (
+        make_tucker(shape, rank, signal_sd=signal_sd, random_state=0)[0],
+        hide(shape, share),
+    )
+    if share:
+        X[missing] = np.nan
+    rng = np.random.default_rng(0)
+    assert estimate_rank(X, missing, rng) == rank
+    assert min(np.subtract(generous_rank(X, missing, rng), rank)) >= 3
+
+
+@pytest.mark.parametrize("share", [0, 0.3])
+@pytest.mark.parametrize("shape", [(60, 50, 40), (10, 11, 8), (200, 200), (8, 8, 8, 8)])
+def test_pure_noise_gives_the_smallest_rank(shape, share):
+    rng = np.random.default_rng(0)
+    X, missing = rng.standard_normal(shape), hide(shape, share)
+    assert estimate_rank(X, missing, rng) == generous_rank(X, missing, rng) == (1,) * len(shape)
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((300, 300), 150), ((80, 80, 80), 60)])
+def test_rank_is_bounded_when_the_data_are_not_of_low_rank(shape, rank):
+    X = make_tucker(shape, rank, signal_sd=100, random_state=0)[0]
+    found = generous_rank(X, None, np.random.default_rng(0))
+    assert 20 < max(found) <= MAX_AUTO_RANK
+    assert prod(found) <= MAX_AUTO_CORE

@@ -1,0 +1,120 @@
+import datetime
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from sktucker import from_long
+
+nan = np.nan
+
+
+def read(text, **options):
+    return pd.read_csv(io.StringIO(text.replace("|", "\n")), **options)
+
+
+def labels_of(column):
+    return from_long(pd.DataFrame({"a": column, "b": "x"}), ["a", "b"])["a"].to_numpy().tolist()
+
+
+def test_values_land_in_their_cells_and_absent_ones_are_missing():
+    frame = read("a,b,v|q,y,1|p,x,2|q,x,")
+    before = frame.copy()
+    array = from_long(frame, ["a", "b"], "v")
+    assert (array.dims, array.name) == (("a", "b"), "v")
+    assert_array_equal(array, [[2, nan], [nan, 1]])
+    assert_array_equal(from_long(frame, ["b", "a"], "v", absent=0), [[2, nan], [0, 1]])
+    pd.testing.assert_frame_equal(frame, before)
+
+
+def test_rows_are_counted_by_default():
+    assert_array_equal(from_long(read("a,b|p,x|p,x|q,y"), ["a", "b"]), [[2, 0], [0, 1]])
+
+
+@pytest.mark.parametrize(("aggregate", "expected"), [("sum", 5), ("mean", 2.5), ("max", 4)])
+def test_repeated_cells_are_aggregated(aggregate, expected):
+    frame = read("a,b,v|p,x,1|p,x,4|p,x,|p,y,|p,y,")
+    assert_array_equal(from_long(frame, ["a", "b"], "v", aggregate=aggregate), [[expected, nan]])
+
+
+def test_a_network_has_one_label_set_and_no_diagonal():
+    frame = read("s,k,t,v|b,x,a,1|b,x,c,2|b,x,b,9|b,x,b,9")
+    array = from_long(frame, ["s", "k", "t"], "v", absent=0, network=("t", "s"))
+    assert list(array["s"]) == list(array["t"]) == ["a", "b", "c"]
+    assert_array_equal(array[:, 0], [[nan, 0, 0], [1, nan, 2], [0, 0, nan]])
+
+
+@pytest.mark.parametrize(
+    "ordered",
+    [
+        ["s1", "S2", "s10"],
+        ["-3", "2", "10"],
+        ["dose 0.25", "dose 0.5", "dose 10"],
+        ["2024-1-5", "2024-1-20", "2024-10-1"],
+        [-0.5, 2.0, 10.0],
+        [2, 10, "other"],
+        [False, True],
+    ],
+    ids=str,
+)
+def test_labels_sort_naturally(ordered):
+    assert labels_of(ordered[::-1]) == ordered
+
+
+@pytest.mark.parametrize("kind", [datetime.date, pd.Timestamp])
+def test_dates_sort_by_time(kind):
+    frame = pd.DataFrame({"a": [kind(2024, 2, 1), kind(2023, 12, 5)], "b": "x", "v": [1, 2]})
+    array = from_long(frame, ["a", "b"], "v")
+    assert_array_equal(array["a"], np.array(["2023-12-05", "2024-02-01"], "M8[D]"))
+    assert_array_equal(array, [[2], [1]])
+
+
+@pytest.mark.parametrize("dates", [["01/02/2024", "05/12/2023"], ["1 Feb 2024", "5 Dec 2023"]])
+def test_dates_left_as_text_draw_a_warning(dates):
+    with pytest.warns(UserWarning, match="'a' holds dates as text"):
+        labels_of(dates)
+
+
+def test_categories_keep_their_order_and_give_their_codes():
+    scale = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
+    frame = pd.DataFrame(
+        {"a": ["high", "low", "low"], "b": ["x", "x", "y"], "v": ["low", "high", None]}
+    )
+    array = from_long(frame.astype({"a": scale, "v": scale}), ["a", "b"], "v")
+    assert list(array["a"]) == ["low", "mid", "high"]
+    assert_array_equal(array, [[2, nan], [nan, nan], [0, nan]])
+
+
+def test_wholly_empty_rows_are_skipped_and_leave_integers_whole():
+    array = from_long(read("a,b,v|10,x,1|,,|2,x,5|, ,"), ["a", "b"], "v")
+    assert array["a"].dtype.kind == "i"
+    assert_array_equal(array, [[5], [1]])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("a,b,v|p,x,1|p,x,2", {}, r"cell \(a=p, b=x\) has 2 rows"),
+        ("a,b,v|Peru,x,1|peru,x,2", {}, "'Peru' and 'peru' in column 'a'"),
+        ("a,b,v|p,x,1|p,x ,2", {}, "'x' and 'x ' in column 'b'"),
+        ("a,b,v|p,q,1|Q,p,2", {"network": ("a", "b")}, "'Q' and 'q' in column 'a' or 'b'"),
+        ("a,b,v|p,x,1|p,,2", {}, "'b' has a missing label, for example in the row 1"),
+        ("a,b,v|p,x,1|p,y,n.d.", {}, "'v' has text among its values, such as 'n.d.'"),
+        ("a;b;v|p;x;1", {}, r"no column 'a'. Its columns are \['a;b;v'\]"),
+        ("a,b,v|,,", {}, "no rows"),
+        ("a,b,v|p,x,1", {"network": ("a", "v")}, "network must name two different columns"),
+        ("a,b,v|p,x,1", {"aggregate": "median"}, "aggregate must be one of"),
+        ("a,b,v|p,x,1", {"absent": "0"}, "absent must be a number"),
+    ],
+)
+def test_faults_are_named_with_an_example(text, options, message):
+    with pytest.raises(ValueError, match=message):
+        from_long(read(text), ["a", "b"], "v", **options)
+
+
+def test_a_table_past_the_limit_is_refused_with_its_size():
+    rows = np.arange(15000)
+    with pytest.raises(ValueError, match="15000 x 15000 x 10000 has 2,250,000,000,000 cells"):
+        from_long(pd.DataFrame({"a": rows, "b": rows, "c": rows % 10000}), ["a", "b", "c"])

@@ -1,6 +1,19 @@
-"""Printing results as Markdown tables."""
+"""What the benchmarks share: choosing sections, and printing Markdown tables."""
 
+import argparse
 from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+def chosen_sections(description: str, sections: Iterable[Any]) -> list[Any]:
+    """Return the functions named on the command line, or all of them."""
+    by_name = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(by_name)}")
+    names = parser.parse_args().sections or list(by_name)
+    if unknown := set(names) - set(by_name):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    return [by_name[name] for name in names]
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

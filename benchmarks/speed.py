@@ -3,7 +3,6 @@
 Usage: python benchmarks/speed.py [section ...]    (needs the bench extra, and 4 GB of memory)
 """
 
-import argparse
 import os
 import shutil
 import subprocess
@@ -22,7 +21,7 @@ import numpy as np
 import pyttb
 import tensorly as tl
 from arviz_stats.base import array_stats
-from report import print_table
+from report import chosen_sections, print_table
 from scipy.stats import gmean
 from sklearn.decomposition import FactorAnalysis
 from sklearn.exceptions import ConvergenceWarning
@@ -251,23 +250,17 @@ SECTIONS = {
 
 
 def main() -> None:
-    by_name = {section.__name__: section for section in SECTIONS}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(by_name)}")
-    names = parser.parse_args().sections or list(by_name)
-    if unknown := set(names) - set(by_name):
-        parser.error(f"no such section: {', '.join(unknown)}")
+    sections = chosen_sections(__doc__, SECTIONS)
     warnings.simplefilter("ignore", ConvergenceWarning)
     versions = ", ".join(f"{m.__name__} {m.__version__}" for m in (np, tl, pyttb))
     print(f"{os.cpu_count()} cores, {versions}")
     for estimator in (BayesianTucker, ScaleFreeTucker):
         # Compile, and load the kernels, before anything is timed.
         estimator(2, n_draws=9, **ONE_CHAIN).fit(simulate((9, 8, 7), 2, levels=2))
-    for name in names:
-        section = by_name[name]
+    for section in sections:
         # Samplers are compared on one thread, and least squares at every library's default.
         with threadpool_limits(None if section in (least_squares, new_samples) else 1):
-            print_table(name, SECTIONS[section], section())
+            print_table(section.__name__, SECTIONS[section], section())
 
 
 if __name__ == "__main__":

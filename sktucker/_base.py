@@ -12,7 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sktucker._labels import Alignment, Labels, align, fit_dataset, labelled_like, read_labels
+from sktucker._export import fit_dataset, labelled_like
+from sktucker._labels import Alignment, Labels, align, read_labels
 from sktucker._parameters import Seed, check_flag, describe_mode, make_generator, resolve_rank
 from sktucker._scoring.gaussian import log_densities
 from sktucker._tensor.hosvd import canonical_form, slice_energies
@@ -235,7 +236,7 @@ class BaseTucker(
         values = as_float_array(X)
         labels = read_labels(X, values.ndim)
         check_modes(values.shape, labels)
-        validate_data(self, X if hasattr(X, "columns") else values, skip_check_array=True)
+        validate_data(self, X if _is_table(X) else values, skip_check_array=True)
         self._input_shape, self._input_labels = values.shape, tuple(labels)
         values = fold(values, self.sample_shape)
         data = Data(values, find_missing(values), labels.folded(values.ndim))
@@ -247,12 +248,12 @@ class BaseTucker(
         values = as_float_array(X)
         labels, fitted = read_labels(X, values.ndim), Labels(*self._input_labels)
         check_modes(values.shape, labels)
-        if hasattr(X, "columns") and len(self._input_shape) == 2:
+        if _is_table(X) and len(self._input_shape) == 2:
             validate_data(self, X, skip_check_array=True, reset=False)
         alignment = align(fitted, labels)
         values = alignment.apply(values)
         self._check_sample_shape(values.shape, fitted)
-        if not hasattr(X, "columns"):
+        if not _is_table(X):
             validate_data(self, values, skip_check_array=True, reset=False)
         values = values.reshape(len(values), *self._shape[1:])
         return Data(values, find_missing(values), self._labels), alignment
@@ -310,3 +311,8 @@ class BaseTucker(
                 f"reads formats up to {FORMAT_VERSION}. Upgrade sktucker to open it."
             )
         super().__setstate__(state)
+
+
+def _is_table(X: Any) -> bool:
+    """Tell whether X is a data frame, whose column names scikit-learn checks."""
+    return hasattr(X, "columns") and not hasattr(X, "dims")

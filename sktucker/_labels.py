@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktucker._optional import is_instance, require
+from sktucker._optional import is_instance
 from sktucker._parameters import describe_mode
 from sktucker._tensor.products import Array
 
@@ -17,6 +17,8 @@ class Labels(NamedTuple):
     coords: list[Array | None]
     # Whether the axis has a natural order, such as time or wavelength.
     ordered: list[bool]
+    # What it takes to rebuild an index of periods, intervals or zoned times from its coords.
+    recipes: list[dict[str, Any]]
 
     def describe(self, mode: int, index: int) -> str:
         """Name one slice for a message."""
@@ -28,8 +30,15 @@ class Labels(NamedTuple):
         """Return the labels left when each row of a matrix is folded into an array."""
         if n_modes == len(self.coords):
             return self
-        later = n_modes - 1
-        return Labels(None, [self.coords[0], *[None] * later], [self.ordered[0], *[False] * later])
+        labels = Labels.blank(n_modes)
+        labels.coords[0], labels.ordered[0] = self.coords[0], self.ordered[0]
+        labels.recipes[0] = self.recipes[0]
+        return labels
+
+    @classmethod
+    def blank(cls, n_modes: int) -> "Labels":
+        """Return the labels of a plain array."""
+        return cls(None, [None] * n_modes, [False] * n_modes, [{}] * n_modes)
 
     def dims(self) -> list[str]:
         """Return the dimension names, or stand-ins."""
@@ -37,22 +46,37 @@ class Labels(NamedTuple):
 
 
 def read_labels(X: Any, ndim: int) -> Labels:
-    """Read the labels of a DataArray or a DataFrame. Other arrays have none."""
+    """Read the labels of a DataArray, a pandas object, or a list of them. Others have none."""
     if is_instance(X, "xarray", "DataArray"):
-        names = [str(dim) for dim in X.dims]
-        indexes = [X.indexes.get(dim) for dim in X.dims]
         # A coordinate need not have an index, but it labels the axis all the same.
-        for axis, dim in enumerate(X.dims):
-            if indexes[axis] is None and dim in X.coords:
-                indexes[axis] = require("pandas", "labels").Index(X[dim].to_numpy())
-        ordered = [
-            index is not None and bool(X[dim].attrs.get("ordered", _is_ordered(index)))
-            for dim, index in zip(X.dims, indexes, strict=True)
-        ]
-        return Labels(names, [None if i is None else _plain(i) for i in indexes], ordered)
-    if is_instance(X, "pandas", "DataFrame"):
-        return Labels(None, [_plain(axis) for axis in X.axes], [_is_ordered(a) for a in X.axes])
-    return Labels(None, [None] * ndim, [False] * ndim)
+        indexes = [X[dim].variable.to_index() if dim in X.coords else None for dim in X.dims]
+        names, hints = [str(dim) for dim in X.dims], [X[dim].attrs for dim in X.dims]
+    elif is_instance(X, "pandas", "DataFrame") or is_instance(X, "pandas", "Series"):
+        indexes, names, hints = X.axes, None, [{}] * ndim
+    elif isinstance(X, list | tuple) and X and any(hasattr(X[0], a) for a in ("dims", "axes")):
+        return _stacked([read_labels(sample, ndim - 1) for sample in X])
+    else:
+        return Labels.blank(ndim)
+    labels = Labels.blank(ndim)._replace(names=names)
+    for axis, (index, hint) in enumerate(zip(indexes, hints, strict=True)):
+        if index is not None:
+            labels.coords[axis], labels.recipes[axis] = _plain(index), _recipe(index)
+            labels.ordered[axis] = bool(hint.get("ordered", _is_ordered(index)))
+    return labels
+
+
+def _stacked(samples: list[Labels]) -> Labels:
+    """Return the labels of a list of samples, which must all have the same."""
+    first = samples[0]
+    for position, sample in enumerate(samples):
+        axes, orders = align(first, sample, first_axis=0)
+        if orders or list(axes) != sorted(axes):
+            raise ValueError(
+                f"Sample {position} of the list has its labels in another order than sample 0. "
+                "Join the samples by label first, with xarray.concat say."
+            )
+    names = first.names and ["sample" + "_" * ("sample" in first.names), *first.names]
+    return Labels(names, [None, *first.coords], [False, *first.ordered], [{}, *first.recipes])
 
 
 def _is_ordered(index: Any) -> bool:
@@ -70,6 +94,16 @@ def _plain(index: Any) -> Array:
     if values.dtype.kind == "O":
         values[:] = [v if type(v) in (str, int, float, bool) else str(v) for v in values]
     return values
+
+
+def _recipe(index: Any) -> dict[str, Any]:
+    if is_instance(index, "pandas", "CategoricalIndex"):
+        index = index.categories.take(index.codes)
+    if is_instance(index, "pandas", "PeriodIndex"):
+        return {"ordinals": np.array(index.asi8), "freq": index.freqstr}
+    if is_instance(index, "pandas", "IntervalIndex"):
+        return {"left": _plain(index.left), "right": _plain(index.right), "closed": index.closed}
+    return {"zone": str(index.tz)} if getattr(index, "tz", None) is not None else {}
 
 
 class Alignment(NamedTuple):
@@ -134,33 +168,3 @@ def _order(known: list[Any], given: list[Any], where: str) -> Array:
     if not len(known) == len(given) == len(position):
         raise ValueError(f"The labels of {where} repeat, so they cannot be put in order.")
     return np.array([position[label] for label in known])
-
-
-def labelled_like(X: Any, values: Array) -> Any:
-    """Give values the labels and the container of X, if it has labels."""
-    if is_instance(X, "xarray", "DataArray"):
-        return X.copy(data=values)
-    if is_instance(X, "pandas", "DataFrame"):
-        return require("pandas", "labels").DataFrame(values, index=X.index, columns=X.columns)
-    return values
-
-
-def fit_dataset(
-    labels: Labels,
-    arrays: dict[str, Array],
-    core: Array,
-    factors: list[Array],
-    eigenvalues: list[Array],
-) -> Any:
-    """Gather copies of a fit's arrays in an xarray Dataset."""
-    xarray = require("xarray", "labels")
-    dims = labels.dims()
-    components = [f"{dim}_component" for dim in dims]
-    variables = {name: (dims, values) for name, values in arrays.items()}
-    variables["core"] = components, core
-    for dim, component, factor, shares in zip(dims, components, factors, eigenvalues, strict=True):
-        variables[f"{dim}_factors"] = [dim, component], factor
-        variables[f"{dim}_eigenvalues"] = [component], shares
-    coords = {dim: c for dim, c in zip(dims, labels.coords, strict=True) if c is not None}
-    coords |= {name: np.arange(size) for name, size in zip(components, core.shape, strict=True)}
-    return xarray.Dataset(variables, coords).copy(deep=True)

@@ -111,7 +111,11 @@ class SampledTucker(BaseTucker):
         check_n_jobs(self.n_jobs)
 
     def _fit(self, data: Data, rng: Generator) -> str | None:
-        identity = {"X": fingerprint(data.values), **self._settings(data)}
+        identity = {
+            "X": fingerprint(data.values),
+            "shape": data.values.shape,
+            **self._settings(data),
+        }
         continuing = bool(self.warm_start) and hasattr(self, "_run")
         if continuing:
             self._check_same_problem(identity)

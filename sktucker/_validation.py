@@ -38,15 +38,15 @@ def as_float_array(X: Any, name: str = "X") -> Array:
     if sparse.issparse(X):
         _check_dtype(X.dtype, name)
         X = X.astype(np.float64).toarray()
-    elif is_instance(X, "pandas", "DataFrame") and all(t.kind in "biuf" for t in X.dtypes):
-        X = X.to_numpy(dtype=np.float64, na_value=np.nan)
+    elif is_instance(X, "pandas", "DataFrame"):
+        X = _table_values(X, name)
     try:
         values = np.asarray(X)
     except ValueError as error:
         raise ValueError(
             f"{name} is not a rectangular array: its parts differ in shape."
         ) from error
-    _check_dtype(values.dtype, name)
+    _check_dtype(X.dtype if is_instance(X, "pandas", "Series") else values.dtype, name)
     if np.ma.is_masked(X):
         values = np.where(np.ma.getmaskarray(X), np.nan, values)
     if values.dtype.kind == "O" and (pandas := sys.modules.get("pandas")):
@@ -57,6 +57,18 @@ def as_float_array(X: Any, name: str = "X") -> Array:
         raise ValueError(
             f"{name} must hold numbers, with NaN for missing cells: {error}"
         ) from error
+
+
+def _table_values(frame: Any, name: str) -> Array:
+    """Convert a DataFrame. An ordered categorical gives its codes, and a fault names its column."""
+    if all(dtype.kind in "biuf" for dtype in frame.dtypes):
+        return np.asarray(frame.to_numpy(dtype=np.float64, na_value=np.nan))
+    columns = []
+    for label, column in frame.items():
+        if getattr(column.dtype, "ordered", False):
+            column = column.cat.codes.where(column.notna())
+        columns.append(as_float_array(column, f"The column {label!r} of {name}"))
+    return np.column_stack(columns)
 
 
 def _check_dtype(dtype: np.dtype[Any], name: str) -> None:
@@ -140,11 +152,11 @@ def check_magnitude(data: Data) -> None:
         )
 
 
-def fingerprint(values: Array) -> tuple[Shape, str]:
-    """Return what tells an array from any other, whichever bits its NaN and zeros have."""
+def fingerprint(values: Array) -> str:
+    """Return a hash of the values, whichever bits its NaN and zeros have."""
     digest, flat = hashlib.sha256(), values.reshape(-1)
     for part in blocks(len(flat), 1):
         block = flat[part] + 0.0
         block[np.isnan(block)] = np.nan
         digest.update(block.data)
-    return values.shape, digest.hexdigest()
+    return digest.hexdigest()

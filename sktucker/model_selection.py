@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
-from sktucker import _base, _labels, _parameters, _validation
+from sktucker import _base, _export, _parameters, _validation
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.products import Array, Shape
 
@@ -128,5 +128,5 @@ def _score_fold(
 ) -> float:
     training = np.where(hidden, np.nan, data.values)
     if hasattr(X, "dims"):
-        training = _labels.labelled_like(X, training.reshape(X.shape))
+        training = _export.labelled_like(X, training.reshape(X.shape))
     return float(estimator.fit(training)._cell_log_densities(data.values, hidden).mean())

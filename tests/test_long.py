@@ -71,7 +71,15 @@ def test_dates_sort_by_time(kind):
     assert_array_equal(array, [[2], [1]])
 
 
-@pytest.mark.parametrize("dates", [["01/02/2024", "05/12/2023"], ["1 Feb 2024", "5 Dec 2023"]])
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ["01/02/2024", "05/12/2023"],
+        ["1 Feb 2024", "5 Dec 2023"],
+        ["2020-Jan", "2020-Apr"],
+        ["2020-01-01 1:00 PM", "2020-01-01 9:00 AM"],
+    ],
+)
 def test_dates_left_as_text_draw_a_warning(dates):
     with pytest.warns(UserWarning, match="'a' holds dates as text"):
         labels_of(dates)

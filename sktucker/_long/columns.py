@@ -13,10 +13,13 @@ from sktucker._tensor.products import Array
 
 # A lone decimal is one number, but a date or a version is several.
 _NUMBER = re.compile(r"((?<![\d.])\d+\.\d+(?![\d.])|\d+)")
-_YEAR_FIRST = re.compile(r"\d{4}([-/.]\d\d?){1,2}([ T].*)?")
+# Text dates that a natural sort puts in order of time, and the wider set that look like dates.
+_SORTABLE_DATE = re.compile(r"\d{4}([-/.]\d\d?){1,2}([ T][\d:.]+Z?)?")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_YEAR_LAST = re.compile(
-    rf"(\d\d?[-/.]\d\d?[-/.]|(\d\d?[- ])?{_MONTH}[- .]+(\d\d?,? )?)\d{{2,4}}( .*)?", re.IGNORECASE
+_DATE = re.compile(
+    rf"(\d\d?[-/.]\d\d?[-/.]|(\d\d?[- ])?{_MONTH}[- .]+(\d\d?,? )?)\d{{2,4}}( .*)?"
+    rf"|\d{{4}}([- ]{_MONTH}|[-/.]\d\d?[-/.]\d\d?[ T]).*",
+    re.IGNORECASE,
 )
 
 
@@ -74,14 +77,15 @@ def _sorted(labels: Any, name: Hashable) -> tuple[Any, bool]:
     numbers = pandas.to_numeric(pandas.Series(texts, dtype=object), errors="coerce")
     if numbers.notna().all():
         return labels[np.argsort(numbers.to_numpy(), kind="stable")], False
-    if all(map(_YEAR_LAST.fullmatch, texts)):
+    by_time = all(map(_SORTABLE_DATE.fullmatch, texts))
+    if not by_time and all(map(_DATE.fullmatch, texts)):
         warnings.warn(
-            f"The column {name!r} holds dates as text, such as {texts[0]!r}, which do not sort by "
+            f"The column {name!r} holds dates as text, such as {texts[0]!r}, which may not sort by "
             "time. Convert it with pandas.to_datetime, giving the format.",
             stacklevel=5,
         )
     order = sorted(range(len(texts)), key=lambda i: (_natural_key(texts[i]), texts[i]))
-    return labels[order], all(map(_YEAR_FIRST.fullmatch, texts))
+    return labels[order], by_time
 
 
 def _natural_key(text: str) -> list[Any]:

@@ -65,7 +65,7 @@ _HANDLE = _HandleType([("rng", numba.typeof(np.random.default_rng(0)))])
 
 @kernel
 def _new_handle(rng: Generator) -> Handle:
-    new = structref.new(_HANDLE)
+    new: Any = structref.new(_HANDLE)  # type: ignore[call-arg]
     new.rng = rng
     return new
 

@@ -1,7 +1,7 @@
 """The update of each factor given the core."""
 
 from functools import partial
-from math import copysign, sqrt
+from math import sqrt
 
 import numpy as np
 from numpy.random import Generator
@@ -64,11 +64,8 @@ def _update_rows(frame: Array, pull: Array, reflect: bool, source: Handle) -> No
             _combine(vector, -1.0, direction, 2 * _inner(vector, direction))
         else:
             versine = draw_versine(concentration, size - rank + 1, rng)
-            # Noise that follows the row's sign keeps a run from hanging on the basis's signs,
-            # which rounding can flip.
-            sign = copysign(1.0, vector[0])
             for i in range(size):
-                vector[i] = sign * rng.standard_normal()
+                vector[i] = rng.standard_normal()
             _combine(vector, 1.0, direction, -_inner(vector, direction))
             _orthonormalise(vector, frame, row)
             _combine(vector, sqrt(versine * (2 - versine)), direction, 1 - versine)

@@ -43,7 +43,7 @@ def _rotate_modes(
         precisions[j] = 1 / (noise_variance * (1 + precisions[j]))
     for size in rank:
         largest = max(largest, size)
-    turns, before = np.zeros((len(rank), largest, largest)), np.int64(1)
+    turns, before = np.zeros((len(rank), largest, largest)), 1
     for mode in range(len(rank)):
         size = rank[mode]
         slices, weights = gather(projection, before, size), gather(precisions, before, size)

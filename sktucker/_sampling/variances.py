@@ -53,7 +53,7 @@ def _update_scales(
 ) -> tuple[float, float]:
     """Move each mode's shares in place, then tau^2. Returns it, and the misfit."""
     rng = source.rng
-    first, before = 0, np.int64(1)
+    first, before = 0, 1
     for mode in range(len(rank) + 1):
         # tau^2 is the one weight of a further mode, whose only slice is the whole core.
         whole = mode == len(rank)

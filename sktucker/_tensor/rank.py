@@ -45,7 +45,17 @@ def estimate_rank(array: Array, missing: Array | None, rng: Generator) -> Shape:
 def generous_rank(array: Array, missing: Array | None, rng: Generator) -> Shape:
     """Return a rank with room to spare, or all ones if nothing stands out from noise."""
     core = _significant_core(array, missing, rng)
-    return (1,) * array.ndim if core is None else _padded(core.shape, array.shape)
+    if core is None:
+        return (1,) * array.ndim
+    # Stop short of saturation, where the noise variance would rest on its prior.
+    n_observed = array.size if missing is None else np.count_nonzero(~missing)
+    rank = list(_padded(core.shape, array.shape))
+    while n_parameters(array.shape, attainable(rank)) > 0.85 * n_observed:
+        spare = np.subtract(rank, core.shape)
+        if spare.max() <= 0:
+            break
+        rank[int(spare.argmax())] -= 1
+    return attainable(rank)
 
 
 def _best_predictor(array: Array, missing: Array, ranks: list[Shape], rng: Generator) -> Shape:
@@ -73,7 +83,10 @@ def _significant_core(array: Array, missing: Array | None, rng: Generator) -> Ar
         array = np.where(missing, 0.0, array)
     for _ in range(_MAX_ROUNDS):
         fit = hooi(array, None, roomy, rng, max_iter=8 if seen else 1, tol=1e-4)
-        core, n_cells = canonical_form(fit.tucker).core, float(array.size)
+        core = canonical_form(fit.tucker).core
+        if not seen:
+            shape = _without_dependences(core, shape)
+        core, n_cells = core[tuple(map(slice, shape))], float(prod(shape))
         residual = max(fit.residual, RESOLUTION * sum_of_squares(core))
         if missing is not None:
             share = 1 - missing.mean()
@@ -91,6 +104,18 @@ def _significant_core(array: Array, missing: Array | None, rng: Generator) -> Ar
             array[missing] = 0.0
         roomy = _padded(rank or (1,) * array.ndim, shape)
     return None if rank is None else core[tuple(map(slice, rank))]
+
+
+def _without_dependences(core: Array, shape: Shape) -> Shape:
+    """Leave out the few dimensions of an uncompressed mode that hold nothing, not even noise.
+
+    A zero variable or a column of totals would otherwise pass for a sign of low noise.
+    """
+    sizes = []
+    for energies, size in zip(slice_energies(core), shape, strict=True):
+        used = np.count_nonzero(energies > RESOLUTION * energies[0])
+        sizes.append(int(used) if len(energies) == size and used >= 0.7 * size else size)
+    return tuple(sizes)
 
 
 def _discounted(core: Array, filled: Shape, share: float) -> tuple[Array, float]:
@@ -153,7 +178,7 @@ def _largest_significant(
             residual += sum_of_squares(previous.take(-1, axis=mode))
         previous, rank = pruned, pruned.shape
         freedom = n_cells - n_parameters(shape, rank)
-        if freedom > 0 and rank == attainable(rank):
+        if freedom > _least_freedom(shape, rank) * n_cells and rank == attainable(rank):
             clear = min(_last_slices(pruned, shape)) > 1.1 * residual / freedom
             path.append((rank, clear, _Candidate(residual, freedom, _excess(shape, rank))))
     nothing = _Candidate(residual + sum_of_squares(previous), n_cells, 0.0)
@@ -162,6 +187,17 @@ def _largest_significant(
         if clear and all(candidate.beats(other, n_cells) for other in smaller):
             return rank
     return None
+
+
+def _least_freedom(shape: Shape, rank: Shape) -> float:
+    """Return the share of the degrees of freedom that a rank must leave to the residual.
+
+    Centring, a repeated sample or a column of totals makes a nearly full rank fit exactly,
+    noise and all. Such a dependence usually lowers one mode alone.
+    """
+    if prod(shape) < 50:
+        return 0.0
+    return 1 / 2 if np.count_nonzero(np.less(rank, shape)) == 1 else 1 / 3
 
 
 def _excess(shape: Shape, rank: Shape) -> float:

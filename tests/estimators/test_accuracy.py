@@ -108,3 +108,9 @@ def test_predictive_intervals_cover_hidden_cells(estimator, change, level):
     assert abs(((low <= X) & (high >= X))[hidden].mean() - level) < 4 * error
     with pytest.raises(ValueError, match="level must lie strictly between 0 and 1"):
         model.predictive_interval(90)
+
+
+def test_automatic_rank_keeps_the_noise_variance_identified_in_narrow_uncentred_data():
+    rng = np.random.default_rng(0)
+    X = 100 + rng.normal(size=(100, 1)) * np.linspace(-3, 3, 5) + 0.3 * rng.normal(size=(100, 5))
+    assert BayesianTucker(random_state=0).fit(X).noise_variance_ == pytest.approx(0.09, rel=0.3)

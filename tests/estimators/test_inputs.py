@@ -130,7 +130,8 @@ def test_unusable_values_are_named(make, X, index, value, message):
     [
         (np.ones((3, 3, 3), complex), "Complex"),
         (np.array([["1", "2"], ["3", "4"]]), "must hold numbers"),
-        (pd.DataFrame({"a": [1, 2], "b": ["x", "y"]}), "must hold numbers.*'x'"),
+        (pd.DataFrame({"a": [1, 2], "b": ["x", "y"]}), "column 'b' of X must hold numbers.*'x'"),
+        (pd.DataFrame({"a": [1, 2], "b": pd.date_range("2020", periods=2)}), "column 'b' of X"),
         ([[1, 2], [3]], "not a rectangular array"),
         (np.ones((4, 3, 0)), "empty along mode 2"),
         (np.ones(4), "2 or more modes"),
@@ -176,7 +177,9 @@ def test_a_constant_variable_is_reproduced(X):
 @pytest.mark.parametrize("unit", [1e-135, 1e-30, 1e30, 1e135])
 def test_units_carry_through(make, X, unit):
     X[0, 0, 0] = np.nan
-    plain, scaled = make().fit(X), make().fit(unit * X)
+    assert make().fit(X).rank_ == make().fit(unit * X).rank_
+    # Spare components would amplify rounding until the two chains part.
+    plain, scaled = make(2).fit(X), make(2).fit(unit * X)
     assert_allclose(scaled.reconstruct() / unit, plain.reconstruct(), atol=1e-6)
     assert_allclose(scaled.transform(unit * X), plain.transform(X), atol=1e-6)
     shift = 0 if is_scale_free(make) else 30 * np.log(unit)
@@ -232,6 +235,15 @@ def test_lopsided_arrays_never_form_a_long_modes_gram_matrix(make, shape):
     tracemalloc.stop()
     assert peak < 12 * X.nbytes
     assert np.corrcoef(model.mean_array_[..., 0].ravel(), mean[..., 0].ravel())[0, 1] > 0.8
+
+
+def test_ordered_categorical_columns_give_their_codes(make, X):
+    codes = np.digitize(X[..., 0], [-1, 1]).astype(float)
+    codes[0, 0] = -1
+    frame = pd.DataFrame(codes)
+    for column, names in enumerate([["low", "mid", "high"], [3, 1, 2]]):
+        frame[column] = pd.Categorical.from_codes(codes[:, column].astype(int), names, ordered=True)
+    assert_same_fit(make, frame, np.where(codes < 0, np.nan, codes))
 
 
 def test_numpy_parameters_are_accepted(X):

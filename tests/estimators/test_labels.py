@@ -86,3 +86,27 @@ def test_labels_survive_a_grid_search_and_reach_the_dataset(labelled):
 def test_plain_arrays_get_stand_in_names(X):
     result = HOOITucker(2).fit(X).to_xarray()
     assert result["core"].dims == ("mode_0_component", "mode_1_component", "mode_2_component")
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("2020-01", periods=6, freq="M"),
+        pd.interval_range(0, 6),
+        pd.date_range("2020-01-01", periods=6, tz="Asia/Tokyo"),
+    ],
+    ids=["periods", "intervals", "zoned times"],
+)
+@pytest.mark.parametrize("dim", ["core", "columns"])
+def test_the_dataset_lines_up_with_the_input(X, index, dim):
+    array = xr.DataArray(X[..., 0], {"row": range(20), dim: index})
+    model = HOOITucker(2).fit(array)
+    assert_array_equal(array - model.to_xarray()["reconstruction"], X[..., 0] - model.mean_array_)
+    assert_array_equal(model.transform(array.T), model.transform(array))
+
+
+def test_a_list_of_labelled_samples_is_aligned_or_refused(labelled):
+    model, turned = HOOITucker(2).fit(labelled), labelled.isel(judge=[4, 3, 2, 1, 0])
+    assert_array_equal(model.transform([turned[0], turned[1]]), model.transform(labelled[:2]))
+    with pytest.raises(ValueError, match="Sample 1 of the list has its labels in another order"):
+        model.transform([labelled[0], turned[1]])

@@ -48,3 +48,25 @@ def test_rank_is_bounded_when_the_data_are_not_of_low_rank(shape, rank):
     found = generous_rank(X, None, np.random.default_rng(0))
     assert 20 < max(found) <= MAX_AUTO_RANK
     assert prod(found) <= MAX_AUTO_CORE
+
+
+@pytest.mark.parametrize(
+    "depend",
+    [
+        lambda X: X - X.mean(axis=0),
+        lambda X: X[np.r_[0, 0, 2:30]],
+        lambda X: X * (np.arange(10) > 0),
+        lambda X: np.dstack([X, X.sum(axis=2).round(2) / 10]),
+    ],
+    ids=["centred", "a repeated sample", "a zero variable", "a variable of rounded totals"],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_an_exact_dependence_does_not_pass_for_a_noiseless_fit(depend, seed):
+    X = depend(make_tucker((30, 12, 10), (3, 3, 2), signal_sd=2, random_state=seed)[0])
+    assert estimate_rank(X, None, np.random.default_rng(0)) == (3, 3, 2)
+
+
+def test_a_zero_column_does_not_pass_for_a_noiseless_fit():
+    rng = np.random.default_rng(0)
+    X = 2 * rng.normal(size=(200, 2)) @ rng.normal(size=(2, 10)) + rng.normal(size=(200, 10))
+    assert estimate_rank(np.c_[X, np.zeros(200)], None, rng) == (2, 2)

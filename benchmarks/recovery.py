@@ -1,0 +1,108 @@
+"""How well ranks, means and intervals are recovered on simulated arrays, at default settings.
+
+Usage: python benchmarks/recovery.py [section ...]
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from report import chosen_sections, print_table
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+
+from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
+from sktucker.datasets import make_tucker
+from sktucker.metrics import relative_squared_error
+
+Rows = Iterator[list[object]]
+
+
+def over_seeds(trial: Callable[[int], Any], n_seeds: int) -> np.ndarray:
+    return np.array(Parallel(-1)(delayed(quietly)(trial, seed) for seed in range(n_seeds)))
+
+
+def quietly(trial: Callable[[int], Any], seed: int) -> Any:
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    return trial(seed)
+
+
+def span(values: np.ndarray) -> str:
+    return f"{values.min():.2f} to {values.max():.2f}"
+
+
+def searched_rank(estimator: Any, seed: int) -> tuple[int, ...]:
+    levels = 5 if estimator is ScaleFreeTucker else None
+    X = make_tucker((80, 15, 12), (4, 3, 2), psi=2500, levels=levels, random_state=seed)[0]
+    grid = list(product((3, 4, 5), (2, 3, 4), (1, 2, 3)))
+    short = {} if estimator is HOOITucker else {"n_draws": 200, "n_warmup": 200, "n_chains": 1}
+    search = GridSearchCV(estimator(random_state=seed, **short), {"rank": grid}, cv=3, refit=False)
+    return search.fit(X).best_params_["rank"]
+
+
+def grid_search() -> Rows:
+    for estimator in (HOOITucker, BayesianTucker, ScaleFreeTucker):
+        excess = over_seeds(partial(searched_rank, estimator), 10) - (4, 3, 2)
+        yield [estimator.__name__, (excess == 0).all(axis=1).sum(), (excess < 0).any(axis=1).sum()]
+
+
+def automatic_fit(rank: tuple[int, ...], psi: int, seed: int) -> list[float]:
+    X, mean = make_tucker(rank=rank, psi=psi, random_state=seed)
+    fits = [BayesianTucker(given, random_state=seed).fit(X) for given in ("auto", rank)]
+    errors = [relative_squared_error(mean, fit.mean_array_) for fit in fits]
+    return [
+        HOOITucker().fit(X).rank_ == rank,
+        fits[0].effective_rank_ == rank,
+        errors[0] / errors[1],
+    ]
+
+
+def automatic_rank() -> Rows:
+    for (rank, n_seeds), psi in product([((6, 5, 4), 10), ((30, 25, 20), 4)], [1000, 2000]):
+        least_squares, bayesian, ratios = over_seeds(partial(automatic_fit, rank, psi), n_seeds).T
+        exact = (f"{hits.sum():.0f} of {n_seeds}" for hits in (least_squares, bayesian))
+        yield [f"{rank}, psi {psi}", *exact, span(ratios)]
+
+
+def scale_free_fit(design: dict[str, Any], levels: Any, seed: int) -> list[float]:
+    """Return the error relative to seeing the latent array, the slope, and the cover."""
+    latent, mean = make_tucker(**design, random_state=seed)
+    X = make_tucker(**design, levels=levels, random_state=seed)[0] if levels else np.exp(latent)
+    model = ScaleFreeTucker(design["rank"], random_state=seed).fit(X)
+    oracle = BayesianTucker(design["rank"], random_state=seed).fit(latent)
+    truth, ours, best = (
+        array - array.mean(axis=tuple(range(X.ndim - 1)))
+        for array in (mean, model.mean_array_, oracle.mean_array_)
+    )
+    low, high = model.credible_interval(0.9)
+    return [
+        relative_squared_error(truth, ours) / relative_squared_error(truth, best),
+        (ours * truth).sum() / (truth**2).sum(),
+        (np.abs(ours - truth) <= (high - low) / 2).mean(),
+    ]
+
+
+def scale_free() -> Rows:
+    dense = {"shape": (60, 50, 6), "rank": (4, 4, 3), "signal_sd": 3}
+    sparse = {"shape": (30, 30, 20, 6), "rank": (3, 3, 2, 2), "signal_sd": 1.5}
+    for name, design, levels in [
+        ("60x50x6, exp(Z)", dense, None),
+        ("60x50x6, five levels", dense, 5),
+        ("30x30x20x6, 98 % zeros", sparse, (0.98, 0.01, 0.006, 0.004)),
+    ]:
+        yield [name, *map(span, over_seeds(partial(scale_free_fit, design, levels), 10).T)]
+
+
+SECTIONS = {
+    grid_search: ["estimator", "exact, of 10", "too small, of 10"],
+    automatic_rank: ["true rank", "HOOITucker().rank_", "effective_rank_", "error / true rank's"],
+    scale_free: ["10 arrays of", "error / that given Z", "slope on the truth", "90 % cover"],
+}
+
+if __name__ == "__main__":
+    for section in chosen_sections(__doc__, SECTIONS):
+        print_table(section.__name__, SECTIONS[section], section())

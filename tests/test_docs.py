@@ -1,0 +1,91 @@
+"""Every example in the manual runs, and none of them warns."""
+
+import doctest
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import sktucker
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLIC = [
+    *(getattr(sktucker, name) for name in sktucker.__all__ if callable(getattr(sktucker, name))),
+    *(
+        getattr(module, name)
+        for module in (sktucker.datasets, sktucker.metrics, sktucker.model_selection, sktucker.plot)
+        for name in module.__all__
+    ),
+]
+
+pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+def test_python_blocks_run_in_order(page):
+    names = {"__name__": "__main__"}
+    for block in python_blocks(page):
+        exec(compile(block, str(page), "exec"), names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+def test_each_public_name_has_a_working_example_and_is_in_the_reference(public):
+    example = doctest.DocTestParser().get_doctest(public.__doc__, {}, public.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted > 0
+    assert failed == 0
+    assert f"{public.__name__}(" in (ROOT / "docs/api.md").read_text("utf-8")
+
+
+def run_example(name, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(ROOT / "docs/examples" / name), run_name="__main__")
+    return capsys.readouterr().out
+
+
+def test_serology_scores_classify_about_as_well_as_pca(monkeypatch, capsys):
+    output = run_example("serology.py", monkeypatch, capsys)
+    table = {
+        name: aucs
+        for name, *aucs in re.findall(r"^(\w+) +(0\.\d+) +(0\.\d+)$", output, re.MULTILINE)
+    }
+    assert "(6, 3, 5)" in output
+    assert len(table) == 4
+    for aucs in table.values():
+        assert all(float(a) >= float(b) - 0.03 for a, b in zip(aucs, table["PCA"], strict=True))
+    assert Path("serology.png").exists()
+
+
+def test_network_example_calls_its_events_simulated(monkeypatch, capsys):
+    output = run_example("network.py", monkeypatch, capsys)
+    assert output.startswith("Simulated events")
+    assert "for 8 of 8 actions" in output
+    assert Path("network_maps.png").exists()
+
+
+def test_ci_runs_the_readmes_test_command():
+    command = next(
+        line for line in PAGES[0].read_text("utf-8").splitlines() if "bin/pytest" in line
+    )
+    assert command in (ROOT / ".ci/run").read_text()

@@ -50,12 +50,16 @@ def test_links_lead_to_files(page):
 
 
 @pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
-def test_each_public_name_has_a_working_example_and_is_in_the_reference(public):
+def test_each_public_name_has_a_working_example(public):
     example = doctest.DocTestParser().get_doctest(public.__doc__, {}, public.__name__, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted > 0
     assert failed == 0
-    assert f"{public.__name__}(" in (ROOT / "docs/api.md").read_text("utf-8")
+
+
+def test_the_reference_is_up_to_date():
+    render = runpy.run_path(str(ROOT / "docs/make_api.py"))["render"]
+    assert (ROOT / "docs/api.md").read_text("utf-8") == render(), "run python docs/make_api.py"
 
 
 def run_example(name, monkeypatch, capsys):

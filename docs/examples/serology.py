@@ -1,7 +1,9 @@
 """Pick a rank, fit all three estimators, and classify patients from their factor scores.
 
-The data are TensorLy's copy of the COVID-19 serology array of Tan and others: 438 serum samples,
-6 antigens and 11 receptors. Usage: python docs/examples/serology.py [figure.png]
+The data are TensorLy's copy of the COVID-19 serology array (Zohar and others, 2020; Tan and
+others, 2021): 438 serum samples, 6 antigens and 11 receptors.
+
+Usage: python docs/examples/serology.py [figure.png]
 """
 
 import sys

@@ -74,7 +74,6 @@ def test_serology_scores_classify_about_as_well_as_pca(monkeypatch, capsys):
         name: aucs
         for name, *aucs in re.findall(r"^(\w+) +(0\.\d+) +(0\.\d+)$", output, re.MULTILINE)
     }
-    assert "(6, 3, 5)" in output
     assert len(table) == 4
     for aucs in table.values():
         assert all(float(a) >= float(b) - 0.03 for a, b in zip(aucs, table["PCA"], strict=True))

@@ -39,16 +39,14 @@ def simulate_events() -> pd.DataFrame:
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("csv", nargs="?", help="the events; simulated if left out")
 parser.add_argument("--out", type=Path, default=Path(), help="the folder for the figures")
-parser.add_argument("--draws", type=int, default=4000, help="draws a chain")
+parser.add_argument("--thin", type=int, default=20, help="sweeps for each of 1,000 kept draws")
 options = parser.parse_args()
 origin = Path(options.csv).name if options.csv else "Simulated events"
 
 events = pd.read_csv(options.csv) if options.csv else simulate_events()
 X = from_long(events, AXES, "days", absent=0, network=("source", "target"))
 # Rank 2 goes to the additive effects, and two more dimensions to the patterns beyond them.
-scale_free = ScaleFreeTucker(
-    4, variable_mode="action", n_draws=options.draws, n_jobs=2, random_state=0
-)
+scale_free = ScaleFreeTucker(4, variable_mode="action", thin=options.thin, n_jobs=2, random_state=0)
 scale_free.fit(X)
 least_squares = HOOITucker(4, random_state=0).fit(X)
 

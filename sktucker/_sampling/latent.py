@@ -17,8 +17,11 @@ from sktucker._sampling.state import State
 from sktucker._sampling.warp import warp
 from sktucker._tensor.products import Array, blocks, matrix_pair, thin_product
 
-# A variable is mirrored only if its largest level holds more than this share of its cells.
-_TIED_SHARE = 0.05
+# What an over-relaxed sweep does with a variable. The cells of a continuous one are too hemmed in
+# to mirror, so they are drawn. For a sparse one, a mirrored shift does as well as a whole warp.
+_CONTINUOUS, _TIED, _SPARSE = range(3)
+_TIED_CELLS_A_LEVEL = 3
+_SPARSE_SHARE = 0.9
 
 
 def update_latent(
@@ -36,7 +39,9 @@ def update_latent(
     n_variables, n_cells = ordering.cells.shape
     latent = latent.reshape(n_variables, n_cells)
     rows = len(left) // n_variables
-    tied = ordering.largest > 1 + _TIED_SHARE * ordering.n_observed()
+    n_observed, n_levels = ordering.n_observed(), np.diff(ordering.offsets) - 1
+    kinds = np.where(n_observed >= _TIED_CELLS_A_LEVEL * n_levels, _TIED, _CONTINUOUS)
+    kinds[ordering.largest >= _SPARSE_SHARE * n_observed] = _SPARSE
     # A few variables at a time, so that they and their mean stay in cache.
     for group in blocks(n_variables, n_cells):
         block = latent[group]
@@ -44,7 +49,7 @@ def update_latent(
             block.shape
         )
         order = ordering.cells[group], ordering.edges, ordering.offsets[group.start :]
-        total = _update_variables(block, mean, *order, tied[group], reflect, scale, handle(rng))
+        total = _update_variables(block, mean, *order, kinds[group], reflect, scale, handle(rng))
         state.sum_of_squares += total
 
 
@@ -55,28 +60,28 @@ def _update_variables(
     cells: Array,
     edges: Array,
     offsets: Array,
-    tied: Array,
+    kinds: Array,
     reflect: bool,
     scale: float,
     source: Handle,
 ) -> float:
-    """Move and rescale each variable, and return the sum of squares.
-
-    A variable without many ties is always drawn afresh: its cells are too hemmed in to mirror.
-    """
+    """Move and rescale each variable, and return the sum of squares."""
     total = 0.0
     for v in range(len(latents)):
         latent, mean, own_edges = latents[v], means[v], edges[offsets[v] : offsets[v + 1]]
-        if reflect and tied[v]:
-            # Mirrors need no unit noise, so the rescaling can share their last pass.
+        mirror_cells = reflect and kinds[v] != _CONTINUOUS
+        if mirror_cells:
             reflect_levels(latent, mean, cells[v], own_edges)
+        if reflect and kinds[v] == _SPARSE:
+            # Mirrors need no unit noise, so the rescaling can share their last pass.
             total += _map(latent, scale, 2 * _average_gap(latent, mean))
-        else:
-            _map(latent, scale, 0.0)
-            _map(mean, scale, 0.0)
+            continue
+        _map(latent, scale, 0.0)
+        _map(mean, scale, 0.0)
+        if not mirror_cells:
             draw_levels(latent, mean, cells[v], own_edges, source.rng)
-            warp(latent, mean, cells[v], own_edges, source.rng)
-            total += _map(latent, 1.0, 0.0)
+        warp(latent, mean, cells[v], own_edges, reflect, source.rng)
+        total += _map(latent, 1.0, 0.0)
     return total
 
 

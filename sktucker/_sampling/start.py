@@ -48,7 +48,7 @@ def gaussian_model(
 def rank_model(shape: Shape, ordering: Ordering, heteroscedastic: bool) -> RankModel:
     """Set up the rank-likelihood model under the paper's priors."""
     prior = Prior(heteroscedastic, 0.5, prod(shape) / 2, 0.0, 0.0)
-    period = round(np.interp(ordering.bulk_share(), [0, 1], [3, _LONGEST_PERIOD]))
+    period = round(np.interp(ordering.bulk_share() ** 2, [0, 1], [5, _LONGEST_PERIOD]))
     return RankModel(shape, ordering, prior, period)
 
 

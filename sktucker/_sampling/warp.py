@@ -2,11 +2,10 @@
 
 A knot is the largest latent value of a chosen level. Cells between two knots keep their
 relative position, and the cells beyond the outer knots keep their distance to them, so the
-order is kept. Given those, the knots' log density is a tridiagonal quadratic, from the normal
-likelihood, plus the Jacobian (cells in a segment - 1) * log(its width).
+order is kept. A segment's width enters the Jacobian once for each of its cells but the knot.
 """
 
-from math import exp, inf, log, log1p, sqrt
+from math import exp, inf, log
 
 import numpy as np
 from numpy.random import Generator
@@ -14,17 +13,30 @@ from numpy.random import Generator
 from sktucker._sampling.compiled import (
     routine,
 )
+from sktucker._sampling.knots import draw_shifts, mirror_shifts
 from sktucker._sampling.levels import level_top
 from sktucker._tensor.products import Array
 
-_MAX_KNOTS = 16
+_MAX_KNOTS = 32
 _MAX_PASSES = 16
+# About this many cells lie beyond the outer knots of a mirror.
+_MIRROR_CELLS = 8
 
 
 @routine
-def warp(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator) -> None:
-    """Move the knots under their conditional law, and the variable's cells with them."""
-    levels = _choose_levels(edges, rng)
+def warp(
+    latent: Array, mean: Array, cells: Array, edges: Array, reflect: bool, rng: Generator
+) -> None:
+    """Draw or mirror the knots, and move the variable's cells with them."""
+    if reflect:
+        # A run of mirrors needs the same knots throughout, and many cells in each segment.
+        reach = log(max(edges[-1] / _MIRROR_CELLS, 2.0))
+        levels = _choose_levels(edges, min(int(3 * reach), _MAX_KNOTS), reach, 0.5)
+    else:
+        # Knots that move from sweep to sweep, between the middle and the tails, leave no
+        # stretch rigid.
+        reach = log(edges[-1]) ** rng.random()
+        levels = _choose_levels(edges, min(4 + edges[-1] // 8, _MAX_KNOTS), reach, rng.random())
     n_knots = len(levels)
     if n_knots == 0:
         return
@@ -33,10 +45,18 @@ def warp(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator)
     bounds[0], bounds[-1] = 0, edges[-1]
     for k in range(n_knots):
         knots[k], bounds[k + 1] = level_top(latent, cells, edges, levels[k]), edges[levels[k] + 1]
-        if k > 0 and knots[k] <= knots[k - 1]:
+    widths, powers = np.empty(n_knots - 1), np.empty(n_knots - 1)
+    for k in range(n_knots - 1):
+        widths[k], powers[k] = knots[k + 1] - knots[k], bounds[k + 2] - bounds[k + 1] - 1
+        if widths[k] <= 0 or (reflect and powers[k] < 1):
             return
     quadratic = _quadratic(latent, mean, cells, bounds, knots)
-    shifts = _draw_shifts(knots, bounds, quadratic, rng)
+    if reflect:
+        shifts = mirror_shifts(widths, powers, quadratic, rng)
+    else:
+        # The passes should cost less than the pass over the cells that set them up.
+        n_passes = min(2 + bounds[-1] // (8 * n_knots), _MAX_PASSES) if n_knots > 1 else 0
+        shifts = draw_shifts(widths, powers, quadratic, n_passes, rng)
     for k in range(n_knots + 1):
         below, above = max(k - 1, 0), min(k, n_knots - 1)
         origin, start, end = (
@@ -52,21 +72,20 @@ def warp(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator)
 
 
 @routine
-def _choose_levels(edges: Array, rng: Generator) -> Array:
-    """Choose the knots' levels: all but the highest, or if they are many, some at random.
+def _choose_levels(edges: Array, n_knots: int, reach: float, phase: float) -> Array:
+    """Choose the knots' levels: all but the highest, or if they are too many, a grid of them.
 
-    The choice never looks at the latent values. Ranks are evenly spaced in log odds, to reach
-    into the tails, and move from sweep to sweep, so that no stretch stays rigid.
+    The choice never looks at the latent values. The grid's ranks are evenly spaced in log odds
+    between -reach and reach, and ``phase`` places each within its step.
     """
     n_gaps = len(edges) - 2
-    levels, count = np.empty(_MAX_KNOTS, np.int64), 0
-    if n_gaps <= _MAX_KNOTS:
-        for level in range(n_gaps):
-            levels[level] = level
-        return levels[: max(n_gaps, 0)]
-    reach, phase, level = log(edges[-1]), rng.random(), 0
-    for k in range(_MAX_KNOTS):
-        position = edges[-1] / (1 + exp(reach * (1 - 2 * (k + phase) / _MAX_KNOTS)))
+    levels, count, level = np.empty(n_knots, np.int64), 0, 0
+    if n_gaps <= n_knots:
+        for k in range(n_gaps):
+            levels[k] = k
+        return levels[:n_gaps]
+    for k in range(n_knots):
+        position = edges[-1] / (1 + exp(reach * (1 - 2 * (k + phase) / n_knots)))
         last = n_gaps - 1
         while level < last:
             middle = (level + last) // 2
@@ -103,49 +122,3 @@ def _quadratic(latent: Array, mean: Array, cells: Array, bounds: Array, knots: A
         terms[1, above] += weight_squared
         terms[2, below] += weight - weight_squared
     return terms
-
-
-@routine
-def _draw_shifts(knots: Array, bounds: Array, quadratic: Array, rng: Generator) -> Array:
-    """Move the knots one at a time by Metropolis, then all together by an exact normal draw."""
-    n_knots = len(knots)
-    gradient, diagonal, coupling = quadratic[0], quadratic[1], quadratic[2]
-    shifts = np.zeros(n_knots)
-    # The passes should cost less than the pass over the cells that set them up.
-    n_passes = min(2 + bounds[-1] // (8 * n_knots), _MAX_PASSES) if n_knots > 1 else 0
-    for _ in range(n_passes):
-        for k in range(n_knots):
-            slope = gradient[k] - diagonal[k] * shifts[k]
-            under, over, n_under, n_over = inf, inf, 0, 0
-            if k > 0:
-                slope -= coupling[k - 1] * shifts[k - 1]
-                under = knots[k] - knots[k - 1] + shifts[k] - shifts[k - 1]
-                n_under = bounds[k + 1] - bounds[k] - 1
-            if k < n_knots - 1:
-                slope -= coupling[k] * shifts[k + 1]
-                over = knots[k + 1] - knots[k] + shifts[k + 1] - shifts[k]
-                n_over = bounds[k + 2] - bounds[k + 1] - 1
-            precision = _precision(diagonal[k], n_under, under, n_over, over)
-            step = rng.standard_normal() / sqrt(precision)
-            if -under < step < over:
-                back = _precision(diagonal[k], n_under, under + step, n_over, over - step)
-                jacobian = n_under * log1p(step / under) + n_over * log1p(-step / over)
-                proposal = (log(back / precision) - (back - precision) * step**2) / 2
-                gain = step * (slope - diagonal[k] * step / 2) + jacobian + proposal
-                if gain > -rng.standard_exponential():
-                    shifts[k] += step
-    slope = 0.0
-    for k in range(n_knots):
-        slope += gradient[k] - (diagonal[k] + coupling[k]) * shifts[k]
-        if k > 0:
-            slope -= coupling[k - 1] * shifts[k]
-    common = slope / bounds[-1] + rng.standard_normal() / sqrt(bounds[-1])
-    for k in range(n_knots):
-        shifts[k] += common
-    return shifts
-
-
-@routine
-def _precision(diagonal: float, n_under: int, under: float, n_over: int, over: float) -> float:
-    """Return the precision of a knot's proposal: steps of about twice its conditional sd."""
-    return (diagonal + n_under / under**2 + n_over / over**2) / 4

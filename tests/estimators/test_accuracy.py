@@ -3,7 +3,11 @@
 import numpy as np
 import pytest
 import tensorly as tl
-from sklearn.model_selection import GridSearchCV
+from sklearn.decomposition import PCA
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from tensorly.decomposition import tucker
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
@@ -114,3 +118,17 @@ def test_automatic_rank_keeps_the_noise_variance_identified_in_narrow_uncentred_
     rng = np.random.default_rng(0)
     X = 100 + rng.normal(size=(100, 1)) * np.linspace(-3, 3, 5) + 0.3 * rng.normal(size=(100, 5))
     assert BayesianTucker(random_state=0).fit(X).noise_variance_ == pytest.approx(0.09, rel=0.3)
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_six_scores_classify_serology_about_as_well_as_pca(make, scaled):
+    serology = tl.datasets.load_covid19_serology()
+    rows, negative = serology.tensor.reshape(438, -1), np.array(serology.ticks[0]) == "Negative"
+
+    def auc(step):
+        pipeline = make_pipeline(StandardScaler() if scaled else None, step, LogisticRegression())
+        folds = StratifiedKFold(3, shuffle=True, random_state=0)
+        return cross_val_score(pipeline, rows, negative, cv=folds, scoring="roc_auc").mean()
+
+    length = {} if make.func is HOOITucker else {"n_draws": 200, "n_warmup": 200}
+    assert auc(make((6, 3, 5), sample_shape=(6, 11), **length)) >= auc(PCA(6)) - 0.03

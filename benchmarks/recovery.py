@@ -32,7 +32,7 @@ def quietly(trial: Callable[[int], Any], seed: int) -> Any:
 
 
 def span(values: np.ndarray) -> str:
-    return f"{values.min():.2f} to {values.max():.2f}"
+    return f"{values.min():.2f} to {values.max():.2f}, median {np.median(values):.2f}"
 
 
 def searched_rank(estimator: Any, seed: int) -> tuple[int, ...]:
@@ -40,14 +40,20 @@ def searched_rank(estimator: Any, seed: int) -> tuple[int, ...]:
     X = make_tucker((80, 15, 12), (4, 3, 2), psi=2500, levels=levels, random_state=seed)[0]
     grid = list(product((3, 4, 5), (2, 3, 4), (1, 2, 3)))
     short = {} if estimator is HOOITucker else {"n_draws": 200, "n_warmup": 200, "n_chains": 1}
-    search = GridSearchCV(estimator(random_state=seed, **short), {"rank": grid}, cv=3, refit=False)
+    search = GridSearchCV(estimator(random_state=seed, **short), {"rank": grid}, refit=False)
     return search.fit(X).best_params_["rank"]
 
 
 def grid_search() -> Rows:
-    for estimator in (HOOITucker, BayesianTucker, ScaleFreeTucker):
-        excess = over_seeds(partial(searched_rank, estimator), 10) - (4, 3, 2)
-        yield [estimator.__name__, (excess == 0).all(axis=1).sum(), (excess < 0).any(axis=1).sum()]
+    cases = (HOOITucker, 10), (HOOITucker, 100), (BayesianTucker, 10), (ScaleFreeTucker, 10)
+    for estimator, n_seeds in cases:
+        excess = over_seeds(partial(searched_rank, estimator), n_seeds) - (4, 3, 2)
+        yield [
+            estimator.__name__,
+            n_seeds,
+            (excess == 0).all(axis=1).sum(),
+            (excess < 0).any(axis=1).sum(),
+        ]
 
 
 def automatic_fit(rank: tuple[int, ...], psi: int, seed: int) -> list[float]:
@@ -98,7 +104,7 @@ def scale_free() -> Rows:
 
 
 SECTIONS = {
-    grid_search: ["estimator", "exact, of 10", "too small, of 10"],
+    grid_search: ["estimator", "arrays", "exact", "too small"],
     automatic_rank: ["true rank", "HOOITucker().rank_", "effective_rank_", "error / true rank's"],
     scale_free: ["10 arrays of", "error / that given Z", "slope on the truth", "90 % cover"],
 }

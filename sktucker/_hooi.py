@@ -9,7 +9,7 @@ from tqdm import tqdm
 from sktucker._base import BaseTucker
 from sktucker._parameters import Seed, check_integer, check_real
 from sktucker._scoring.gaussian import cell_log_densities, least_squares_scores
-from sktucker._tensor.hooi import hooi, residual_variance, with_first_guess
+from sktucker._tensor.hooi import best_fit, residual_variance
 from sktucker._tensor.products import Array, expand
 from sktucker._tensor.rank import estimate_rank
 from sktucker._validation import Data, check_magnitude
@@ -18,7 +18,8 @@ from sktucker._validation import Data, check_magnitude
 class HOOITucker(BaseTucker):
     """Least-squares Tucker decomposition, by higher-order orthogonal iteration.
 
-    Missing cells are refilled with their fitted values between sweeps. Nothing is centred.
+    Missing cells are refilled with their fitted values between sweeps. Nothing is centred. A
+    fit that converges slowly may be at a local optimum, so a second start is then tried.
 
     Parameters
     ----------
@@ -31,7 +32,7 @@ class HOOITucker(BaseTucker):
     max_iter : int, default=500
         The most sweeps to run. Reaching it raises a ConvergenceWarning.
     tol : float, default=1e-4
-        Stop when a sweep lowers the residual norm by less than this share of it.
+        Stop when the residual norm is on course to fall by less than this share of it.
     random_state : int, RandomState or Generator, optional
         Seeds the randomised start, which serves unfoldings with both sides over 512.
     verbose : bool, default=False
@@ -53,7 +54,7 @@ class HOOITucker(BaseTucker):
     noise_variance_ : float
         The residual sum of squares over the residual degrees of freedom.
     n_iter_ : int
-        The sweeps run.
+        The sweeps run from the start that was kept.
     n_features_in_ : int
         The length of axis 1 of X.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -104,8 +105,8 @@ class HOOITucker(BaseTucker):
         check_magnitude(data)
         rank = self._given_rank(data) or estimate_rank(data.values, data.missing, rng)
         with tqdm(unit="sweep", disable=not self.verbose) as bar:
-            fit = hooi(
-                with_first_guess(data.values, data.missing, rank, rng),
+            fit = best_fit(
+                data.values,
                 data.missing,
                 rank,
                 rng,

@@ -43,7 +43,7 @@ def update_latent(
     kinds = np.where(n_observed >= _TIED_CELLS_A_LEVEL * n_levels, _TIED, _CONTINUOUS)
     kinds[ordering.largest >= _SPARSE_SHARE * n_observed] = _SPARSE
     # A few variables at a time, so that they and their mean stay in cache.
-    for group in blocks(n_variables, n_cells):
+    for group in blocks(n_variables, n_cells, cells=2**18):
         block = latent[group]
         mean = thin_product(left[group.start * rows : group.stop * rows], right).reshape(
             block.shape

@@ -1,9 +1,8 @@
 """Higher-order orthogonal iteration, with missing cells refilled between sweeps."""
 
 from collections.abc import Callable
-from functools import partial
 from math import sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -15,7 +14,10 @@ from sktucker._tensor.products import (
     Shape,
     Tucker,
     blocks,
+    contraction_order,
     matrix_pair,
+    mode_product,
+    project,
     sum_of_squares,
     unfold,
     visit_modes,
@@ -25,6 +27,7 @@ from sktucker._tensor.products import (
 RESOLUTION = 1e-12
 # Up to this size an exact eigendecomposition is as cheap as steps from the last factor.
 _LARGEST_EXACT = 32
+_MANY_SWEEPS = 6
 
 
 class LeastSquaresFit(NamedTuple):
@@ -44,31 +47,65 @@ def hooi(
     *,
     max_iter: int,
     tol: float,
+    start: Tucker | None = None,
     on_sweep: Callable[[], object] = lambda: None,
 ) -> LeastSquaresFit:
-    """Fit by least squares, until a sweep lowers the residual norm by a share under ``tol``.
+    """Fit by least squares, until the residual norm has a share under ``tol`` left to fall.
 
     With ``missing`` given, ``array`` is a working copy whose missing cells hold a first guess
     (see `with_first_guess`). They are overwritten with the fitted values.
     """
     total = sum_of_squares(array)
-    tucker = truncated_hosvd(array, rank, rng)
-    update = partial(_best_factor, tucker.factors, rng)
+    tucker = start or truncated_hosvd(array, rank, rng, rough=max_iter > 1 and array.ndim > 2)
+    mended: list[float] = []
+
+    def update(mode: int, projected: Array) -> Array:
+        factor = _best_factor(tucker.factors[mode], projected, mode, rng)
+        if not mended:
+            mended.append(total - sum_of_squares(mode_product(projected, factor.T, mode)))
+        return factor
 
     def measure() -> float:
         if missing is None and (left := total - sum_of_squares(tucker.core)) > 1e-8 * total:
             return left
         return refill(array, missing, tucker)
 
-    residual, n_iter, converged = measure(), 0, False
+    residual, gain, n_iter, converged = measure(), 0.0, 0, False
     while n_iter < max_iter and not converged:
         tucker = Tucker(visit_modes(array, tucker.factors, update), tucker.factors)
         previous, residual = residual, measure()
-        converged = sqrt(previous) - sqrt(residual) <= tol * sqrt(previous)
+        if n_iter == 0 and missing is None and array.ndim > 2 and mended[0] > 1e-8 * total:
+            # The very first update only mends the rough start, and says nothing of progress.
+            previous = mended[0]
+        earlier_gain, gain = gain, 1 - sqrt(residual / previous) if previous > 0 else 0.0
+        # After the first, gains fall about geometrically: those to come sum to gain^2 / the fall.
+        fading = n_iter > 1 and gain <= 3 * tol and gain**2 <= tol * (earlier_gain - gain)
+        converged = fading or gain <= tol / 10
         converged |= residual <= 1e-6 * RESOLUTION * total
         n_iter += 1
         on_sweep()
     return LeastSquaresFit(tucker, residual, n_iter, converged)
+
+
+def best_fit(
+    array: Array, missing: Array | None, rank: Shape, rng: Generator, **options: Any
+) -> LeastSquaresFit:
+    """Run `hooi` on data as they come, and from a second start if the first took many sweeps.
+
+    Slow progress means that the rank cuts through components of like size, and then there are
+    local optima.
+    """
+    fit = hooi(with_first_guess(array, missing, rank, rng), missing, rank, rng, **options)
+    if missing is not None or array.ndim == 2 or fit.n_iter < _MANY_SWEEPS:
+        return fit
+    factors = [leading_vectors(unfold(array, mode), r, rng) for mode, r in enumerate(rank)]
+    # One pass in the order of the modes makes this the classical start.
+    for mode in range(array.ndim):
+        others = [k for k in contraction_order(array.shape, rank, range(array.ndim)) if k != mode]
+        projected = project(array, factors, others)
+        factors[mode] = leading_vectors(unfold(projected, mode), rank[mode], rng)
+    start = Tucker(mode_product(projected, factors[-1].T, array.ndim - 1), factors)
+    return min(fit, hooi(array, None, rank, rng, start=start, **options), key=lambda f: f.residual)
 
 
 def residual_variance(fit: LeastSquaresFit, n_observed: int) -> float:
@@ -78,15 +115,15 @@ def residual_variance(fit: LeastSquaresFit, n_observed: int) -> float:
     return max(fit.residual / max(freedom, 1), RESOLUTION * sum_of_squares(core) / n_observed)
 
 
-def _best_factor(factors: list[Array], rng: Generator, mode: int, projected: Array) -> Array:
+def _best_factor(factor: Array, projected: Array, mode: int, rng: Generator) -> Array:
     """Find the factor that keeps most of an array already projected on the other modes."""
-    size, rank = factors[mode].shape
+    size, rank = factor.shape
     if size == rank:
-        return factors[mode]
+        return factor
     matrix = unfold(projected, mode)
     if min(matrix.shape) <= _LARGEST_EXACT:
         return leading_vectors(matrix, rank, rng)
-    return refine_vectors(matrix, factors[mode], n_steps=3)
+    return refine_vectors(matrix, factor, n_steps=3)
 
 
 def refill(array: Array, missing: Array | None, tucker: Tucker) -> float:

@@ -19,6 +19,7 @@ from sktucker._tensor.products import (
 _WIDEST_SPECTRUM = 1e-10
 # Past this size a Gram matrix and its eigenvectors cost more than subspace iteration.
 _LARGEST_GRAM = 512
+_FOLD = 8
 
 
 def leading_vectors(matrix: Array, rank: int, rng: Generator) -> Array:
@@ -36,6 +37,29 @@ def leading_vectors(matrix: Array, rank: int, rng: Generator) -> Array:
         vectors = np.ascontiguousarray(vectors[:, : -rank - 1 : -1])
         return vectors if wide else np.linalg.qr(matrix @ vectors)[0]
     return np.ascontiguousarray(_left_svd(matrix)[0][:, :rank])
+
+
+def _rough_vectors(matrix: Array, rank: int, rng: Generator) -> Array:
+    """Return a start for the leading subspace, from folded columns if those show it clearly.
+
+    Random sums of columns keep the column space and the share of noise, and make the Gram
+    matrix cheaper.
+    """
+    n_rows, n_columns = matrix.shape
+    width = n_columns // _FOLD
+    if 2 * rank < n_rows and 64 <= n_rows <= _LARGEST_GRAM and width >= 8 * n_rows:
+        # The weights need only be generic. Fixing them keeps the fit free of the seed.
+        weights, whole = np.cos(np.arange(1, _FOLD + 1) ** 2), _FOLD * width
+        if matrix.flags.f_contiguous:
+            folded = (weights @ matrix.T[:whole].reshape(_FOLD, -1)).reshape(width, n_rows).T
+        else:
+            folded = weights @ matrix[:, :whole].reshape(n_rows, _FOLD, width)
+        values, vectors = np.linalg.eigh(
+            folded @ folded.T + matrix[:, whole:] @ matrix[:, whole:].T
+        )
+        if values[-rank] > max(3 * np.median(values), _WIDEST_SPECTRUM * values[-1]):
+            return np.ascontiguousarray(vectors[:, : -rank - 1 : -1])
+    return leading_vectors(matrix, rank, rng)
 
 
 def _left_svd(matrix: Array) -> tuple[Array, Array]:
@@ -62,14 +86,18 @@ def refine_vectors(matrix: Array, vectors: Array, n_steps: int) -> Array:
     return vectors
 
 
-def truncated_hosvd(array: Array, rank: Shape, rng: Generator) -> Tucker:
-    """Compress one mode after another, each from the array as compressed so far."""
-    factors = {}
+def truncated_hosvd(array: Array, rank: Shape, rng: Generator, *, rough: bool = False) -> Tucker:
+    """Compress one mode after another, each from the array as compressed so far.
+
+    With ``rough``, the first and dearest mode may be approximate, for an iteration to mend.
+    """
+    factors: dict[int, Array] = {}
     for mode in contraction_order(array.shape, rank, range(array.ndim)):
         if rank[mode] == array.shape[mode]:
             factors[mode] = np.eye(rank[mode])
         else:
-            factors[mode] = leading_vectors(unfold(array, mode), rank[mode], rng)
+            find = _rough_vectors if rough and not factors else leading_vectors
+            factors[mode] = find(unfold(array, mode), rank[mode], rng)
             array = mode_product(array, factors[mode].T, mode)
     return Tucker(array, [factors[mode] for mode in range(array.ndim)])
 

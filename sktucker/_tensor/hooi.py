@@ -27,7 +27,7 @@ from sktucker._tensor.products import (
 RESOLUTION = 1e-12
 # Up to this size an exact eigendecomposition is as cheap as steps from the last factor.
 _LARGEST_EXACT = 32
-_MANY_SWEEPS = 6
+_MANY_SWEEPS = 5
 
 
 class LeastSquaresFit(NamedTuple):

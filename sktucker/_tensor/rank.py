@@ -64,7 +64,7 @@ def _best_predictor(array: Array, missing: Array, ranks: list[Shape], rng: Gener
     hidden, errors = missing | held_out, []
     for rank in ranks:
         filled = with_first_guess(array, hidden, rank, rng)
-        hooi(filled, hidden, rank, rng, max_iter=200, tol=3e-5)
+        hooi(filled, hidden, rank, rng, max_iter=200, tol=1e-4)
         errors.append(sum_of_squares(filled[held_out] - array[held_out]))
         if len(errors) - np.argmin(errors) > 3:
             break

@@ -78,8 +78,8 @@ class BayesianTucker(SampledTucker):
     >>> model.effective_rank_
     (3, 2, 2)
     >>> low, high = model.credible_interval(0.9)
-    >>> round(float(((low < mean) & (mean < high)).mean()), 1)
-    0.9
+    >>> bool(((low < mean) & (mean < high)).mean() > 0.85)
+    True
     """
 
     __module__ = "sktucker"

@@ -30,7 +30,7 @@ X = xr.DataArray(
 rows, negative = X.to_numpy().reshape(len(X), -1), status == "Negative"
 
 # The array is not of low rank, so its likelihood keeps rising: the grid's limit is the budget.
-grid = {"rank": rank_grid(X.shape, (4, 3, 4))}
+grid = {"rank": rank_grid(X.shape, (4, 2, 4))}
 search = GridSearchCV(HOOITucker(), grid, cv=KFold(3, shuffle=True, random_state=0)).fit(X)
 rank = search.best_params_["rank"]
 print(f"Best of {len(grid['rank'])} ranks by held-out log likelihood: {rank}\n")

@@ -55,4 +55,4 @@ def labelled_scatter(ax: Any, x: Array, y: Array, texts: Sequence[str]) -> None:
 
     ax.scatter(x, y, s=14, zorder=2.5)
     ax.margins(0.15)
-    ax.add_artist(PointLabels(ax, x, y, texts))
+    ax.add_artist(PointLabels(ax, x, y, texts, **PLAIN))

@@ -8,7 +8,6 @@ from matplotlib.artist import Artist
 from matplotlib.text import Text
 
 from sktucker._tensor.products import Array
-from sktucker.plot._axes import PLAIN
 
 # With more points than this, only some are named, as far apart as can be.
 _MAX_LABELS = 40
@@ -34,13 +33,13 @@ class PointLabels(Artist):
 
     zorder = 0
 
-    def __init__(self, ax: Any, x: Array, y: Array, texts: Sequence[str]) -> None:
+    def __init__(self, ax: Any, x: Array, y: Array, texts: Sequence[str], **style: Any) -> None:
         super().__init__()
         self.set_in_layout(False)
         self._ax, self._points = ax, np.column_stack([x, y])
         self._named = _spread_out(self._points)
         leader = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2}
-        style = {"fontsize": 8, "ha": "center", "va": "center", "in_layout": False, **PLAIN}
+        style.update(fontsize=8, ha="center", va="center", in_layout=False)
         self._labels = [
             ax.annotate(
                 texts[i],

@@ -27,7 +27,8 @@ from sktucker._tensor.products import (
 RESOLUTION = 1e-12
 # Up to this size an exact eigendecomposition is as cheap as steps from the last factor.
 _LARGEST_EXACT = 32
-_MANY_SWEEPS = 5
+# A fit is slow if it takes this many sweeps, or one fewer and lowers the residual by this share.
+_MANY_SWEEPS, _LONG_WAY = 5, 0.005
 
 
 class LeastSquaresFit(NamedTuple):
@@ -37,6 +38,7 @@ class LeastSquaresFit(NamedTuple):
     residual: float
     n_iter: int
     converged: bool
+    starting_residual: float
 
 
 def hooi(
@@ -71,6 +73,7 @@ def hooi(
         return refill(array, missing, tucker)
 
     residual, gain, n_iter, converged = measure(), 0.0, 0, False
+    starting_residual = residual
     while n_iter < max_iter and not converged:
         tucker = Tucker(visit_modes(array, tucker.factors, update), tucker.factors)
         previous, residual = residual, measure()
@@ -80,11 +83,13 @@ def hooi(
         earlier_gain, gain = gain, 1 - sqrt(residual / previous) if previous > 0 else 0.0
         # After the first, gains fall about geometrically: those to come sum to gain^2 / the fall.
         fading = n_iter > 1 and gain <= 3 * tol and gain**2 <= tol * (earlier_gain - gain)
+        # A slow tail can hide under a fast fall, so the gain must be small for the data's size too.
+        fading &= gain * sqrt(residual) <= tol / 2 * sqrt(total)
         converged = fading or gain <= tol / 10
         converged |= residual <= 1e-6 * RESOLUTION * total
         n_iter += 1
         on_sweep()
-    return LeastSquaresFit(tucker, residual, n_iter, converged)
+    return LeastSquaresFit(tucker, residual, n_iter, converged, starting_residual)
 
 
 def best_fit(
@@ -96,7 +101,9 @@ def best_fit(
     local optima.
     """
     fit = hooi(with_first_guess(array, missing, rank, rng), missing, rank, rng, **options)
-    if missing is not None or array.ndim == 2 or fit.n_iter < _MANY_SWEEPS:
+    went_far = fit.residual < (1 - _LONG_WAY) * fit.starting_residual
+    slow = fit.n_iter >= _MANY_SWEEPS - went_far
+    if missing is not None or array.ndim == 2 or not slow:
         return fit
     factors = [leading_vectors(unfold(array, mode), r, rng) for mode, r in enumerate(rank)]
     # One pass in the order of the modes makes this the classical start.

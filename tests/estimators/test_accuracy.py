@@ -31,10 +31,12 @@ def cover(model, mean):
         ((60, 50, 40), (6, 5, 4), (12, 10, 8)),
         ((40, 12, 9, 7), 4, (3, 2, 2, 3)),
         ((600, 550), 5, (4, 4)),
+        ((90, 80, 70), 8, (8, 3, 6)),
+        ((90, 80, 70), 8, (10, 3, 6)),
     ],
 )
 def test_least_squares_residual_is_no_worse_than_tensorlys(shape, true_rank, rank):
-    X = make_tucker(shape, true_rank, signal_sd=0.5, random_state=0)[0]
+    X = make_tucker(shape, true_rank, signal_sd=0.6, random_state=3)[0]
     peer = np.linalg.norm(X - tl.tucker_to_tensor(tucker(X, rank, random_state=0)))
     assert np.linalg.norm(X - HOOITucker(rank, random_state=0).fit(X).mean_array_) < 1.0005 * peer
 

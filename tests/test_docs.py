@@ -37,7 +37,7 @@ def python_blocks(page):
 
 
 @no_warning
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
 def test_python_blocks_run_in_order(page):
     names = {"__name__": "__main__"}
     for block in python_blocks(page):

@@ -1,7 +1,7 @@
 """The flow that the three estimators share. Subclasses fill in the fit and the scores."""
 
 import warnings
-from abc import ABCMeta, abstractmethod
+from abc import abstractmethod
 from math import sqrt
 from typing import Any, Self
 
@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sktucker._export import fit_dataset, labelled_like
 from sktucker._labels import Alignment, Labels, align, read_labels
 from sktucker._parameters import Seed, check_flag, describe_mode, make_generator, resolve_rank
+from sktucker._public_class import PublicClass
 from sktucker._scoring.gaussian import log_densities
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, expand
@@ -32,7 +33,7 @@ FORMAT_VERSION = 1
 
 
 class BaseTucker(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, metaclass=ABCMeta
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, metaclass=PublicClass
 ):
     """A Tucker decomposition whose mode 0 holds the samples."""
 

@@ -111,9 +111,9 @@ class BayesianTucker(SampledTucker):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _problem(self, data: Data, rank: Shape | None, rng: Generator) -> Problem:
+    def _problem(self, data: Data, rank: Shape | None) -> Problem:
         check_magnitude(data)
-        rank = rank or self._choose_rank(data.values, data.missing, rng)
+        rank = rank or self._choose_rank(data.values, data.missing)
         model = gaussian_model(data.values, data.missing, rank, self.prior == "heteroscedastic")
         return Problem(model, rank, tuple(range(len(rank))), Watchlist.of(model))
 

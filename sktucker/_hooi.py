@@ -103,7 +103,7 @@ class HOOITucker(BaseTucker):
 
     def _fit(self, data: Data, rng: Generator) -> str | None:
         check_magnitude(data)
-        rank = self._given_rank(data) or estimate_rank(data.values, data.missing, rng)
+        rank = self._given_rank(data) or estimate_rank(data.values, data.missing)
         with tqdm(unit="sweep", disable=not self.verbose) as bar:
             fit = best_fit(
                 data.values,

@@ -17,6 +17,7 @@ from sktucker._sampling.summaries import Summary, Watchlist
 from sktucker._sampling.sweeps import Model
 from sktucker._sampling.threads import one_blas_thread
 from sktucker._tensor.hooi import hooi
+from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.rank import estimate_rank, generous_rank
 from sktucker._validation import Data, fingerprint
@@ -84,7 +85,7 @@ class SampledTucker(BaseTucker):
         return low, high
 
     @abstractmethod
-    def _problem(self, data: Data, rank: Shape | None, rng: Generator) -> Problem:
+    def _problem(self, data: Data, rank: Shape | None) -> Problem:
         """Set up the model, choosing the rank if none is given."""
 
     @abstractmethod
@@ -120,14 +121,15 @@ class SampledTucker(BaseTucker):
         if continuing:
             self._check_same_problem(identity)
         with one_blas_thread():
-            problem = self._problem(data, self.rank_ if continuing else self._given_rank(data), rng)
+            problem = self._problem(data, self.rank_ if continuing else self._given_rank(data))
             if continuing:
                 chains = [Chain.restore(saved, problem.model) for saved in self._run["chains"]]
             else:
                 rngs = rng.spawn(int(self.n_chains))
                 chains = list(map(Chain, self._starts(data, problem, rngs), rngs))
             start = self.n_iter_ if continuing else int(self.n_warmup)
-            schedule = Schedule(start, int(self.n_draws), int(self.thin))
+            n_earlier = self.trace_["mean_square"].shape[1] if continuing else 0
+            schedule = Schedule(start, int(self.n_draws), int(self.thin), n_earlier)
             chains, summary, traces = run_chains(
                 problem.model, chains, schedule, problem.watchlist, self.n_jobs, self.verbose
             )
@@ -141,12 +143,12 @@ class SampledTucker(BaseTucker):
                 "summary": {k: v for k, v in vars(summary).items() if k not in ("mean", "spread")},
             }
             self.n_iter_: int = schedule.end
-            self._set_posterior(problem, summary, traces, rng)
+            self._set_posterior(problem, summary, traces)
         return self._complaint(self._finish(data, summary))
 
-    def _choose_rank(self, values: Array, missing: Array | None, rng: Generator) -> Shape:
+    def _choose_rank(self, values: Array, missing: Array | None) -> Shape:
         choose = generous_rank if self.prior == "heteroscedastic" else estimate_rank
-        return choose(values, missing, rng)
+        return choose(values, missing)
 
     def _check_same_problem(self, identity: dict[str, Any]) -> None:
         for name, before in self._run["identity"].items():
@@ -168,9 +170,7 @@ class SampledTucker(BaseTucker):
         _add_levels(mean, -rest["levels"])
         return Summary(mean=mean, spread=spread, **rest)
 
-    def _set_posterior(
-        self, problem: Problem, summary: Summary, traces: dict[str, Array], rng: Generator
-    ) -> None:
+    def _set_posterior(self, problem: Problem, summary: Summary, traces: dict[str, Array]) -> None:
         """Turn the summary's moments into attributes, reusing their memory."""
         back = np.argsort(problem.axes)
         _add_levels(summary.mean, summary.levels)
@@ -180,7 +180,7 @@ class SampledTucker(BaseTucker):
         self.mean_array_std_ = summary.spread = np.ascontiguousarray(summary.spread.transpose(back))
         rank = tuple(problem.rank[axis] for axis in back)
         self._set_decomposition(
-            hooi(self.mean_array_, None, rank, rng, max_iter=20, tol=1e-4).tucker
+            hooi(self.mean_array_, None, rank, fixed_generator(), max_iter=20, tol=1e-4).tucker
         )
         self.trace_: dict[str, Array] = traces
         checks = {name: ess_and_r_hat(trace) for name, trace in traces.items()}

@@ -104,7 +104,7 @@ n_features_in_, feature_names_in_
     def _settings(self, data: Data) -> dict[str, Any]:
         return {**super()._settings(data), "variable_mode": self._resolve_variable_mode(data)}
 
-    def _problem(self, data: Data, rank: Shape | None, rng: Generator) -> Problem:
+    def _problem(self, data: Data, rank: Shape | None) -> Problem:
         mode = self._variable_mode = self._resolve_variable_mode(data)
         # The chains hold the variables first, so that each is one stretch of memory.
         axes = tuple(sorted(range(data.values.ndim), key=lambda axis: axis != mode))
@@ -122,9 +122,7 @@ n_features_in_, feature_names_in_
         self._margins = tuple(margins)
         if rank is None:
             scores = normal_scores(ordering).reshape(shape)
-            rank = self._choose_rank(
-                scores, None if data.missing is None else np.isnan(scores), rng
-            )
+            rank = self._choose_rank(scores, None if data.missing is None else np.isnan(scores))
         else:
             rank = tuple(rank[axis] for axis in axes)
         model = rank_model(shape, ordering, self.prior == "heteroscedastic")

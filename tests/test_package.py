@@ -17,7 +17,7 @@ ROOT = Path(sktucker.__file__).parent
 LAYERS = [
     {"__init__", "plot", "model_selection", "metrics", "datasets", "_long"},
     {"_hooi", "_bayesian", "_scale_free", "_sampled", "_base"},
-    {"_validation", "_export", "_labels", "_parameters", "_optional"},
+    {"_validation", "_export", "_labels", "_parameters", "_optional", "_public_class"},
     {"_scoring"},
     {"_sampling"},
     {"_tensor"},

@@ -1,12 +1,13 @@
 """Running chains: in turn, on threads, or in whatever workers joblib is configured with."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from math import inf, prod
 from time import monotonic
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 from numpy.random import SFC64, Generator
 from tqdm import tqdm
 
@@ -14,11 +15,8 @@ from sktucker._sampling.state import State
 from sktucker._sampling.summaries import Recorder, Summary, Watchlist
 from sktucker._sampling.sweeps import GaussianModel, Model
 from sktucker._sampling.threads import one_blas_thread
+from sktucker._sampling.workers import chain_workers
 from sktucker._tensor.products import Array
-
-# From this size a sweep spends its time outside the GIL, so threads scale, and share the data.
-# Smaller arrays are cheap to send to processes.
-_THREADED_CELLS = 500_000
 
 
 @dataclass
@@ -58,6 +56,8 @@ class Schedule(NamedTuple):
     start: int
     n_draws: int
     thin: int
+    # The draws that each chain kept in earlier runs.
+    n_earlier: int = 0
 
     @property
     def end(self) -> int:
@@ -88,11 +88,13 @@ def run_chains(
 ) -> tuple[list[Chain], Summary, dict[str, Array]]:
     """Run chains to the schedule's end. Return them, their pooled summary and their traces."""
     n_cells, done = prod(model.shape), sum(chain.n_sweeps for chain in chains)
-    runs = [(chain, Recorder(model, watchlist, schedule.n_draws)) for chain in chains]
-    prefer = "threads" if n_cells >= _THREADED_CELLS else "processes"
+    runs = [
+        (chain, Recorder(model, watchlist, schedule.n_draws, schedule.n_earlier))
+        for chain in chains
+    ]
     with (
         tqdm(total=len(chains) * schedule.end - done, unit="sweep", disable=not verbose) as bar,
-        Parallel(n_jobs if len(chains) > 1 else 1, prefer=prefer, max_nbytes=None) as parallel,
+        chain_workers(n_jobs, len(chains), n_cells) as parallel,
     ):
         # Stretches are long enough that sending a chain to and fro costs little.
         leash = _Leash(bar, inf, 3 + n_cells / 200_000)
@@ -106,12 +108,17 @@ def run_chains(
     for recorder in recorders[1:]:
         recorders[0].summary.absorb(recorder.summary)
     traces = {name: np.stack([r.traces[name] for r in recorders]) for name in recorders[0].traces}
+    if not all(np.isfinite(trace).all() for trace in traces.values()):
+        raise FloatingPointError("A chain's draws overflowed. Rescale the data, or lower the rank.")
     return chains, recorders[0].summary, traces
 
 
 def _advance(
     model: Model, chain: Chain, recorder: Recorder, schedule: Schedule, leash: _Leash
 ) -> tuple[Chain, Recorder]:
+    if leash.bar is None:
+        # joblib may have sent the arrays as read-only maps of a file.
+        chain, recorder = deepcopy((chain, recorder))
     with one_blas_thread():
         began = monotonic()
         while chain.n_sweeps < schedule.end and monotonic() - began < leash.seconds:

@@ -6,13 +6,16 @@ having no Python wrapper. A "summing" one may reorder its sums, so that they vec
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, TypeVar
+from types import SimpleNamespace
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.experimental import structref
 from numba.extending import register_jitable
 from numpy.random import Generator
+
+from sktucker._sampling.code_cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,11 +28,18 @@ _SUMMING: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "con
 
 
 def _cached(function: Function, options: dict[str, Any]) -> Function:
+    folder, config = cache_folder(), cast(Any, numba.config)
+    if folder is None:
+        return numba.njit(nogil=True, **options)(function)
+    # numba settles a function's folder as it is decorated, so other code keeps its own setting.
+    chosen, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
         return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:
-        # Neither the install nor the user's cache folder is writable: compile in each process.
+        # An install with no source files cannot be cached.
         return numba.njit(nogil=True, **options)(function)
+    finally:
+        config.CACHE_DIR = chosen
 
 
 def kernel(function: Function) -> Function:
@@ -73,4 +83,6 @@ def _new_handle(rng: Generator) -> Handle:
 @lru_cache(maxsize=64)
 def handle(rng: Generator) -> Handle:
     """Return a handle that draws from, and advances, the generator itself."""
+    if cast(Any, numba.config).DISABLE_JIT:
+        return cast(Handle, SimpleNamespace(rng=rng))
     return _new_handle(rng)

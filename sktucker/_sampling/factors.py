@@ -40,7 +40,12 @@ def move_frame(frame: Array, pull: Array, reflect: bool, rng: Generator) -> Arra
     """Move orthonormal rows, leaving the density exp(sum(frame * pull)) invariant."""
     # In the basis where the pulls are orthogonal, the rows are nearly independent. The basis
     # does not depend on the frame, so the law is unchanged.
-    basis = dsyev(np.dot(pull, pull.T))[1]
+    _, basis, status = dsyev(np.dot(pull, pull.T))
+    if status != 0:
+        raise np.linalg.LinAlgError(
+            f"LAPACK's dsyev failed with status {status} while a factor was drawn. Rescale the "
+            "data, or lower the rank."
+        )
     frame = np.dot(basis.T, frame)
     _update_rows(frame, np.dot(basis.T, pull), reflect, handle(rng))
     return np.dot(basis, frame)

@@ -105,13 +105,14 @@ class _Batch(NamedTuple):
 class Recorder:
     """Summarises one chain. Draws wait as thin matrices, so a batch reads the moments once."""
 
-    def __init__(self, model: Model, watchlist: Watchlist, n_draws: int) -> None:
+    def __init__(self, model: Model, watchlist: Watchlist, n_draws: int, n_earlier: int) -> None:
         n_variables = len(model.ordering.cells) if isinstance(model, RankModel) else 0
         moments = np.zeros(model.shape), np.zeros(model.shape)
         cuts = np.zeros(len(watchlist.cut_levels))
         self.summary = Summary(0, *moments, np.zeros(n_variables), np.zeros(1), 0, cuts)
         self.traces: dict[str, Array] = {}
         self._watchlist, self._n_draws, self._n_seen = watchlist, n_draws, 0
+        self._n_earlier = n_earlier
         self._batch: _Batch | None = None
 
     def record(self, model: Model, state: State) -> None:
@@ -140,7 +141,7 @@ class Recorder:
         by_slice = state.factors[0] @ project(state.core, averages, range(1, len(averages))).ravel()
         levels = by_slice.reshape(len(ordering.cells), -1).mean(axis=1)
         summary.levels += (levels - summary.levels) / (self._n_seen + 1)
-        if self._n_seen % _CUT_EVERY == 0:
+        if (self._n_earlier + self._n_seen) % _CUT_EVERY == 0:
             assert state.latent is not None
             _, variables, cut_levels = self._watchlist
             latent = state.latent.reshape(len(levels), -1)

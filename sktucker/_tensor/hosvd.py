@@ -22,6 +22,11 @@ _LARGEST_GRAM = 512
 _FOLD = 8
 
 
+def fixed_generator() -> Generator:
+    """Return the same stream every time, for results that no seed should change."""
+    return np.random.default_rng(0)
+
+
 def leading_vectors(matrix: Array, rank: int, rng: Generator) -> Array:
     """Return an orthonormal basis of a matrix's leading left singular subspace."""
     n_rows, n_columns = matrix.shape

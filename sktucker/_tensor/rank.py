@@ -1,4 +1,4 @@
-"""Estimates of the rank that an array supports."""
+"""Estimates of the rank that an array supports. They depend on the array alone, not on a seed."""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from sktucker._tensor.dimensions import attainable, n_parameters
 from sktucker._tensor.hooi import RESOLUTION, hooi, with_first_guess
-from sktucker._tensor.hosvd import canonical_form, slice_energies
+from sktucker._tensor.hosvd import canonical_form, fixed_generator, slice_energies
 from sktucker._tensor.products import Array, Shape, sum_of_squares
 
 # An automatic rank stays within these, which bounds the cost for data that are not of low rank.
@@ -19,14 +19,17 @@ MAX_AUTO_CORE = 2**15
 _MAX_ROUNDS = 20
 # With missing cells, this share of the others is set aside to judge ranks by prediction.
 _HELD_OUT = 0.1
+# A small array repeats that with other cells, up to so many times, until so many have judged.
+_MAX_FOLDS, _ENOUGH_CELLS = 5, 2000
 
 
-def estimate_rank(array: Array, missing: Array | None, rng: Generator) -> Shape:
+def estimate_rank(array: Array, missing: Array | None) -> Shape:
     """Return the rank whose components stand out from noise, and at least all ones.
 
     With missing cells, least squares can fit a real component and still predict worse for it,
     so that rank and some below it are then compared on cells held out.
     """
+    rng = fixed_generator()
     core = _significant_core(array, missing, rng)
     if core is None:
         return (1,) * array.ndim
@@ -42,9 +45,9 @@ def estimate_rank(array: Array, missing: Array | None, rng: Generator) -> Shape:
     return _best_predictor(array, missing, ranks, rng)
 
 
-def generous_rank(array: Array, missing: Array | None, rng: Generator) -> Shape:
+def generous_rank(array: Array, missing: Array | None) -> Shape:
     """Return a rank with room to spare, or all ones if nothing stands out from noise."""
-    core = _significant_core(array, missing, rng)
+    core = _significant_core(array, missing, fixed_generator())
     if core is None:
         return (1,) * array.ndim
     # Stop short of saturation, where the noise variance would rest on its prior.
@@ -60,15 +63,24 @@ def generous_rank(array: Array, missing: Array | None, rng: Generator) -> Shape:
 
 def _best_predictor(array: Array, missing: Array, ranks: list[Shape], rng: Generator) -> Shape:
     """Fit falling ranks without some cells, until three in a row predict those worse."""
-    held_out = ~missing & (rng.random(array.shape) < _HELD_OUT)
-    hidden, errors = missing | held_out, []
+    n_folds = min(ceil(_ENOUGH_CELLS / (_HELD_OUT * np.count_nonzero(~missing))), _MAX_FOLDS)
+    folds = (rng.random(array.shape) / _HELD_OUT).astype(np.int8)
+    errors = []
     for rank in ranks:
-        filled = with_first_guess(array, hidden, rank, rng)
-        hooi(filled, hidden, rank, rng, max_iter=200, tol=1e-4)
-        errors.append(sum_of_squares(filled[held_out] - array[held_out]))
+        held_out = (~missing & (folds == fold) for fold in range(n_folds))
+        errors.append(sum(_held_out_error(array, missing, cells, rank, rng) for cells in held_out))
         if len(errors) - np.argmin(errors) > 3:
             break
     return ranks[int(np.argmin(errors))]
+
+
+def _held_out_error(
+    array: Array, missing: Array, held_out: Array, rank: Shape, rng: Generator
+) -> float:
+    hidden = missing | held_out
+    filled = with_first_guess(array, hidden, rank, rng)
+    hooi(filled, hidden, rank, rng, max_iter=200, tol=1e-4)
+    return sum_of_squares(filled[held_out] - array[held_out])
 
 
 def _significant_core(array: Array, missing: Array | None, rng: Generator) -> Array | None:

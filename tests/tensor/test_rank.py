@@ -29,9 +29,8 @@ def test_true_rank_is_found(shape, rank, signal_sd, share):
     )
     if share:
         X[missing] = np.nan
-    rng = np.random.default_rng(0)
-    assert estimate_rank(X, missing, rng) == rank
-    assert min(np.subtract(generous_rank(X, missing, rng), rank)) >= 3
+    assert estimate_rank(X, missing) == rank
+    assert min(np.subtract(generous_rank(X, missing), rank)) >= 3
 
 
 @pytest.mark.parametrize("share", [0, 0.3])
@@ -39,13 +38,13 @@ def test_true_rank_is_found(shape, rank, signal_sd, share):
 def test_pure_noise_gives_the_smallest_rank(shape, share):
     rng = np.random.default_rng(0)
     X, missing = rng.standard_normal(shape), hide(shape, share)
-    assert estimate_rank(X, missing, rng) == generous_rank(X, missing, rng) == (1,) * len(shape)
+    assert estimate_rank(X, missing) == generous_rank(X, missing) == (1,) * len(shape)
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((300, 300), 150), ((80, 80, 80), 60)])
 def test_rank_is_bounded_when_the_data_are_not_of_low_rank(shape, rank):
     X = make_tucker(shape, rank, signal_sd=100, random_state=0)[0]
-    found = generous_rank(X, None, np.random.default_rng(0))
+    found = generous_rank(X, None)
     assert 20 < max(found) <= MAX_AUTO_RANK
     assert prod(found) <= MAX_AUTO_CORE
 
@@ -63,10 +62,10 @@ def test_rank_is_bounded_when_the_data_are_not_of_low_rank(shape, rank):
 @pytest.mark.parametrize("seed", range(3))
 def test_an_exact_dependence_does_not_pass_for_a_noiseless_fit(depend, seed):
     X = depend(make_tucker((30, 12, 10), (3, 3, 2), signal_sd=2, random_state=seed)[0])
-    assert estimate_rank(X, None, np.random.default_rng(0)) == (3, 3, 2)
+    assert estimate_rank(X, None) == (3, 3, 2)
 
 
 def test_a_zero_column_does_not_pass_for_a_noiseless_fit():
     rng = np.random.default_rng(0)
     X = 2 * rng.normal(size=(200, 2)) @ rng.normal(size=(2, 10)) + rng.normal(size=(200, 10))
-    assert estimate_rank(np.c_[X, np.zeros(200)], None, rng) == (2, 2)
+    assert estimate_rank(np.c_[X, np.zeros(200)], None) == (2, 2)

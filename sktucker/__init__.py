@@ -6,8 +6,8 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from sktucker import datasets, metrics, model_selection, plot
     from sktucker._bayesian import BayesianTucker
+    from sktucker._data.long import from_long
     from sktucker._hooi import HOOITucker
-    from sktucker._long import from_long
     from sktucker._scale_free import ScaleFreeTucker
 
 __version__ = "0.1.0"
@@ -27,7 +27,7 @@ _HOMES = {
     "BayesianTucker": "_bayesian",
     "HOOITucker": "_hooi",
     "ScaleFreeTucker": "_scale_free",
-    "from_long": "_long",
+    "from_long": "_data.long",
 }
 
 

@@ -1,6 +1,5 @@
 """The flow that the three estimators share. Subclasses fill in the fit and the scores."""
 
-import warnings
 from abc import abstractmethod
 from math import sqrt
 from typing import Any, Self
@@ -12,24 +11,18 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sktucker._export import fit_dataset, labelled_like
-from sktucker._labels import Alignment, Labels, align, read_labels
-from sktucker._parameters import Seed, check_flag, describe_mode, make_generator, resolve_rank
+from sktucker._data.alignment import Alignment
+from sktucker._data.arguments import Seed, check_flag, make_generator, resolve_rank
+from sktucker._data.checks import Data, check_modes, find_missing
+from sktucker._data.export import fit_dataset
+from sktucker._data.layout import Layout, read_training_data
+from sktucker._data.reading import Reading, read_array
+from sktucker._data.warn import warn
 from sktucker._public_class import PublicClass
+from sktucker._saved import open_state, save_state
 from sktucker._scoring.gaussian import log_densities
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, expand
-from sktucker._validation import (
-    Data,
-    as_float_array,
-    check_modes,
-    check_observed,
-    find_missing,
-    fold,
-)
-
-# The layout of pickled state. Raise it when that changes, and migrate in __setstate__.
-FORMAT_VERSION = 1
 
 
 class BaseTucker(
@@ -43,8 +36,9 @@ class BaseTucker(
     verbose: bool
     noise_variance_: float
     mean_array_: Array
-    # The fields of Labels. A pickle must not name that class.
-    _input_labels: tuple[Any, ...]
+    _layout: Layout
+    # The share of the observed cells' sum of squares that the fit explains, where that is known.
+    _explained: float | None = None
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the decomposition.
@@ -52,7 +46,7 @@ class BaseTucker(
         Parameters
         ----------
         X : array-like of shape (n_samples, n_1, ...)
-            An array, masked array, sparse array, DataFrame or DataArray of two or more modes.
+            An array, masked array, sparse array, table or DataArray of two or more modes.
             NaN, or a masked cell, is missing. Every slice needs an observed cell.
         y : ignored
 
@@ -67,7 +61,7 @@ class BaseTucker(
         complaint = draft._fit(draft._read_training_data(X), make_generator(self.random_state))
         self.__dict__ = draft.__dict__
         if complaint:
-            warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
+            warn(complaint, ConvergenceWarning)
         return self
 
     def transform(self, X: Any) -> Array:
@@ -82,7 +76,8 @@ class BaseTucker(
         -------
         ndarray of shape (n_new, rank_[0])
             Least-squares scores (HOOITucker), posterior means (BayesianTucker) or posterior
-            modes (ScaleFreeTucker).
+            modes (ScaleFreeTucker). HOOITucker shrinks those of a sample whose observed cells
+            say little about them, as BayesianTucker does.
         """
         return self._scores(self._read_samples(X)[0])
 
@@ -100,14 +95,14 @@ class BaseTucker(
             Samples on the data's scale, in the layout that `fit` got.
         """
         self._check_takes_samples()
-        scores = as_float_array(X)
+        scores = read_array(X).coded({})
         if scores.ndim != 2 or scores.shape[1] != self.rank_[0]:
             raise ValueError(
                 f"Scores must have shape (n_samples, {self.rank_[0]}); got {scores.shape}."
             )
         if find_missing(scores) is not None:
             raise ValueError("Scores must not contain NaN.")
-        return self._from_scores(scores)
+        return self._layout.restore(self._from_scores(scores))
 
     def score_samples(self, X: Any) -> Array:
         """Return each sample's log predictive density, with its scores integrated out.
@@ -150,13 +145,14 @@ class BaseTucker(
         Returns
         -------
         array of the shape of X
-            A DataArray or DataFrame if X is one, else an ndarray.
+            A DataArray or a table if X is one, else an ndarray. An ordered categorical column
+            is filled with the nearest of its training levels.
         """
-        data, alignment = self._read_samples(X)
-        values = data.values.reshape(len(data.values), *self._input_shape[1:]).copy()
+        data, aligned, alignment = self._read_samples(X)
+        values = data.values.copy()
         if data.missing is not None:
-            np.copyto(values, self._from_scores(self._scores(data)), where=np.isnan(values))
-        return labelled_like(X, alignment.undo(values))
+            np.copyto(values, self._from_scores(self._scores(data)), where=data.missing)
+        return self._layout.restore_like(X, values, aligned, alignment)
 
     def reconstruct(self) -> Array:
         """Return the training array's fitted values on the data's scale, missing cells too.
@@ -168,7 +164,7 @@ class BaseTucker(
             value seen in that variable.
         """
         check_is_fitted(self)
-        return self._to_data_scale(self.mean_array_.copy()).reshape(self._input_shape)
+        return self._layout.restore(self._to_data_scale(self.mean_array_.copy()))
 
     def to_xarray(self) -> Any:
         """Return the fit with the training array's labels.
@@ -182,7 +178,9 @@ class BaseTucker(
         """
         check_is_fitted(self)
         arrays = self._fitted_arrays()
-        return fit_dataset(self._labels, arrays, self.core_, self.factors_, self.eigenvalues_)
+        return fit_dataset(
+            self._layout.labels, arrays, self.core_, self.factors_, self.eigenvalues_
+        )
 
     @abstractmethod
     def _fit(self, data: Data, rng: Generator) -> str | None:
@@ -214,11 +212,11 @@ class BaseTucker(
 
     def _fitted_arrays(self) -> dict[str, Array]:
         mean = self.mean_array_
-        return {"mean_array": mean, "reconstruction": self._to_data_scale(mean)}
+        return {"mean_array": mean, "reconstruction": self.reconstruct().reshape(mean.shape)}
 
     def _from_scores(self, scores: Array) -> Array:
-        mean = (scores @ self.components_).reshape(len(scores), *self._shape[1:])
-        return self._to_data_scale(mean).reshape(len(scores), *self._input_shape[1:])
+        mean = (scores @ self.components_).reshape(len(scores), *self._layout.shape[1:])
+        return self._to_data_scale(mean)
 
     def _given_rank(self, data: Data) -> Shape | None:
         """Return the rank asked for, or None if the data are to choose it."""
@@ -234,62 +232,23 @@ class BaseTucker(
         self.components_ = loadings.reshape(self.rank_[0], -1) / sqrt(len(self.factors_[0]))
 
     def _read_training_data(self, X: Any) -> Data:
-        values = as_float_array(X)
-        labels = read_labels(X, values.ndim)
-        check_modes(values.shape, labels)
-        validate_data(self, X if _is_table(X) else values, skip_check_array=True)
-        self._input_shape, self._input_labels = values.shape, tuple(labels)
-        values = fold(values, self.sample_shape)
-        data = Data(values, find_missing(values), labels.folded(values.ndim))
-        check_observed(data)
+        given = read_array(X)
+        data, self._layout = read_training_data(given, self.sample_shape)
+        validate_data(
+            self, given.values if given.table is None else given.table, skip_check_array=True
+        )
         return data
 
-    def _read_samples(self, X: Any) -> tuple[Data, Alignment]:
+    def _read_samples(self, X: Any) -> tuple[Data, Reading, Alignment]:
         self._check_takes_samples()
-        values = as_float_array(X)
-        labels, fitted = read_labels(X, values.ndim), Labels(*self._input_labels)
-        check_modes(values.shape, labels)
-        if _is_table(X) and len(self._input_shape) == 2:
-            validate_data(self, X, skip_check_array=True, reset=False)
-        alignment = align(fitted, labels)
-        values = alignment.apply(values)
-        self._check_sample_shape(values.shape, fitted)
-        if not _is_table(X):
-            validate_data(self, values, skip_check_array=True, reset=False)
-        values = values.reshape(len(values), *self._shape[1:])
-        return Data(values, find_missing(values), self._labels), alignment
-
-    def _as_training_array(self, X: Any, labels: Labels | None = None) -> Array:
-        """Return an array in the order and the shape of ``mean_array_``."""
-        values = as_float_array(X)
-        fitted = self._labels if values.ndim == len(self.rank_) else Labels(*self._input_labels)
-        values = align(fitted, labels or read_labels(X, values.ndim), first_axis=0).apply(values)
-        if values.shape not in (self._shape, self._input_shape):
-            raise ValueError(f"Expected the training shape {self._shape}; got {values.shape}.")
-        return values.reshape(self._shape)
-
-    def _check_sample_shape(self, shape: Shape, labels: Labels) -> None:
-        fitted = self._input_shape
-        # scikit-learn checks matrices in its own words, but never looks past axis 1.
-        if shape[1:] == fitted[1:] or len(shape) == len(fitted) == 2:
-            return
-        if len(shape) == len(fitted):
-            mode = next(k for k in range(1, len(shape)) if shape[k] != fitted[k])
-            fault = f"{describe_mode(mode, labels.names)} differs"
-        else:
-            fault = f"X needs {len(fitted)} modes, the samples first"
-        raise ValueError(
-            f"X has samples of shape {shape[1:]}, but {type(self).__name__} was fitted on "
-            f"samples of shape {fitted[1:]}: {fault}."
-        )
-
-    @property
-    def _shape(self) -> Shape:
-        return tuple(len(factor) for factor in self.factors_)
-
-    @property
-    def _labels(self) -> Labels:
-        return Labels(*self._input_labels).folded(len(self.factors_))
+        given, layout = read_array(X), self._layout
+        check_modes(given.values.shape, given.labels)
+        if given.table is not None and len(layout.input_shape) == 2:
+            validate_data(self, given.table, skip_check_array=True, reset=False)
+        aligned, alignment = layout.align(given, type(self).__name__)
+        if given.table is None:
+            validate_data(self, aligned.values, skip_check_array=True, reset=False)
+        return layout.samples(aligned), aligned, alignment
 
     @property
     def _n_features_out(self) -> int:
@@ -301,19 +260,7 @@ class BaseTucker(
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+        return save_state(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        version = state.pop("_format_version")
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"This {type(self).__name__} was saved in format {version}, but this sktucker "
-                f"reads formats up to {FORMAT_VERSION}. Upgrade sktucker to open it."
-            )
-        super().__setstate__(state)
-
-
-def _is_table(X: Any) -> bool:
-    """Tell whether X is a data frame, whose column names scikit-learn checks."""
-    return hasattr(X, "columns") and not hasattr(X, "dims")
+        super().__setstate__(open_state(state, type(self).__name__))

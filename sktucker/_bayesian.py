@@ -4,7 +4,8 @@ from typing import Any, cast
 
 from numpy.random import Generator
 
-from sktucker._parameters import Seed
+from sktucker._data.arguments import Seed
+from sktucker._data.checks import Data, check_magnitude, warn_of_offset
 from sktucker._sampled import Problem, SampledTucker
 from sktucker._sampling.start import gaussian_model, gaussian_starts, is_saturated
 from sktucker._sampling.state import State
@@ -12,7 +13,6 @@ from sktucker._sampling.summaries import N_TRACED_CELLS, Summary, Watchlist
 from sktucker._sampling.sweeps import GaussianModel
 from sktucker._scoring.gaussian import cell_log_densities, posterior_scores
 from sktucker._tensor.products import Array, Shape
-from sktucker._validation import Data, check_magnitude
 
 
 class BayesianTucker(SampledTucker):
@@ -122,9 +122,13 @@ class BayesianTucker(SampledTucker):
 
     def _finish(self, data: Data, summary: Summary) -> dict[str, int]:
         self.noise_variance_ = float(self.trace_["noise_variance"].mean())
+        saturated = is_saturated(data.values.shape, self.rank_, data.n_observed)
+        total = data.sum_of_squares
+        warn_of_offset(data, total / data.n_observed, self.noise_variance_, saturated)
+        self._explained = 1 - data.squared_error(self.mean_array_) / total
         watched = {f"eigenvalues_{mode}": r for mode, r in enumerate(self.effective_rank_)}
         # With no residual left, only the sum of the signal and noise variances is identified.
-        if not is_saturated(self._shape, self.rank_, data.n_observed):
+        if not saturated:
             watched |= {"noise_variance": 1, "tau_squared": 1, "mean_square": 1}
         return watched | {"mean_cells": N_TRACED_CELLS}
 

@@ -7,12 +7,12 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
 from sktucker._base import BaseTucker
-from sktucker._parameters import Seed, check_integer, check_real
-from sktucker._scoring.gaussian import cell_log_densities, least_squares_scores
+from sktucker._data.arguments import Seed, check_integer, check_real
+from sktucker._data.checks import Data, check_magnitude, warn_of_offset
+from sktucker._scoring.gaussian import cell_log_densities, supported_scores
 from sktucker._tensor.hooi import best_fit, residual_variance
 from sktucker._tensor.products import Array, expand
 from sktucker._tensor.rank import estimate_rank
-from sktucker._validation import Data, check_magnitude
 
 
 class HOOITucker(BaseTucker):
@@ -116,6 +116,8 @@ class HOOITucker(BaseTucker):
             )
         self._set_decomposition(fit.tucker)
         self.noise_variance_ = residual_variance(fit, data.n_observed)
+        warn_of_offset(data, data.sum_of_squares / data.n_observed, self.noise_variance_, False)
+        self._explained = 1 - fit.residual / data.sum_of_squares
         self.n_iter_ = fit.n_iter
         if fit.converged:
             return None
@@ -126,7 +128,7 @@ class HOOITucker(BaseTucker):
 
     def _scores(self, data: Data) -> Array:
         rows = data.values.reshape(len(data.values), -1)
-        return least_squares_scores(rows, data.missing is None, self.components_)
+        return supported_scores(rows, data.missing is None, self.components_, self.noise_variance_)
 
     def _cell_log_densities(self, values: Array, cells: Array) -> Array:
         return cell_log_densities(values[cells], self.mean_array_[cells], self.noise_variance_)

@@ -9,7 +9,14 @@ from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._base import BaseTucker
-from sktucker._parameters import check_choice, check_flag, check_integer, check_level, check_n_jobs
+from sktucker._data.arguments import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_level,
+    check_n_jobs,
+)
+from sktucker._data.checks import Data, fingerprint
 from sktucker._sampling.chains import Chain, Schedule, run_chains
 from sktucker._sampling.diagnostics import effective_rank, ess_and_r_hat, worst_quantity
 from sktucker._sampling.state import State
@@ -20,7 +27,6 @@ from sktucker._tensor.hooi import hooi
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.rank import estimate_rank, generous_rank
-from sktucker._validation import Data, fingerprint
 
 
 class Problem(NamedTuple):
@@ -81,8 +87,9 @@ class SampledTucker(BaseTucker):
         """
         check_is_fitted(self)
         ends = self._interval(level, np.sqrt(self._predictive_variance()))
-        low, high = (self._to_data_scale(end).reshape(self._input_shape) for end in ends)
-        return low, high
+        low, high = (self._layout.restore(self._to_data_scale(end)) for end in ends)
+        # Levels may be listed in falling order.
+        return np.minimum(low, high), np.maximum(low, high)
 
     @abstractmethod
     def _problem(self, data: Data, rank: Shape | None) -> Problem:

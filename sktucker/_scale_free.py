@@ -5,7 +5,9 @@ from typing import Any, cast
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._parameters import Seed, resolve_mode
+from sktucker._data.arguments import Seed, resolve_mode
+from sktucker._data.checks import Data
+from sktucker._data.layout import warn_of_unlike_columns
 from sktucker._sampled import Problem, SampledTucker
 from sktucker._sampling.ordering import normal_scores, order_cells
 from sktucker._sampling.start import rank_model, rank_starts
@@ -15,7 +17,6 @@ from sktucker._sampling.sweeps import RankModel
 from sktucker._scoring.margins import Margins, latent_intervals, tabulate, to_data_scale
 from sktucker._scoring.ordinal import interval_terms, posterior_modes
 from sktucker._tensor.products import Array, Shape
-from sktucker._validation import Data
 
 
 class ScaleFreeTucker(SampledTucker):
@@ -106,6 +107,7 @@ n_features_in_, feature_names_in_
 
     def _problem(self, data: Data, rank: Shape | None) -> Problem:
         mode = self._variable_mode = self._resolve_variable_mode(data)
+        warn_of_unlike_columns(self._layout, mode)
         # The chains hold the variables first, so that each is one stretch of memory.
         axes = tuple(sorted(range(data.values.ndim), key=lambda axis: axis != mode))
         shape = tuple(data.values.shape[axis] for axis in axes)

@@ -5,7 +5,7 @@ from math import prod, sqrt
 
 import numpy as np
 
-from sktucker import _parameters
+from sktucker._data import arguments as _arguments
 from sktucker._tensor import products as _products
 
 __all__ = ["make_tucker"]
@@ -22,7 +22,7 @@ def make_tucker(
     psi: float = 1000.0,
     signal_sd: float | None = None,
     levels: int | Sequence[float] | None = None,
-    random_state: _parameters.Seed = None,
+    random_state: _arguments.Seed = None,
 ) -> tuple[_products.Array, _products.Array]:
     """Simulate a low-rank mean plus standard normal noise, as in the paper's section 4.2.
 
@@ -59,17 +59,17 @@ def make_tucker(
     >>> X.shape, int(X.max())
     ((20, 10, 4), 4)
     """
-    sizes = _parameters.check_shape(shape, "shape", min_modes=2)
-    _parameters.check_cell_count(sizes)
-    ranks = _parameters.resolve_rank(rank, sizes)
-    _parameters.check_real(psi, "psi")
-    rng = _parameters.make_generator(random_state)
+    sizes = _arguments.check_shape(shape, "shape", min_modes=2)
+    _arguments.check_cell_count(sizes)
+    ranks = _arguments.resolve_rank(rank, sizes)
+    _arguments.check_real(psi, "psi")
+    rng = _arguments.make_generator(random_state)
     factors = [_uniform_frame(n, r, rng) for n, r in zip(sizes, ranks, strict=True)]
     mean = _products.expand(rng.standard_normal(ranks), factors)
     if signal_sd is None:
         mean *= sqrt(psi * prod(ranks) ** (-2 / len(ranks)))
     else:
-        _parameters.check_real(signal_sd, "signal_sd")
+        _arguments.check_real(signal_sd, "signal_sd")
         mean *= signal_sd / sqrt(_products.sum_of_squares(mean) / mean.size)
     X = mean + rng.standard_normal(sizes)
     return (X if levels is None else _cut(X, levels)), mean
@@ -82,7 +82,7 @@ def _uniform_frame(size: int, rank: int, rng: np.random.Generator) -> _products.
 
 def _cut(latent: _products.Array, levels: int | Sequence[float]) -> _products.Array:
     if isinstance(levels, int | np.integer):
-        _parameters.check_integer(levels, "levels", minimum=2)
+        _arguments.check_integer(levels, "levels", minimum=2)
         shares = np.full(levels, 1 / levels)
     else:
         shares = np.asarray(levels, dtype=float)

@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.stats import kendalltau
 
-from sktucker import _labels, _parameters, _validation
+from sktucker._data.arguments import resolve_mode
+from sktucker._data.checks import find_missing
+from sktucker._data.levels import Levels
+from sktucker._data.reading import Reading, read_array
 from sktucker._tensor.products import Array
 
 __all__ = ["kendall_tau_by_variable", "relative_squared_error"]
@@ -23,6 +26,8 @@ def relative_squared_error(truth: Any, estimate: Any) -> float:
     truth : array-like
         NaN, or a masked cell, is left out.
     estimate : array-like of the same shape
+        On the scale of ``reconstruct``: ordered categories count as their levels if those are
+        numbers, and else as their codes.
 
     Returns
     -------
@@ -34,7 +39,8 @@ def relative_squared_error(truth: Any, estimate: Any) -> float:
     >>> relative_squared_error([[2, 2], [0, float("nan")]], [[2, 1], [1, 9]])
     0.25
     """
-    target, fitted, _ = _read_pair(truth, estimate, ("truth", "estimate"))
+    pair = _read_pair(truth, estimate, ("truth", "estimate"))
+    target, fitted = (_numbers(array, like=pair[0]) for array in pair)
     observed = ~np.isnan(target)
     target, fitted = target[observed], fitted[observed]
     unit = np.abs(target).max(initial=0.0)
@@ -70,11 +76,12 @@ def kendall_tau_by_variable(
     >>> kendall_tau_by_variable([[1, 1], [2, 2], [3, 3]], [[0, 9], [5, 4], [6, 2]])
     array([ 1., -1.])
     """
-    values, fitted, names = _read_pair(X, estimate, ("X", "estimate"))
+    pair = _read_pair(X, estimate, ("X", "estimate"))
+    values, fitted = (_codes(array, like=pair[0])[0] for array in pair)
     if variable_mode is None:
         values, fitted = values[None], fitted[None]
     else:
-        mode = _parameters.resolve_mode(variable_mode, values.ndim, names, "variable_mode")
+        mode = resolve_mode(variable_mode, values.ndim, pair[0].labels.names, "variable_mode")
         values, fitted = np.moveaxis(values, mode, 0), np.moveaxis(fitted, mode, 0)
     taus = np.full(len(values), np.nan)
     for variable, (seen, guess) in enumerate(zip(values, fitted, strict=True)):
@@ -84,18 +91,30 @@ def kendall_tau_by_variable(
     return taus
 
 
-def _read_pair(
-    first: Any, second: Any, names: tuple[str, str]
-) -> tuple[Array, Array, _parameters.Names]:
-    """Return two arrays cell for cell, and the first one's dimension names."""
-    target, fitted = map(_validation.as_float_array, (first, second), names)
-    labels = _labels.read_labels(first, target.ndim)
-    other = _labels.read_labels(second, fitted.ndim)
-    fitted = _labels.align(labels, other, first_axis=0).apply(fitted)
-    if target.shape != fitted.shape:
-        raise ValueError(f"{names[0]} has shape {target.shape}, but {names[1]} has {fitted.shape}.")
-    _validation.find_missing(target, names[0])
-    gaps = _validation.find_missing(fitted, names[1])
-    if gaps is not None and not np.isnan(target[gaps]).all():
+def _read_pair(first: Any, second: Any, names: tuple[str, str]) -> tuple[Reading, Reading]:
+    """Read two arrays, the second in the order of the first."""
+    target, estimate = read_array(first, names[0]), read_array(second, names[1])
+    estimate = estimate.aligned(target.labels, first_axis=0)[0]
+    shapes = target.values.shape, estimate.values.shape
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"{names[0]} has shape {shapes[0]}, but {names[1]} has {shapes[1]}.")
+    find_missing(target.values, names[0])
+    gaps = find_missing(estimate.values, names[1])
+    if gaps is not None and not np.isnan(target.values[gaps]).all():
         raise ValueError(f"{names[1]} has NaN in cells where {names[0]} is observed.")
-    return target, fitted, labels.names
+    return target, estimate
+
+
+def _codes(array: Reading, like: Reading) -> tuple[Array, dict[int, Levels]]:
+    """Return an array with its categorical columns coded as another's are, and their levels."""
+    shared = {k: levels for k, levels in like.ordered_columns().items() if k in array.columns}
+    columns = array.ordered_columns() | shared
+    return array.coded(columns, like.levels), columns
+
+
+def _numbers(array: Reading, like: Reading) -> Array:
+    """Return an array on the scale of ``reconstruct``: levels that are numbers, else codes."""
+    values, columns = _codes(array, like)
+    for position, levels in columns.items():
+        values[:, position] = levels.decode(values[:, position])
+    return values

@@ -8,7 +8,10 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
-from sktucker import _base, _export, _parameters, _validation
+from sktucker import _base
+from sktucker._data import arguments
+from sktucker._data.layout import read_training_data
+from sktucker._data.reading import Reading, read_array
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.products import Array, Shape
 
@@ -44,8 +47,8 @@ def rank_grid(shape: Sequence[int], max_rank: int | Sequence[int | None]) -> lis
     >>> rank_grid((50, 6, 11), 2)
     [(1, 1, 1), (1, 2, 2), (2, 1, 2), (2, 2, 1), (2, 2, 2)]
     """
-    sizes = _parameters.check_shape(shape, "shape", min_modes=2)
-    limits = _parameters.rank_limits(max_rank, sizes, None, "max_rank")
+    sizes = arguments.check_shape(shape, "shape", min_modes=2)
+    limits = arguments.rank_limits(max_rank, sizes, None, "max_rank")
     ranks = product(*(range(1, limit + 1) for limit in attainable(limits)))
     return [rank for rank in ranks if rank == attainable(rank)]
 
@@ -56,7 +59,7 @@ def cell_cross_val_score(
     *,
     cv: int = 5,
     n_jobs: int | None = None,
-    random_state: _parameters.Seed = None,
+    random_state: arguments.Seed = None,
 ) -> Array:
     """Cross-validate by hiding cells, for arrays in which no mode can spare samples.
 
@@ -97,14 +100,15 @@ def cell_cross_val_score(
             "estimator must be a HOOITucker, BayesianTucker or ScaleFreeTucker; got "
             f"{type(estimator).__name__}."
         )
-    _parameters.check_integer(cv, "cv", minimum=2)
-    _parameters.check_n_jobs(n_jobs)
-    data = clone(estimator)._read_training_data(X)
+    arguments.check_integer(cv, "cv", minimum=2)
+    arguments.check_n_jobs(n_jobs)
+    given = read_array(X)._replace(table=None)
+    data = read_training_data(given, estimator.sample_shape)[0]
     observed = np.flatnonzero(~np.isnan(data.values))
     folds = np.full(data.values.shape, -1, np.int32)
-    folds.put(_parameters.make_generator(random_state).permutation(observed), np.arange(cv))
+    folds.put(arguments.make_generator(random_state).permutation(observed), np.arange(cv))
     scores = Parallel(n_jobs)(
-        delayed(_score_fold)(clone(estimator), X, data, _hidden_cells(folds, fold))
+        delayed(_score_fold)(clone(estimator), given, data.values, _hidden_cells(folds, fold))
         for fold in range(cv)
     )
     return np.array(scores)
@@ -123,10 +127,7 @@ def _hidden_cells(folds: Array, fold: int) -> Array:
     return hidden
 
 
-def _score_fold(
-    estimator: _base.BaseTucker, X: Any, data: _validation.Data, hidden: Array
-) -> float:
-    training = np.where(hidden, np.nan, data.values)
-    if hasattr(X, "dims"):
-        training = _export.labelled_like(X, training.reshape(X.shape))
-    return float(estimator.fit(training)._cell_log_densities(data.values, hidden).mean())
+def _score_fold(estimator: _base.BaseTucker, given: Reading, values: Array, hidden: Array) -> float:
+    training = np.where(hidden.reshape(given.values.shape), np.nan, given.values)
+    estimator.fit(given._replace(values=training))
+    return float(estimator._cell_log_densities(values, hidden).mean())

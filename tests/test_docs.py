@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import sktucker
@@ -95,3 +96,15 @@ def test_ci_runs_the_readmes_test_command():
         line for line in PAGES[0].read_text("utf-8").splitlines() if "bin/pytest" in line
     )
     assert command in (ROOT / ".ci/run").read_text()
+
+
+@pytest.mark.parametrize(("encoding", "separator"), [("utf-8-sig", ";"), ("utf-16", "\t")])
+def test_network_example_reads_a_spreadsheets_file(encoding, separator, monkeypatch, capsys):
+    cells = np.argwhere(np.random.default_rng(0).random((5, 5, 4, 4)) < 0.5)
+    actors = ["NA", "Côte", "b", "c", "d"]
+    rows = [f"{actors[s]} ,{actors[t]},act {a},{w},{1 + w}" for s, t, a, w in cells]
+    text = "\r\n".join(["Events,,,,", "Source,Target,Action,Week,Days", *rows, ",,,,"])
+    Path("events.csv").write_bytes(text.replace(",", separator).encode(encoding))
+    output = run_example("network.py", monkeypatch, capsys, "events.csv", "--thin", "1")
+    share = np.count_nonzero(cells[:, 0] != cells[:, 1]) / (5 * 4 * 4 * 4)
+    assert f"{{'source': 5, 'target': 5, 'action': 4, 'week': 4}}, {share:.1%} of" in output

@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import inspect
 import os
 import shutil
 import subprocess
@@ -15,9 +16,9 @@ import sktucker
 ROOT = Path(sktucker.__file__).parent
 # A module imports from its own layer and those below it.
 LAYERS = [
-    {"__init__", "plot", "model_selection", "metrics", "datasets", "_long"},
-    {"_hooi", "_bayesian", "_scale_free", "_sampled", "_base"},
-    {"_validation", "_export", "_labels", "_parameters", "_optional", "_public_class"},
+    {"__init__", "plot", "model_selection", "metrics", "datasets"},
+    {"_hooi", "_bayesian", "_scale_free", "_sampled", "_base", "_saved", "_public_class"},
+    {"_data"},
     {"_scoring"},
     {"_sampling"},
     {"_tensor"},
@@ -75,14 +76,53 @@ def test_least_squares_loads_no_compiler_and_no_extra():
     assert run(program) == "set()\n"
 
 
-def test_samplers_work_where_no_cache_can_be_written(tmp_path):
+@pytest.fixture
+def installed(tmp_path):
+    """A folder with a copy of the package in it."""
     shutil.copytree(ROOT, tmp_path / "sktucker", ignore=shutil.ignore_patterns("__pycache__"))
+    return tmp_path
+
+
+SMALL_KERNEL = (
+    "import numpy as np; from sktucker._sampling import core; "
+    "mean = core._conditional(np.ones(1), 1.0, 3.0, np.ones(1), np.ones(1, int))[0]; "
+    "print(mean[0], sum(core._conditional.stats.cache_hits.values()))"
+)
+
+
+def test_kernels_work_where_no_cache_can_be_written(installed):
     # A file in a folder's place stops even the superuser.
-    (blocked := tmp_path / "sktucker/_sampling/__pycache__").touch()
+    (blocked := installed / "blocked").touch()
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    program = (
-        "import sktucker; X = sktucker.datasets.make_tucker((9, 8, 7), 2)[0]; "
-        "print(sktucker.BayesianTucker(2, n_draws=9, n_warmup=0).fit(X).n_iter_, sktucker.__file__)"
-    )
-    output = run(program, cwd=tmp_path, env=os.environ | homes)
-    assert output == f"9 {tmp_path / 'sktucker/__init__.py'}\n"
+    assert run(SMALL_KERNEL, cwd=installed, env=os.environ | homes) == "0.75 0\n"
+    assert list(installed.rglob("*.nb?")) == []
+
+
+def test_a_change_to_a_routine_reaches_the_cached_kernel_that_calls_it(installed):
+    options = {"cwd": installed, "env": os.environ | {"NUMBA_CACHE_DIR": str(installed / "cache")}}
+    assert [run(SMALL_KERNEL, **options) for _ in range(2)] == ["0.75 0\n", "0.75 1\n"]
+    routine = next(installed.rglob("slices.py"))
+    routine.write_text(routine.read_text().replace("[0] = tau_squared", "[0] = tau_squared / 3"))
+    assert run(SMALL_KERNEL, **options) == "0.5 0\n"
+    assert list((installed / "sktucker").rglob("*.nb?")) == []
+
+
+SHORT_FITS = """
+import numpy as np, sktucker
+X = sktucker.datasets.make_tucker((9, 8, 4), 2, signal_sd=2, random_state=0)[0]
+X[..., 0], X[..., 1], X[:4, :4, 2] = X[..., 0] > 3, X[..., 1].round(), np.nan
+for make in sktucker.BayesianTucker, sktucker.ScaleFreeTucker:
+    for data in X, np.where(X > 1, X, 0):
+        print(make(2, n_draws=3, n_warmup=1, random_state=0).fit(data).mean_array_.std().round(5))
+"""
+
+
+def test_samplers_give_the_same_draws_without_the_compiler():
+    assert run(SHORT_FITS, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}) == run(SHORT_FITS)
+
+
+@pytest.mark.parametrize("name", ["HOOITucker", "BayesianTucker", "ScaleFreeTucker"])
+def test_an_estimators_source_can_be_read(name):
+    estimator = getattr(sktucker, name)
+    assert inspect.getsource(estimator).startswith(f"class {name}(")
+    assert estimator.__module__ == "sktucker"

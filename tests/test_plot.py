@@ -1,8 +1,11 @@
+import datetime
 import sys
 from itertools import combinations
 
+import cftime
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.text import Text
@@ -104,3 +107,99 @@ def test_a_missing_extra_says_how_to_install_it(sampler, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         plot.plot_factors(sampler)
+
+
+def fitted_along(labels, name="when"):
+    values = make_tucker((9, len(labels)), 2, random_state=0)[0]
+    return HOOITucker(2).fit(xr.DataArray(values, {name: labels}, ["sample", name]))
+
+
+def tick_texts(ax):
+    ax.figure.canvas.draw()
+    return [tick.get_text() for tick in ax.get_xticklabels()]
+
+
+STEPS = np.array([30, 0, 1, 7, 14])
+DAYS = pd.Timestamp("2024-01-01") + pd.to_timedelta(STEPS, "D")
+
+
+@pytest.mark.parametrize(
+    ("labels", "words"),
+    [
+        (pd.to_timedelta(STEPS, "D"), "when (days)"),
+        (pd.to_timedelta(STEPS, "min"), "when (minutes)"),
+        (DAYS.tz_localize("Asia/Tokyo"), "when (Asia/Tokyo)"),
+        (DAYS.date, "Jan"),
+        (DAYS.strftime("%Y-%m-%d"), "Jan"),
+        (DAYS.to_period("D"), "2024-01-31"),
+        (
+            [cftime.Datetime360Day(2000, 2, 1) + datetime.timedelta(int(d)) for d in STEPS],
+            "2000-03-01",
+        ),
+        (pd.IntervalIndex.from_arrays(STEPS, STEPS + 1), "30 to 31"),
+        ([datetime.time(8, step) for step in STEPS], "08:30"),
+        (pd.CategoricalIndex(STEPS, ordered=True), "30"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else type(value).__name__,
+)
+def test_labels_lie_in_order_at_their_true_spacing(labels, words):
+    model = fitted_along(labels)
+    ax = plot.plot_factors(model, 1)
+    x, y = ax.lines[0].get_xydata().T
+    assert_array_equal(y, model.factors_[1][np.argsort(STEPS), 0])
+    assert_allclose(30 * (x - x[0]) / np.ptp(x), np.sort(STEPS), atol=1e-6)
+    assert words in [*tick_texts(ax), ax.get_xlabel()]
+
+
+def test_times_are_shown_on_their_own_clock():
+    model = fitted_along(pd.date_range("2024-01-01 09:00", periods=5, freq="h", tz="Asia/Tokyo"))
+    assert {"09:00", "13:00"} <= set(tick_texts(plot.plot_factors(model, 1)))
+    named = {text.get_text() for text in plot.plot_factors(model, 1, kind="map").texts}
+    assert "2024-01-01 09:00" in named
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.CategoricalIndex(["mid", "high", "low"], ["low", "mid", "high"], ordered=True),
+        ["Feb", "Mar", "Jan"],
+    ],
+)
+def test_named_sequences_are_put_in_their_order(labels):
+    assert tick_texts(plot.plot_factors(fitted_along(labels), 1)) == [labels[k] for k in (2, 0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("name", "lines"), [("patient", False), ("visitID", False), ("kunde", False), ("weeks", True)]
+)
+def test_whole_numbers_are_a_sequence_only_with_a_reason(name, lines):
+    assert bool(plot.plot_factors(fitted_along(range(1, 21), name), 1).lines) == lines
+
+
+def test_smooth_loadings_show_that_whole_numbers_are_a_sequence():
+    X = xr.DataArray(
+        np.outer([1, 2, 3], np.sin(np.arange(30) / 5)), {"woche": range(30)}, ["a", "woche"]
+    )
+    assert plot.plot_factors(HOOITucker(1).fit(X), "woche").lines
+
+
+@pytest.mark.parametrize("kind", ["map", "line"])
+def test_long_labels_stay_apart(kind):
+    names = [
+        f"Department of very long names, section {i}, of the regional office" for i in range(30)
+    ]
+    ax = plot.plot_factors(fitted_along(names), 1, kind=kind)
+    ax.figure.canvas.draw()
+    texts = [t for t in (ax.texts if kind == "map" else ax.get_xticklabels()) if t.get_visible()]
+    assert len({text.get_text() for text in texts}) == len(texts) >= 25
+    assert not any(a.overlaps(b) for a, b in combinations(map(Text.get_window_extent, texts), 2))
+    assert ax.bbox.height > ax.figure.bbox.height / 2
+
+
+def test_percentages_say_what_they_are_shares_of(sampler):
+    X = make_tucker((40, 12, 8), 3, signal_sd=0.5, random_state=0)[0]
+    model = HOOITucker(2).fit(X)
+    share = (np.einsum("ijk,j->ik", model.mean_array_, model.factors_[1][:, 0]) ** 2).sum()
+    label = plot.plot_factors(model, 1).get_xlabel()
+    assert label == f"component 0 ({share / (X**2).sum():.1%} of the data)"
+    assert plot.plot_factors(sampler).get_xlabel().endswith("% of the fit)")

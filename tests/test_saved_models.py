@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import sktucker
-from sktucker import _base
+from sktucker import _saved
 from tests.estimators.conftest import MAKERS
 
 FIXTURES = sorted(Path(__file__).parent.glob("fixtures/format_*/*.pickle"))
@@ -41,7 +41,7 @@ def test_a_pickle_names_only_the_public_class_and_numpy(name):
 
 def test_the_current_format_has_a_fixture_of_each_estimator():
     current = [
-        path.stem for path in FIXTURES if path.parent.name == f"format_{_base.FORMAT_VERSION}"
+        path.stem for path in FIXTURES if path.parent.name == f"format_{_saved.FORMAT_VERSION}"
     ]
     assert current == sorted(MAKERS)
 
@@ -61,7 +61,7 @@ def test_a_saved_model_opens_whole(path):
 
 def test_a_newer_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_base, "FORMAT_VERSION", 99)
+        patch.setattr(_saved, "FORMAT_VERSION", 99)
         newer = pickle.dumps(sktucker.HOOITucker(1).fit(np.eye(3)))
     with pytest.raises(ValueError, match=r"saved in format 99.*Upgrade sktucker"):
         pickle.loads(newer)

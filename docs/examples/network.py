@@ -5,6 +5,10 @@ Without one, the events are simulated.
 """
 
 import argparse
+import codecs
+import csv
+import io
+from itertools import product
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -36,15 +40,53 @@ def simulate_events() -> pd.DataFrame:
     return pd.DataFrame(dict(zip([*AXES, "days"], columns, strict=True)))
 
 
+def read_events(path: Path, encoding: str | None) -> pd.DataFrame:
+    """Read the file as a spreadsheet may have saved it: any separator, under any title."""
+    raw = path.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode(encoding or ("utf-16" if wide else "utf-8")).removeprefix("\ufeff")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"Line {line} is not {error.encoding}. Pass --encoding.") from error
+    lines = io.StringIO(text, newline=None).readlines()
+    for start, separator in product(range(min(len(lines), 30)), ",;\t|"):
+        header = next(csv.reader([lines[start]], delimiter=separator, skipinitialspace=True), [])
+        if {*AXES, "days"} <= {name.strip().lower() for name in header}:
+            break
+    else:
+        raise ValueError(f"No line names the columns {', '.join(AXES)} and days.")
+    events = pd.read_csv(
+        io.StringIO("".join(lines[start:])),
+        sep=separator,
+        decimal="," if separator == ";" else ".",
+        skipinitialspace=True,
+        index_col=False,
+        # NA is Namibia, and not a missing actor.
+        keep_default_na=False,
+    ).rename(columns=lambda name: name.strip().lower())
+    events = events.map(lambda field: field.strip() if isinstance(field, str) else field)
+    events = events[(events != "").any(axis=1)].replace({"days": {"NA": "", "NaN": "", "#N/A": ""}})
+    weeks = pd.to_numeric(events["week"], errors="coerce")
+    if 0 < weeks.count() < len(weeks):
+        row = events[weeks.isna()].iloc[0].to_dict()
+        raise ValueError(f"The week is not a number in the row {row}. Mend or drop it.")
+    return events.assign(week=weeks) if weeks.notna().all() else events
+
+
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("csv", nargs="?", help="the events; simulated if left out")
+parser.add_argument("--encoding", help="such as cp1252; by default UTF-8, or as the file marks")
 parser.add_argument("--out", type=Path, default=Path(), help="the folder for the figures")
 parser.add_argument("--thin", type=int, default=20, help="sweeps for each of 1,000 kept draws")
 options = parser.parse_args()
 origin = Path(options.csv).name if options.csv else "Simulated events"
 
-events = pd.read_csv(options.csv) if options.csv else simulate_events()
-X = from_long(events, AXES, "days", absent=0, network=("source", "target"))
+try:
+    events = read_events(Path(options.csv), options.encoding) if options.csv else simulate_events()
+    X = from_long(events, AXES, "days", absent=0, network=("source", "target"))
+except (OSError, ValueError) as error:
+    parser.exit(1, f"{origin}: {error}\n")
 # Rank 2 goes to the additive effects, and two more dimensions to the patterns beyond them.
 scale_free = ScaleFreeTucker(4, variable_mode="action", thin=options.thin, n_jobs=2, random_state=0)
 scale_free.fit(X)

@@ -29,7 +29,10 @@ class Chain:
 
     def save(self, model: Model) -> dict[str, Any]:
         """Return the position as arrays and built-in types, without the observed data."""
-        state = dict(vars(self.state))
+        state = {
+            k: np.asarray(v) if isinstance(v, np.ndarray) else v
+            for k, v in vars(self.state).items()
+        }
         if isinstance(model, GaussianModel) and self.state.latent is not None:
             state["latent"] = self.state.latent.take(model.missing)
         return {"state": state, "rng": self.rng.bit_generator.state, "n_sweeps": self.n_sweeps}

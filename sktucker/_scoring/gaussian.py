@@ -7,6 +7,9 @@ import numpy as np
 
 from sktucker._tensor.products import Array, blocks
 
+# Between these supports, scores pass smoothly from the posterior mean to least squares.
+_SUPPORT = 0.25, 0.5
+
 
 def weighted_grams(rows: Array, weights: Array) -> Array:
     """Return rows @ diag(w) @ rows.T for each w among the weights."""
@@ -37,18 +40,26 @@ def _groups(
             yield rows, np.where(observed, samples[rows], 0.0), observed
 
 
-def least_squares_scores(samples: Array, complete: bool, components: Array) -> Array:
-    """Return the scores that fit each sample's observed cells best; of many, the smallest fit."""
+def supported_scores(
+    samples: Array, complete: bool, components: Array, noise_variance: float
+) -> Array:
+    """Return least-squares scores, shrunk where a sample's cells say little about them.
+
+    A sample's support is the smallest share of any direction among the components that lies in
+    its observed cells. Least squares multiplies the noise by its inverse.
+    """
     live, directions, lengths = _unit_components(components)
-    scores = np.zeros((len(samples), len(components)))
+    scores, ridge = np.zeros((len(samples), len(components))), _ridge(noise_variance, lengths)
     inverse = np.linalg.pinv(directions @ directions.T, rcond=1e-10, hermitian=True)
     for rows, values, observed in _groups(samples, len(directions), complete):
         pulls = values @ directions.T
         if observed is None:
             scores[rows, live] = pulls @ inverse / lengths
         else:
-            inverses = np.linalg.pinv(weighted_grams(directions, observed), 1e-10, hermitian=True)
-            scores[rows, live] = (inverses @ pulls[..., None])[..., 0] / lengths
+            grams = weighted_grams(directions, observed)
+            weights = np.interp(np.linalg.eigvalsh(grams)[:, 0], _SUPPORT, [1.0, 0.0])
+            systems = grams + weights[:, None, None] * np.diag(ridge)
+            scores[rows, live] = np.linalg.solve(systems, pulls[..., None])[..., 0] / lengths
     return scores
 
 

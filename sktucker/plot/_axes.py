@@ -1,16 +1,17 @@
 """What every plot needs: a fitted estimator, axes, and text that is never read as mathematics."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._base import BaseTucker
-from sktucker._optional import require
+from sktucker._data.optional import require
 from sktucker._tensor.products import Array
 
 PLAIN = {"parse_math": False, "usetex": False}
+_LONGEST_LABEL = 28
 
 
 def check_estimator(estimator: object) -> None:
@@ -40,13 +41,39 @@ def set_texts(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
             text.set(**PLAIN)
 
 
-def label_texts(coords: Array | None, size: int) -> list[str]:
-    """Return a mode's labels as text, or its positions if it has none."""
-    if coords is None:
-        return [str(index) for index in range(size)]
-    if coords.dtype.kind == "M":
-        return list(np.datetime_as_string(coords, unit="auto"))
-    return [str(label) for label in coords]
+def shortened(texts: Sequence[str]) -> list[str]:
+    """Cut long labels to one short line, and keep them apart."""
+    texts = [" ".join(text.split()) for text in texts]
+    groups: dict[str, list[str]] = {}
+    for text in dict.fromkeys(texts):
+        groups.setdefault(_ends(text), []).append(text)
+    short: dict[str, str] = {}
+    for cut, group in groups.items():
+        cuts = [cut] if len(group) == 1 else list(map(_ends, _where_they_differ(group)))
+        if len(set(cuts)) < len(group) or set(cuts) & set(short.values()):
+            cuts = [f"{cut} ({number})" for number in range(1, len(group) + 1)]
+        short |= dict(zip(group, cuts, strict=True))
+    return [short[text] for text in texts]
+
+
+def _ends(text: str) -> str:
+    head = 3 * _LONGEST_LABEL // 5
+    if len(text) <= _LONGEST_LABEL:
+        return text
+    return f"{text[:head]}…{text[head + 1 - _LONGEST_LABEL :]}"
+
+
+def _where_they_differ(texts: list[str]) -> list[str]:
+    """Drop the words that all start or end with, but for one ahead of the difference."""
+    words = [re.findall(r"[^\s_/]+[\s_/]*|[\s_/]+", text) for text in texts]
+
+    def n_shared(lists: list[list[str]]) -> int:
+        return [*(len(set(own)) == 1 for own in zip(*lists, strict=False)), False].index(False)
+
+    start = max(n_shared(words) - 1, 0)
+    end = n_shared([own[:start:-1] for own in words])
+    kept = ("".join(own[start : len(own) - end]).rstrip(" ,_/") for own in words)
+    return ["…" * (start > 0) + text + "…" * (end > 0) for text in kept]
 
 
 def labelled_scatter(ax: Any, x: Array, y: Array, texts: Sequence[str]) -> None:
@@ -55,4 +82,4 @@ def labelled_scatter(ax: Any, x: Array, y: Array, texts: Sequence[str]) -> None:
 
     ax.scatter(x, y, s=14, zorder=2.5)
     ax.margins(0.15)
-    ax.add_artist(PointLabels(ax, x, y, texts, **PLAIN))
+    ax.add_artist(PointLabels(ax, x, y, shortened(texts), **PLAIN))

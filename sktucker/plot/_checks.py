@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from sktucker._base import BaseTucker
-from sktucker._parameters import check_level, describe_mode, resolve_mode
+from sktucker._data.alignment import align
+from sktucker._data.arguments import check_level, describe_mode, resolve_mode
 from sktucker.metrics import kendall_tau_by_variable
-from sktucker.plot._axes import check_estimator, get_axes, label_texts, labelled_scatter, set_texts
+from sktucker.plot._axes import check_estimator, get_axes, labelled_scatter, set_texts
 
 
 def plot_eigenvalues(
@@ -39,7 +40,7 @@ def plot_eigenvalues(
     """
     check_estimator(estimator)
     check_level(level)
-    names, n_modes = estimator._labels.names, len(estimator.rank_)
+    names, n_modes = estimator._layout.labels.names, len(estimator.rank_)
     modes = range(n_modes) if mode is None else [resolve_mode(mode, n_modes, names, "mode")]
     traces, ax = getattr(estimator, "trace_", None), get_axes(ax)
     for k in modes:
@@ -52,7 +53,7 @@ def plot_eigenvalues(
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set_yscale("log")
     title = f"Eigenvalues, with {100 * level:g} % bands" if traces else "Eigenvalues"
-    set_texts(ax, title, "component", "share of the sum of squares")
+    set_texts(ax, title, "component", "share of the fit's sum of squares")
     return ax
 
 
@@ -130,10 +131,14 @@ def plot_fit(
     if variable_mode is None:
         own = [getattr(fit, "_variable_mode", None) for fit in fits]
         variable_mode = next((mode for mode in own if mode is not None), -1)
-    labels = estimator._labels
+    layout = estimator._layout
+    labels = layout.labels
     mode = resolve_mode(variable_mode, len(estimator.rank_), labels.names, "variable_mode")
-    values = estimator._as_training_array(X)
-    other = estimator._as_training_array(baseline.mean_array_, baseline._labels)
+    values, other = layout.training_array(X), baseline.mean_array_
+    other = align(labels, baseline._layout.labels, first_axis=0).apply(other)
+    if other.shape not in (layout.shape, layout.input_shape):
+        raise ValueError(f"baseline was fitted on shape {other.shape}, and not {layout.shape}.")
+    other = other.reshape(layout.shape)
     y, x = (
         kendall_tau_by_variable(values, mean, variable_mode=mode)
         for mean in (estimator.mean_array_, other)
@@ -141,7 +146,7 @@ def plot_fit(
     shown = np.flatnonzero(np.isfinite(x + y))
     if len(shown) == 0:
         raise ValueError("Every variable of X is constant, so Kendall's tau is undefined.")
-    texts, ax = label_texts(labels.coords[mode], len(x)), get_axes(ax)
+    texts, ax = labels.texts(mode, len(x)), get_axes(ax)
     labelled_scatter(ax, x[shown], y[shown], [texts[i] for i in shown])
     ends = [min(x[shown].min(), y[shown].min()), max(x[shown].max(), y[shown].max())]
     ax.plot(ends, ends, color="0.7", linewidth=0.8, zorder=1)

@@ -6,20 +6,14 @@ from typing import Any
 import numpy as np
 
 from sktucker._base import BaseTucker
-from sktucker._parameters import check_choice, is_integer, resolve_mode
+from sktucker._data.arguments import check_choice, is_integer, resolve_mode
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hosvd import canonical_form, slice_energies, truncated_hosvd
 from sktucker._tensor.products import Array, sum_of_squares
-from sktucker.plot._axes import (
-    PLAIN,
-    check_estimator,
-    get_axes,
-    label_texts,
-    labelled_scatter,
-    set_texts,
-)
+from sktucker.plot._axes import check_estimator, get_axes, labelled_scatter, set_texts
+from sktucker.plot._positions import is_sequence, lay_out
 
-_MAX_TICKS = 30
+_MAX_MARKERS = 30
 
 
 def plot_factors(
@@ -33,6 +27,9 @@ def plot_factors(
 ) -> Any:
     """Draw a mode's components: a labelled map of two, or lines along an ordered mode.
 
+    Each component is labelled with its share of the data's sum of squares. On the latent scale,
+    or with ``remove_additive``, it is a share of the fit, and says so.
+
     Parameters
     ----------
     estimator : fitted HOOITucker, BayesianTucker or ScaleFreeTucker
@@ -44,8 +41,10 @@ def plot_factors(
         First subtract the additive effects a_i + b_j + c_k + ... from ``mean_array_``, as in the
         paper's section 5.3, and draw the singular vectors of what is left.
     kind : {"auto", "map", "line"}, default="auto"
-        "auto" draws lines if the labels are numbers, dates or ordered categories. A map names
-        up to 40 points, spread over it.
+        "auto" draws lines if the labels are measurements, times, intervals or ordered
+        categories. Whole numbers may be mere IDs: they get lines if the dimension is named for
+        a time or a quantity, or the loadings change smoothly along them. A map names up to 40
+        points, spread over it.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new figure.
 
@@ -61,31 +60,42 @@ def plot_factors(
     """
     check_estimator(estimator)
     check_choice(kind, "kind", ("auto", "map", "line"))
-    labels = estimator._labels
+    labels = estimator._layout.labels
     mode = resolve_mode(mode, len(estimator.rank_), labels.names, "mode")
-    lines = kind == "line" or (kind == "auto" and labels.ordered[mode])
     factor, shares = _components(estimator, mode, remove_additive)
+    name, index = str(labels.dims()[mode]), labels.indexes[mode]
+    lines = kind == "line" or (kind == "auto" and is_sequence(index, name, factor))
     chosen = _choose(components, len(shares), lines)
-    names = [f"component {c} ({shares[c]:.1%})" for c in chosen]
-    name, coords = labels.dims()[mode], labels.coords[mode]
+    names = [f"component {c} ({_percent(estimator, shares[c], remove_additive)})" for c in chosen]
     title = f"{name}, additive effects removed" if remove_additive else name
     ax = get_axes(ax)
     if lines:
-        _draw_lines(ax, coords, factor[:, chosen], names)
-        set_texts(ax, title, name, "loading")
+        positions, order, unit = lay_out(ax, index, len(factor))
+        marker = "." if len(factor) <= _MAX_MARKERS else None
+        for component, text in zip(chosen, names, strict=True):
+            ax.plot(positions, factor[order, component], marker=marker, label=text)
+        set_texts(ax, title, f"{name} ({unit})" if unit else name, "loading")
     elif len(chosen) == 2:
-        labelled_scatter(
-            ax, factor[:, chosen[0]], factor[:, chosen[1]], label_texts(coords, len(factor))
-        )
+        x, y = factor[:, chosen].T
+        labelled_scatter(ax, x, y, labels.texts(mode, len(factor)))
         set_texts(ax, title, *names)
     else:
         loadings = factor[:, chosen[0]]
         labelled_scatter(
-            ax, loadings, loadings.argsort().argsort(), label_texts(coords, len(factor))
+            ax, loadings, loadings.argsort().argsort(), labels.texts(mode, len(factor))
         )
         ax.set_yticks([])
         set_texts(ax, title, names[0], "in order")
     return ax
+
+
+def _percent(estimator: BaseTucker, share: float, remove_additive: bool) -> str:
+    """Write a component's share, and what it is a share of."""
+    if remove_additive:
+        return f"{share:.1%} of the remaining fit"
+    if estimator._explained is None:
+        return f"{share:.1%} of the fit"
+    return f"{share * max(estimator._explained, 0.0):.1%} of the data"
 
 
 def _components(estimator: BaseTucker, mode: int, remove_additive: bool) -> tuple[Array, Array]:
@@ -117,20 +127,3 @@ def _choose(components: Any, available: int, lines: bool) -> list[int]:
     if not lines and len(chosen) > 2:
         raise ValueError(f'A map shows two components; got {components!r}. Try kind="line".')
     return chosen
-
-
-def _draw_lines(ax: Any, coords: Array | None, columns: Array, names: list[str]) -> None:
-    positions = np.arange(len(columns))
-    if coords is not None and coords.dtype.kind in "iufM":
-        order = np.argsort(coords, kind="stable")
-        positions, columns = coords[order], columns[order]
-        if coords.dtype.kind == "M":
-            ax.tick_params(axis="x", labelrotation=30)
-    elif coords is not None:
-        step = -(-len(coords) // _MAX_TICKS)
-        texts = label_texts(coords, len(coords))[::step]
-        ax.set_xticks(positions[::step], texts, rotation=90, fontsize=8, **PLAIN)
-    if positions.dtype.kind in "iu" and (coords is None or coords.dtype.kind in "iu"):
-        ax.locator_params(axis="x", integer=True)
-    for column, name in zip(columns.T, names, strict=True):
-        ax.plot(positions, column, marker="." if len(column) <= _MAX_TICKS else None, label=name)

@@ -57,18 +57,24 @@ class PointLabels(Artist):
         points = self._ax.transData.transform(self._points)
         # Boxes as a centre and a half size, starting with the points' own markers.
         centres, halves = points[:2000], np.full(points[:2000].shape, 2 * unit)
-        costs = np.ones(len(centres))
+        n_markers = len(centres)
         directions = np.tile(np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]), (len(_RADII), 1))
         radii = np.repeat(_RADII, len(_ANGLES))
         for label, point in zip(self._labels, points[self._named], strict=True):
+            label.set_visible(True)
             half = np.array(Text.get_window_extent(label, renderer).size) / 2 + unit / 2
             spots = (
                 point + directions * radii[:, None] * unit + np.clip(2 * directions, -1, 1) * half
             )
-            clashes = (np.abs(spots[:, None] - centres) < half + halves).all(axis=2) @ costs
+            clashes = (np.abs(spots[:, None] - centres) < half + halves).all(axis=2)
+            hidden, taken = clashes[:, :n_markers].sum(axis=1), clashes[:, n_markers:].any(axis=1)
             outside = ((spots - half < frame.min) | (spots + half > frame.max)).any(axis=1)
-            best = int(np.argmin(radii + 100 * clashes + 2000 * outside))
+            taken |= outside
+            best = int(np.argmin(np.where(taken, np.inf, radii + 100 * hidden)))
+            if taken[best]:
+                # No name is better than one on top of another, or of the axis.
+                label.set_visible(False)
+                continue
             label.xyann = tuple((spots[best] - point) / unit)
             label.arrow_patch.set_visible(radii[best] > _RADII[0])
             centres, halves = np.vstack([centres, spots[best]]), np.vstack([halves, half])
-            costs = np.append(costs, 50.0)

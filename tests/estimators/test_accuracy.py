@@ -134,3 +134,20 @@ def test_six_scores_classify_serology_about_as_well_as_pca(make, scaled):
 
     length = {} if make.func is HOOITucker else {"n_draws": 200, "n_warmup": 200}
     assert auc(make((6, 3, 5), sample_shape=(6, 11), **length)) >= auc(PCA(6)) - 0.03
+
+
+def test_least_squares_shrinks_partly_observed_samples_alone():
+    X = np.random.default_rng(0).permutation(tl.datasets.load_covid19_serology().tensor)
+    model, truth = HOOITucker((6, 4, 6)).fit(X[:300]), X[300:]
+    new = truth.copy()
+    new[10:, 1:] = np.nan
+    filled = model.impute(new)
+    assert relative_squared_error(truth[10:, 1:], filled[10:, 1:]) < 0.5
+    assert np.abs(filled).max() < 1.5 * np.abs(X).max()
+    plain = np.linalg.lstsq(model.components_.T, truth[:10].reshape(10, -1).T)[0].T
+    np.testing.assert_allclose(model.transform(new)[:10], plain, atol=1e-9)
+
+
+def test_the_automatic_rank_is_the_same_for_every_seed():
+    X = tl.datasets.load_IL2data().tensor
+    assert len({HOOITucker(random_state=seed).fit(X).rank_ for seed in range(3)}) == 1

@@ -8,9 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from sktucker import BayesianTucker, ScaleFreeTucker
+from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
 from sktucker.datasets import make_tucker
 from sktucker.metrics import relative_squared_error
+from tests.estimators.conftest import MAKERS
 
 
 def is_scale_free(make):
@@ -249,3 +250,24 @@ def test_ordered_categorical_columns_give_their_codes(make, X):
 def test_numpy_parameters_are_accepted(X):
     model = BayesianTucker(2, n_draws=np.int64(9), n_warmup=np.uint8(250), random_state=np.int64(1))
     assert model.fit(X).n_iter_ == 259
+
+
+@pytest.mark.parametrize("offset", [1e7, 1e12, 1e8 * np.arange(5)], ids=["1e7", "1e12", "by slice"])
+@pytest.mark.parametrize("make", ["HOOITucker", "BayesianTucker"])
+def test_an_offset_that_hides_the_noise_warns(make, X, offset):
+    X[0, 0, 0] = np.nan
+    with pytest.warns(UserWarning, match="has an offset .* Centre X"):
+        MAKERS[make]().fit(X + offset)
+
+
+def test_an_offset_that_sets_the_noise_prior_warns(X):
+    with pytest.warns(UserWarning, match="has an offset"):
+        MAKERS["BayesianTucker"]((None, None, None)).fit(X + 1e4)
+
+
+@pytest.mark.filterwarnings("error:X has an offset")
+def test_a_harmless_offset_and_noiseless_data_do_not_warn():
+    X, mean = make_tucker((40, 12, 10), 3, signal_sd=2, random_state=0)
+    assert HOOITucker().fit(X + 1e5).noise_variance_ == pytest.approx(1, abs=0.1)
+    assert HOOITucker().fit(mean).rank_ == (3, 3, 3)
+    assert HOOITucker().fit(np.full((4, 3), 0.1)).rank_ == (1, 1)

@@ -16,8 +16,9 @@ from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sktucker import BayesianTucker, ScaleFreeTucker
-from sktucker._sampling import chains
+from sktucker._sampling import chains, factors
 from sktucker._sampling.sweeps import GaussianModel
+from sktucker._sampling.workers import chain_workers
 from sktucker.datasets import make_tucker
 
 
@@ -68,8 +69,8 @@ def test_what_is_unidentified_raises_no_warning(model, X):
 @pytest.mark.parametrize("missing", [0.0, 0.4])
 def test_warm_start_equals_one_longer_run(make_sampler, X, missing):
     X[np.random.default_rng(0).random(X.shape) < missing] = np.nan
-    whole, first = make_sampler(n_draws=50).fit(X), make_sampler(n_draws=20).fit(X)
-    model = pickle.loads(pickle.dumps(first)).set_params(warm_start=True, n_draws=30).fit(X)
+    whole, first = make_sampler(n_draws=50).fit(X), make_sampler(n_draws=23).fit(X)
+    model = pickle.loads(pickle.dumps(first)).set_params(warm_start=True, n_draws=27).fit(X)
     assert model.n_iter_ == whole.n_iter_ == 80
     for name, trace in whole.trace_.items():
         assert_allclose(model.trace_[name], trace, atol=1e-9)
@@ -157,6 +158,66 @@ def test_threaded_chains_share_the_data_and_use_one_blas_thread(X, monkeypatch):
         BayesianTucker(2, n_draws=3, n_warmup=0, n_jobs=2).fit(X)
         assert blas_threads() == before
     assert seen == {(1, True)}
+
+
+OVERLAPPING_FITS = """
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import ThreadpoolController
+import numpy, scipy.linalg
+from sktucker._sampling.threads import one_blas_thread
+
+blas = ThreadpoolController().select(user_api="blas")
+setter = threading.Thread(target=lambda: blas.limit(limits=2))
+setter.start(), setter.join()
+count = lambda: print(*{pool["num_threads"] for pool in blas.info()})
+with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+    fits = [(first, one_blas_thread()), (second, one_blas_thread())]
+    for thread, fit in fits:
+        thread.submit(fit.__enter__).result()
+    for thread, fit in fits:
+        thread.submit(count).result()
+        thread.submit(fit.__exit__, None, None, None).result()
+    count()
+"""
+
+
+def test_the_blas_limit_lasts_until_the_last_of_overlapping_fits_ends():
+    output = subprocess.check_output([sys.executable, "-c", OVERLAPPING_FITS], text=True)
+    assert output.split() == ["1", "1", "2"]
+
+
+@pytest.mark.parametrize(
+    ("config", "n_cells", "backend"),
+    [
+        ({}, 10, "LokyBackend"),
+        ({}, 10**6, "ThreadingBackend"),
+        ({"prefer": "processes"}, 10**6, "LokyBackend"),
+        ({"prefer": "threads"}, 10, "ThreadingBackend"),
+        ({"require": "sharedmem"}, 10, "ThreadingBackend"),
+        ({"backend": "loky"}, 10**6, "LokyBackend"),
+    ],
+    ids=str,
+)
+def test_joblibs_configuration_chooses_the_workers(config, n_cells, backend, capsys):
+    with joblib.parallel_config(n_jobs=2, verbose=1, **config):
+        chain_workers(None, 2, n_cells)([joblib.delayed(abs)(1)])
+    assert f"{backend} with 2 concurrent workers" in "".join(capsys.readouterr())
+
+
+def test_chains_sent_as_read_only_files_give_the_same_result(make_sampler, X, tmp_path):
+    X[0, 0, 0] = np.nan
+    with joblib.parallel_config(n_jobs=2, max_nbytes=100, temp_folder=tmp_path):
+        assert chain_workers(None, 2, 10)._backend_kwargs["max_nbytes"] == 100
+        mapped = make_sampler(2).fit(X)
+    assert_allclose(mapped.mean_array_, make_sampler(2).fit(X).mean_array_, atol=1e-6)
+    assert b"memmap" not in pickle.dumps(mapped)
+
+
+def test_a_lapack_failure_stops_the_fit(X, monkeypatch):
+    monkeypatch.setattr(factors, "dsyev", lambda matrix: (None, matrix, 2))
+    with pytest.raises(np.linalg.LinAlgError, match="dsyev failed with status 2"):
+        BayesianTucker(2).fit(X)
 
 
 def test_a_failing_chain_stops_the_others(monkeypatch):

@@ -1,14 +1,18 @@
-"""Reading a table's columns as labels and as numbers."""
+"""Reading a long table's columns as the labels of a mode."""
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktucker._optional import require
+from sktucker._data.calendar_names import calendar_positions
+from sktucker._data.long.frame import is_blank
+from sktucker._data.long.suspects import TOTAL, warn_of_twins
+from sktucker._data.optional import is_instance, require
+from sktucker._data.warn import warn
 from sktucker._tensor.products import Array
 
 # A lone decimal is one number, but a date or a version is several.
@@ -27,62 +31,74 @@ class Axis(NamedTuple):
     """The labels of a mode, and for each column that uses them, each row's position."""
 
     labels: Any
-    ordered: bool
+    # None for whole numbers, which may count time or merely name things.
+    ordered: bool | None
     codes: dict[Hashable, Array]
-
-
-def is_blank(column: Any) -> Array:
-    """Mark the entries that are missing, or text with nothing in it."""
-    codes, distinct = column.factorize()
-    # The code of a missing entry is -1.
-    return np.array([*(isinstance(v, str) and not v.strip() for v in distinct), True])[codes]
 
 
 def read_axis(frame: Any, names: list[Hashable]) -> Axis:
     """Find the one set of labels that the given columns share."""
     pandas = require("pandas", "labels")
-    fixed, free, ordered = [], [], False
+    fixed, free = [], []
+    ordered: bool | None = False
     for name in names:
         column, blank = frame[name], is_blank(frame[name])
         if blank.any():
-            row = frame.iloc[int(np.argmax(blank))]
-            raise ValueError(
-                f"The column {name!r} has a missing label, for example in the row {row.name}: "
-                f"{row.to_dict()}. Drop or fill such rows. If the label is a word such as NA or "
-                "None, read the file with keep_default_na=False."
-            )
+            raise _missing_label(name, frame.iloc[int(np.argmax(blank))])
         if isinstance(column.dtype, pandas.CategoricalDtype):
             fixed.append(column.cat.categories)
-            ordered |= column.cat.ordered
+            ordered = ordered or column.cat.ordered
         else:
             free.append(pandas.Index(column.unique()))
     if free:
         found, natural = _sorted(free[0].append(free[1:]).unique(), names[0])
-        ordered |= natural and not fixed
+        ordered = ordered if fixed else natural
         fixed.append(found)
     labels = fixed[0].append(fixed[1:]).unique()
     _check_distinct(labels, names)
     codes = {name: labels.get_indexer(frame[name]) for name in names}
-    # Numbers that stand for a network's actors are names, not quantities.
-    return Axis(_tidy(labels), ordered and len(names) == 1, codes)
+    labels = _tidy(labels)
+    if len(names) > 1:
+        # Numbers that stand for a network's actors are names, not quantities.
+        ordered = False
+    elif free and labels.dtype.kind in "iu":
+        ordered = None
+    return Axis(labels, ordered, codes)
+
+
+def _missing_label(name: Hashable, row: Any) -> ValueError:
+    if any(isinstance(field, str) and TOTAL.fullmatch(field) for field in row):
+        cure = "That looks like a row of totals: drop it."
+    else:
+        cure = (
+            "Drop or fill such rows: ffill mends a spreadsheet's merged cells. If the label is a "
+            "word such as NA or None, read the file with keep_default_na=False."
+        )
+    return ValueError(
+        f"The column {name!r} has a missing label, for example in the row {row.name}: "
+        f"{row.to_dict()}. {cure}"
+    )
 
 
 def _sorted(labels: Any, name: Hashable) -> tuple[Any, bool]:
     """Sort distinct labels, and tell whether their order means something."""
     pandas = require("pandas", "labels")
     kind = pandas.api.types.infer_dtype(labels)
+    if all(is_instance(label, "cftime", "datetime") for label in labels):
+        kind = "datetime"
     if kind not in ("string", "mixed", "mixed-integer", "bytes", "unknown-array"):
         return labels.sort_values(), kind != "boolean"
     texts = [str(label).strip() for label in labels]
     numbers = pandas.to_numeric(pandas.Series(texts, dtype=object), errors="coerce")
     if numbers.notna().all():
         return labels[np.argsort(numbers.to_numpy(), kind="stable")], False
+    if (positions := calendar_positions(texts)) is not None:
+        return labels[np.argsort(positions)], True
     by_time = all(map(_SORTABLE_DATE.fullmatch, texts))
     if not by_time and all(map(_DATE.fullmatch, texts)):
-        warnings.warn(
+        warn(
             f"The column {name!r} holds dates as text, such as {texts[0]!r}, which may not sort by "
-            "time. Convert it with pandas.to_datetime, giving the format.",
-            stacklevel=5,
+            "time. Convert it with pandas.to_datetime, giving the format."
         )
     order = sorted(range(len(texts)), key=lambda i: (_natural_key(texts[i]), texts[i]))
     return labels[order], by_time
@@ -107,35 +123,16 @@ def _check_distinct(labels: Any, names: list[Hashable]) -> None:
                 ".astype(str).str.strip().str.lower() say, or clearly different."
             )
         seen[key] = label
+    warn_of_twins(labels.tolist(), f"column {' or '.join(map(repr, names))}")
 
 
 def _tidy(labels: Any) -> Any:
     """Give labels the type they would have had but for empty rows, or a Python container."""
     pandas = require("pandas", "labels")
     if pandas.api.types.infer_dtype(labels) in ("date", "datetime"):
-        return pandas.to_datetime(labels)
+        # Times of several zones have no one dtype, and stay as they are.
+        with suppress(ValueError):
+            return pandas.to_datetime(labels)
     if labels.dtype.kind == "f" and ((labels % 1 == 0) & (abs(labels) < 2**53)).all():
         return labels.to_numpy(dtype=np.int64)
     return labels.rename(None) if labels.dtype.kind == "M" else labels.to_numpy()
-
-
-def read_values(frame: Any, name: Hashable) -> Array:
-    """Return a column as floats, with NaN where it is empty."""
-    pandas, column = require("pandas", "labels"), frame[name]
-    if isinstance(column.dtype, pandas.CategoricalDtype) and column.cat.ordered:
-        return np.where(column.isna(), np.nan, column.cat.codes)
-    if column.dtype.kind in "biuf":
-        return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
-    if column.dtype.kind in "cmM":
-        raise ValueError(f"The column {name!r} must hold real numbers; it holds {column.dtype}.")
-    column = column.astype(object)
-    numbers = pandas.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    text = np.isnan(numbers) & ~is_blank(column)
-    if text.any():
-        row = int(np.argmax(text))
-        raise ValueError(
-            f"The column {name!r} has text among its values, such as {column.iloc[row]!r} in the "
-            f"row {column.index[row]}. Use read_csv's na_values for a marker of missing values, "
-            "its decimal for decimal commas, or an ordered categorical for named levels."
-        )
-    return np.asarray(numbers)

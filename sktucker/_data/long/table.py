@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._long.columns import is_blank, read_axis, read_values
-from sktucker._optional import require
-from sktucker._parameters import check_cell_count, check_choice
+from sktucker._data.arguments import check_cell_count, check_choice
+from sktucker._data.long.axes import Axis, read_axis
+from sktucker._data.long.frame import read_frame
+from sktucker._data.long.suspects import warn_if_one_way, warn_of_totals
+from sktucker._data.long.values import read_values
+from sktucker._data.optional import require
 from sktucker._tensor.products import Array
 
 
@@ -23,18 +26,20 @@ def from_long(
 ) -> Any:
     """Turn a long table into a labelled array.
 
-    Labels sort naturally (2 before 10) and dates by time. A categorical column keeps its order
-    and its unused categories. Wholly empty rows are skipped. Needs the ``labels`` extra.
+    Labels sort naturally (2 before 10), and dates, months and weekdays by time. A categorical
+    column keeps its order and its unused categories. Wholly empty rows are skipped. A slice of
+    totals, or two labels that are nearly the same, draw a warning. Needs the ``labels`` extra.
 
     Parameters
     ----------
-    frame : pandas.DataFrame
-        The table.
+    frame : pandas, polars or Arrow table
+        A named level of a pandas index counts as a column.
     axes : sequence of column names
         The two or more columns that become modes. The first holds the samples.
     values : column name, optional
-        The column of numbers, or an ordered categorical, which gives its codes. An empty value
-        is a missing cell. By default, rows are counted.
+        The column of numbers, or an ordered categorical, which gives its codes and leaves its
+        levels in ``attrs["ordered_levels"]``. An empty value is a missing cell. By default, rows
+        are counted.
     absent : float, optional
         The value of a cell with no row. By default it is missing, or 0 when counting.
     aggregate : {"sum", "mean", "max"}, optional
@@ -58,30 +63,25 @@ def from_long(
            [ 0., nan,  1.],
            [ 0.,  0., nan]])
     """
-    pandas, xarray = require("pandas", "labels"), require("xarray", "labels")
-    if not isinstance(frame, pandas.DataFrame):
-        raise TypeError(
-            f"frame must be a pandas DataFrame; got {type(frame).__name__}. Read a file with "
-            "pandas.read_csv first."
-        )
-    axes, pair = _check_columns(frame, axes, values, network)
+    xarray = require("xarray", "labels")
+    axes, pair = _check_names(axes, values, network)
     if aggregate is not None:
         check_choice(aggregate, "aggregate", ("sum", "mean", "max"))
     if absent is not None and not isinstance(absent, Real):
         raise ValueError(f"absent must be a number or None; got {absent!r}.")
-    frame = _without_empty_rows(frame, axes[0])
+    frame = read_frame(frame, axes if values is None else [*axes, values])
 
+    numbers, levels = (np.ones(len(frame)), None) if values is None else read_values(frame, values)
     read = {name: read_axis(frame, [name]) for name in axes if name not in pair}
     read |= dict.fromkeys(pair, read_axis(frame, pair)) if pair else {}
     shape = tuple(len(read[name].labels) for name in axes)
     check_cell_count(shape)
     cells = np.ravel_multi_index([read[name].codes[name] for name in axes], shape)
-    numbers = np.ones(len(frame)) if values is None else read_values(frame, values)
-    if pair:
-        defined = np.not_equal(*read[pair[0]].codes.values())
-        frame, cells, numbers = frame[defined], cells[defined], numbers[defined]
     if values is None:
         absent, aggregate = 0.0 if absent is None else absent, aggregate or "sum"
+    if pair:
+        defined = _off_diagonal(read[pair[0]], absent)
+        frame, cells, numbers = frame[defined], cells[defined], numbers[defined]
     cells, numbers = _one_value_a_cell(frame[axes], cells, numbers, aggregate)
 
     array = np.full(shape, np.nan if absent is None else float(absent))
@@ -89,15 +89,16 @@ def from_long(
     if pair:
         actors = np.arange(len(read[pair[0]].labels))
         np.moveaxis(array, [axes.index(name) for name in pair], [0, 1])[actors, actors] = np.nan
-    coords = {
-        str(name): (str(name), read[name].labels, {"ordered": int(read[name].ordered)})
-        for name in axes
-    }
-    return xarray.DataArray(array, coords, list(coords), "count" if values is None else str(values))
+    for mode, name in enumerate(axes):
+        warn_of_totals(array, mode, list(read[name].labels), name)
+    coords = {str(name): _coordinate(str(name), read[name]) for name in axes}
+    attrs = {} if levels is None else {"ordered_levels": levels}
+    title = "count" if values is None else str(values)
+    return xarray.DataArray(array, coords, list(coords), title, attrs)
 
 
-def _check_columns(frame: Any, axes: Any, values: Any, network: Any) -> tuple[list[Any], list[Any]]:
-    """Return the axes and the network's pair as lists, once every name is one distinct column."""
+def _check_names(axes: Any, values: Any, network: Any) -> tuple[list[Any], list[Any]]:
+    """Return the axes and the network's pair as lists, once the names are distinct."""
     axes = [axes] if isinstance(axes, str) else list(axes)
     if len(axes) < 2:
         raise ValueError(f"axes must name 2 or more columns; got {axes}.")
@@ -106,11 +107,8 @@ def _check_columns(frame: Any, axes: Any, values: Any, network: Any) -> tuple[li
             f"values must name one column; got {values!r}. To make a mode of several columns, "
             "melt them into one with DataFrame.melt."
         )
-    names, columns = axes if values is None else [*axes, values], list(frame.columns)
+    names = axes if values is None else [*axes, values]
     for name in names:
-        if columns.count(name) != 1:
-            fault = "more than one" if name in columns else "no"
-            raise ValueError(f"The table has {fault} column {name!r}. Its columns are {columns}.")
         if names.count(name) > 1:
             raise ValueError(f"The column {name!r} is used twice among axes and values.")
     pair = [] if network is None else list(network) if np.iterable(network) else [network]
@@ -119,12 +117,17 @@ def _check_columns(frame: Any, axes: Any, values: Any, network: Any) -> tuple[li
     return axes, pair
 
 
-def _without_empty_rows(frame: Any, first_axis: Hashable) -> Any:
-    empty = is_blank(frame[first_axis])
-    empty[empty] = np.all([is_blank(column) for _, column in frame[empty].items()], axis=0)
-    if empty.all():
-        raise ValueError("The table has no rows.")
-    return frame[~empty]
+def _off_diagonal(actors: Axis, absent: float | None) -> Array:
+    """Mark the rows that join two different actors."""
+    senders, receivers = actors.codes.values()
+    defined = senders != receivers
+    if absent is not None and not np.isnan(absent):
+        warn_if_one_way(senders[defined], receivers[defined], len(actors.labels), absent)
+    return np.asarray(defined)
+
+
+def _coordinate(name: str, axis: Axis) -> tuple[str, Any, dict[str, int]]:
+    return name, axis.labels, {} if axis.ordered is None else {"ordered": int(axis.ordered)}
 
 
 def _one_value_a_cell(

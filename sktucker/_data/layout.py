@@ -1,0 +1,135 @@
+"""The training array's layout: new data are brought into it, and results out of it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktucker._data.alignment import Alignment
+from sktucker._data.arguments import describe_mode
+from sktucker._data.checks import Data, check_modes, check_observed, folded_shape
+from sktucker._data.labels import Labels
+from sktucker._data.levels import Levels
+from sktucker._data.optional import is_instance
+from sktucker._data.packed_indexes import items_of, keys_of
+from sktucker._data.reading import Reading, read_array
+from sktucker._data.tables import table_like
+from sktucker._data.warn import warn
+from sktucker._tensor.products import Array, Shape
+
+
+class Layout(NamedTuple):
+    """The shape, labels and levels that an estimator was fitted on."""
+
+    # As given, and after ``sample_shape`` has folded each row.
+    input_shape: Shape
+    shape: Shape
+    input_labels: Labels
+    # The levels of each ordered categorical column. None if the model was saved without them.
+    columns: dict[int, Levels] | None
+    # Those of a whole array of codes.
+    levels: Levels | None
+
+    @property
+    def labels(self) -> Labels:
+        """The labels of the folded array."""
+        return self.input_labels.folded(len(self.shape))
+
+    def align(self, given: Reading, owner: str) -> tuple[Reading, Alignment]:
+        """Order new samples as the training array was, and check their shape."""
+        given, alignment = given.aligned(self.input_labels, first_axis=1)
+        shape, fitted = given.values.shape, self.input_shape
+        # scikit-learn checks matrices in its own words, but never looks past axis 1.
+        if shape[1:] == fitted[1:] or len(shape) == len(fitted) == 2:
+            return given, alignment
+        if len(shape) == len(fitted):
+            mode = next(k for k in range(1, len(shape)) if shape[k] != fitted[k])
+            fault = f"{describe_mode(mode, self.input_labels.names)} differs"
+        else:
+            fault = f"X needs {len(fitted)} modes, the samples first"
+        raise ValueError(
+            f"X has samples of shape {shape[1:]}, but {owner} was fitted on samples of shape "
+            f"{fitted[1:]}: {fault}."
+        )
+
+    def samples(self, aligned: Reading) -> Data:
+        """Return aligned samples as the model sees them."""
+        if self.columns is None and aligned.ordered_columns():
+            warn(
+                "This model was saved without its training levels, so ordered categories are read "
+                "by their own codes. Give them the training table's categories, or refit."
+            )
+        values = aligned.coded(self._columns_for(aligned), self.levels)
+        values = values.reshape(len(values), *self.shape[1:])
+        return Data.of(values, self.labels)
+
+    def training_array(self, X: Any) -> Array:
+        """Return an array of the training shape, folded or not, as the model sees it."""
+        given = read_array(X)
+        as_input = given.values.ndim == len(self.input_shape)
+        given = given.aligned(self.input_labels if as_input else self.labels, first_axis=0)[0]
+        if given.values.shape not in (self.shape, self.input_shape):
+            raise ValueError(f"Expected the training shape {self.shape}; got {given.values.shape}.")
+        columns = self._columns_for(given) if as_input else {}
+        return given.coded(columns, self.levels).reshape(self.shape)
+
+    def restore(self, values: Array) -> Array:
+        """Return samples of the model's in the layout, and the levels, that they were given in."""
+        values = values.reshape(len(values), *self.input_shape[1:])
+        if self.columns:
+            values = values.copy()
+            for position, levels in self.columns.items():
+                values[:, position] = levels.decode(values[:, position])
+        return values
+
+    def restore_like(self, X: Any, values: Array, aligned: Reading, alignment: Alignment) -> Any:
+        """Return filled samples in the container of X, with a level in every categorical cell."""
+        values, categorical = values.reshape(aligned.values.shape), {}
+        order = alignment.orders.get(1, range(self.input_shape[1]))
+        for position, levels in self._columns_for(aligned).items():
+            codes = levels.nearest(values[:, position])
+            if position in aligned.columns:
+                values[:, position], categorical[int(order[position])] = codes, levels
+            else:
+                given = aligned.values[:, position]
+                values[:, position] = np.where(np.isnan(given), levels.decode(codes), given)
+        values = alignment.undo(values)
+        if aligned.table is not None:
+            return table_like(aligned.table, values, categorical)
+        if not is_instance(X, "xarray", "DataArray"):
+            return values
+        filled = X.copy(data=values)
+        if self.levels is not None and aligned.levels is not None:
+            filled.attrs["ordered_levels"] = items_of(self.levels.packed)
+        return filled
+
+    def _columns_for(self, given: Reading) -> dict[int, Levels]:
+        return given.ordered_columns() if self.columns is None else self.columns
+
+
+def read_training_data(given: Reading, sample_shape: Any) -> tuple[Data, Layout]:
+    """Check a training array, and return it as the model sees it, with its layout."""
+    input_shape, columns = given.values.shape, given.ordered_columns()
+    check_modes(input_shape, given.labels)
+    values = given.coded(columns)
+    shape = folded_shape(input_shape, sample_shape)
+    layout, values = (
+        Layout(input_shape, shape, given.labels, columns, given.levels),
+        values.reshape(shape),
+    )
+    data = Data.of(values, layout.labels)
+    check_observed(data)
+    return data, layout
+
+
+def warn_of_unlike_columns(layout: Layout, variable_mode: int | None) -> None:
+    """Warn if columns of one variable give a level different codes."""
+    codes: dict[tuple[int, Any], int] = {}
+    for position, levels in (layout.columns or {}).items():
+        cell = np.unravel_index(position, layout.shape)
+        for code, key in enumerate(keys_of(levels.packed)):
+            if codes.setdefault((int(cell[variable_mode or 0]), key), code) != code:
+                warn(
+                    f'The level "{levels.text_of(code)}" has different places in columns that '
+                    "share a transformation. Give those columns the same categories."
+                )
+                return

@@ -1,0 +1,152 @@
+"""Whatever a user passes, as a C-ordered float64 array with NaN for missing, and its labels."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktucker._data.alignment import Alignment, align
+from sktucker._data.arguments import check_cell_count
+from sktucker._data.floats import as_floats, not_rectangular
+from sktucker._data.labels import Labels, pandas_labels, xarray_labels
+from sktucker._data.levels import Levels, as_number, look_up
+from sktucker._data.optional import is_instance
+from sktucker._data.packed_indexes import items_of
+from sktucker._data.tables import as_table, read_table
+from sktucker._tensor.products import Array
+
+
+class Reading(NamedTuple):
+    """An array as it was given. ``values`` may be the user's own memory, and is never written."""
+
+    values: Array
+    labels: Labels
+    name: str
+    # The levels of each table column that holds codes.
+    columns: dict[int, Levels]
+    # Those of a whole array of codes, as `from_long` makes.
+    levels: Levels | None = None
+    # The data frame that was read, if it was one.
+    table: Any = None
+
+    def aligned(self, labels: Labels, first_axis: int) -> tuple["Reading", Alignment]:
+        """Return the array in the order of other labels."""
+        alignment = align(labels, self.labels, first_axis)
+        columns, own = self.columns, self.labels
+        if (order := alignment.orders.get(1)) is not None:
+            columns = {new: columns[old] for new, old in enumerate(order) if old in columns}
+        if alignment.orders:
+            own = labels
+        values = alignment.apply(self.values)
+        return self._replace(values=values, labels=own, columns=columns), alignment
+
+    def ordered_columns(self) -> dict[int, Levels]:
+        """Return the levels of the ordered categorical columns."""
+        return {position: levels for position, levels in self.columns.items() if levels.ordered}
+
+    def coded(self, columns: dict[int, Levels], levels: Levels | None = None) -> Array:
+        """Return the values, as codes of the given levels where there are any, else as numbers."""
+        values = self.values
+        if levels is not None and self.levels is not None:
+            values = levels.recode(values, self.levels, self.name)
+        if columns or self.columns:
+            values = values.copy()
+            for position in sorted({*columns, *self.columns}):
+                values[:, position] = self._column(position, columns.get(position))
+        return values
+
+    def _column(self, position: int, known: Levels | None) -> Array:
+        index, given = self.labels.indexes[1], self.columns.get(position)
+        label = position if index is None else items_of(index)[position]
+        values, where = self.values[:, position], f"The column {label!r} of {self.name}"
+        if given is None:
+            return values if known is None else known.encode(values, where)
+        if known is not None:
+            return known.recode(values, given, where)
+        items = items_of(given.packed)
+        numbers = look_up(values, list(map(as_number, items)), where)
+        for code in np.unique(values[np.isnan(numbers) & ~np.isnan(values)]):
+            if str(item := items[int(code)]).lower() != "nan":
+                cure = (
+                    "numbers were expected"
+                    if given.ordered
+                    else "only ordered categories have codes"
+                )
+                raise ValueError(
+                    f"{where} must hold numbers, with NaN for missing cells, but it has {item!r}, "
+                    f"and {cure}."
+                )
+        return numbers
+
+
+def read_array(X: Any, name: str = "X") -> Reading:
+    """Read an array, a table, a DataArray, or a sequence of any of them."""
+    if isinstance(X, Reading):
+        return X
+    if type(X) is not np.ndarray and (table := as_table(X)) is not None:
+        check_cell_count(table.shape)
+        values, labels, columns = read_table(table, name)
+        return Reading(values, labels, name, columns, table=table)
+    # A lazy array may not know its shape yet.
+    check_cell_count([size for size in getattr(X, "shape", ()) if size == size])
+    if is_instance(X, "xarray", "DataArray"):
+        return _read_xarray(X, name)
+    if is_instance(X, "pandas", "Series"):
+        values = read_array(X.to_frame(), name).coded({})[:, 0]
+        return Reading(values, pandas_labels(X), name, {})
+    if isinstance(X, Sequence) and not isinstance(X, str | bytes | memoryview) and not _is_bare(X):
+        return _stacked([read_array(part, name) for part in X], name)
+    values = as_floats(X, name)
+    return Reading(values, Labels.blank(values.ndim), name, {})
+
+
+def _read_xarray(X: Any, name: str) -> Reading:
+    values = as_floats(X.data, name)
+    # A file opened without decoding keeps its mask as a marker.
+    markers = [X.attrs[key] for key in ("_FillValue", "missing_value") if key in X.attrs]
+    markers = [np.ravel(marker) for marker in markers if np.asarray(marker).dtype.kind in "iuf"]
+    if markers:
+        stored = np.concatenate(markers).astype(X.dtype if X.dtype.kind == "f" else float)
+        values = np.where(np.isin(values, stored), np.nan, values)
+    levels = X.attrs.get("ordered_levels")
+    own = None if levels is None else Levels.of(np.ravel(np.array(levels, object)), True)
+    return Reading(values, xarray_labels(X), name, {}, own)
+
+
+def _is_bare(parts: Sequence[Any]) -> bool:
+    """Tell whether nested sequences hold no mask and no label, so that NumPy may read them."""
+    kinds = set(map(type, parts)) - {np.ndarray, float, int, bool, type(None)}
+    if all(issubclass(kind, np.generic) for kind in kinds):
+        return True
+    return all(
+        _is_bare(part)
+        if type(part) in (list, tuple)
+        else type(part) is np.ndarray or _is_scalar(part)
+        for part in parts
+    )
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, str | bytes | np.generic) or not (
+        hasattr(value, "__len__") or hasattr(value, "__array__") or hasattr(value, "columns")
+    )
+
+
+def _stacked(parts: list[Reading], name: str) -> Reading:
+    """Join samples, which must all have the same labels, along a new first axis."""
+    first = parts[0]
+    if len({part.values.shape for part in parts}) > 1:
+        raise not_rectangular(name)
+    for position, part in enumerate(parts):
+        axes, orders = align(first.labels, part.labels, first_axis=0)
+        if orders or list(axes) != sorted(axes):
+            raise ValueError(
+                f"Sample {position} of the list has its labels in another order than sample 0. "
+                "Join the samples by label first, with xarray.concat say."
+            )
+    values = np.stack([part.coded({}, first.levels) for part in parts])
+    keys = first.labels.keys and [
+        "sample" + "_" * ("sample" in first.labels.keys),
+        *first.labels.keys,
+    ]
+    return Reading(values, Labels(keys, [None, *first.labels.indexes], []), name, {}, first.levels)

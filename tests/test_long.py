@@ -143,7 +143,7 @@ def test_a_table_past_the_limit_is_refused_with_its_size():
         ("a,b,v|p,x,1|a,b,v", "repeats the header"),
         ("a;b;v|p;x;1", "sep=';'"),
         ("a\tb\tv|p\tx\t1", r"sep='\\t'"),
-        ("Title,,|a,b,v|p,x,1", "skiprows.$"),
+        ("Sums by a and b,,|a,b,v|p,x,1", "skiprows.$"),
         ("Title|a,b,v|p,x,1", "skiprows.$"),
         ("Title;;|a;b;v|p;x;1", "skiprows, and pass sep=';'"),
         ("a, b, v|p,x,1", "' b' is close"),

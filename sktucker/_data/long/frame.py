@@ -10,7 +10,7 @@ from sktucker._data.optional import require
 from sktucker._data.tables import as_table, to_pandas
 from sktucker._tensor.products import Array
 
-_SEPARATORS = ";", "\t", "|", ",", " "
+_SEPARATORS = ";\t|,"
 # A title block is looked for in this many rows.
 _TITLE_ROWS = 20
 
@@ -63,25 +63,26 @@ def _why_absent(table: Any, name: Hashable) -> str:
     for column in table.columns:
         if _bare(column) == wanted:
             return f" {column!r} is close: rename it, or check read_csv's encoding."
-    if separator := _separator(list(table.columns), wanted):
-        return f" The file seems to be separated by {separator!r}: read it with sep={separator!r}."
     # Under a title of fewer fields, pandas takes a row's first fields for its index.
     for label, *row in table.head(_TITLE_ROWS).itertuples(name=None):
         fields = [*(label if isinstance(label, tuple) else [label]), *row]
-        separator = _separator(fields, wanted)
+        separator = _separator(fields, wanted, _SEPARATORS)
         if separator or wanted in map(_bare, fields):
             return (
                 " The header seems to lie lower, under a title: skip the lines above it with "
                 "read_csv's skiprows" + (f", and pass sep={separator!r}." if separator else ".")
             )
+    if separator := _separator(
+        list(table.columns), wanted, _SEPARATORS + " " * (table.shape[1] == 1)
+    ):
+        return f" The file seems to be separated by {separator!r}: read it with sep={separator!r}."
     return ""
 
 
-def _separator(fields: list[Any], wanted: str) -> str | None:
+def _separator(fields: list[Any], wanted: str, separators: str) -> str | None:
     """Return the character that splits the wanted name out of a line that was left whole."""
-    filled = [f for f in fields if isinstance(f, str) and not f.startswith("Unnamed: ")]
-    for separator in _SEPARATORS if len(filled) == 1 else _SEPARATORS[:3]:
-        for parts in (field.split(separator) for field in filled):
+    for separator in separators:
+        for parts in (str(field).split(separator) for field in fields):
             if len(parts) > 1 and wanted in map(_bare, parts):
                 return separator
     return None

@@ -4,22 +4,20 @@ Usage: python benchmarks/recovery.py [section ...]
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from report import chosen_sections, print_table
+from report import Rows, chosen_sections, print_table
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
 from sktucker.datasets import make_tucker
 from sktucker.metrics import relative_squared_error
-
-Rows = Iterator[list[object]]
 
 
 def over_seeds(trial: Callable[[int], Any], n_seeds: int) -> np.ndarray:

@@ -1,8 +1,10 @@
 """What the benchmarks share: choosing sections, and printing Markdown tables."""
 
 import argparse
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
+
+Rows = Iterator[list[object]]
 
 
 def chosen_sections(description: str, sections: Iterable[Any]) -> list[Any]:

@@ -5,10 +5,10 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from sktucker import datasets, metrics, model_selection, plot
-    from sktucker._bayesian import BayesianTucker
     from sktucker._data.long import from_long
-    from sktucker._hooi import HOOITucker
-    from sktucker._scale_free import ScaleFreeTucker
+    from sktucker._estimators.bayesian import BayesianTucker
+    from sktucker._estimators.hooi import HOOITucker
+    from sktucker._estimators.scale_free import ScaleFreeTucker
 
 __version__ = "0.1.0"
 
@@ -24,9 +24,9 @@ __all__ = [
 ]
 
 _HOMES = {
-    "BayesianTucker": "_bayesian",
-    "HOOITucker": "_hooi",
-    "ScaleFreeTucker": "_scale_free",
+    "BayesianTucker": "_estimators.bayesian",
+    "HOOITucker": "_estimators.hooi",
+    "ScaleFreeTucker": "_estimators.scale_free",
     "from_long": "_data.long",
 }
 

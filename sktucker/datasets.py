@@ -6,6 +6,7 @@ from math import prod, sqrt
 import numpy as np
 
 from sktucker._data import arguments as _arguments
+from sktucker._tensor import hosvd as _hosvd
 from sktucker._tensor import products as _products
 
 __all__ = ["make_tucker"]
@@ -64,7 +65,9 @@ def make_tucker(
     ranks = _arguments.resolve_rank(rank, sizes)
     _arguments.check_real(psi, "psi")
     rng = _arguments.make_generator(random_state)
-    factors = [_uniform_frame(n, r, rng) for n, r in zip(sizes, ranks, strict=True)]
+    factors = [
+        _hosvd.orthonormal_frame(rng.standard_normal(s)) for s in zip(sizes, ranks, strict=True)
+    ]
     mean = _products.expand(rng.standard_normal(ranks), factors)
     if signal_sd is None:
         mean *= sqrt(psi * prod(ranks) ** (-2 / len(ranks)))
@@ -73,11 +76,6 @@ def make_tucker(
         mean *= signal_sd / sqrt(_products.sum_of_squares(mean) / mean.size)
     X = mean + rng.standard_normal(sizes)
     return (X if levels is None else _cut(X, levels)), mean
-
-
-def _uniform_frame(size: int, rank: int, rng: np.random.Generator) -> _products.Array:
-    basis, triangle = np.linalg.qr(rng.standard_normal((size, rank)))
-    return basis * np.sign(np.diag(triangle))
 
 
 def _cut(latent: _products.Array, levels: int | Sequence[float]) -> _products.Array:

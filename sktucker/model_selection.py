@@ -8,10 +8,11 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
-from sktucker import _base
 from sktucker._data import arguments
-from sktucker._data.layout import read_training_data
+from sktucker._data.layout import Training
 from sktucker._data.reading import Reading, read_array
+from sktucker._estimators.base import BaseTucker
+from sktucker._estimators.inspection import cell_log_densities, check_type
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.products import Array, Shape
 
@@ -54,7 +55,7 @@ def rank_grid(shape: Sequence[int], max_rank: int | Sequence[int | None]) -> lis
 
 
 def cell_cross_val_score(
-    estimator: _base.BaseTucker,
+    estimator: BaseTucker,
     X: Any,
     *,
     cv: int = 5,
@@ -95,15 +96,11 @@ def cell_cross_val_score(
     >>> max(scores, key=lambda r: scores[r].mean())
     2
     """
-    if not isinstance(estimator, _base.BaseTucker):
-        raise TypeError(
-            "estimator must be a HOOITucker, BayesianTucker or ScaleFreeTucker; got "
-            f"{type(estimator).__name__}."
-        )
+    check_type(estimator)
     arguments.check_integer(cv, "cv", minimum=2)
     arguments.check_n_jobs(n_jobs)
     given = read_array(X)._replace(table=None)
-    data = read_training_data(given, estimator.sample_shape)[0]
+    data = Training.of(given, estimator.sample_shape).dense()
     observed = np.flatnonzero(~np.isnan(data.values))
     folds = np.full(data.values.shape, -1, np.int32)
     folds.put(arguments.make_generator(random_state).permutation(observed), np.arange(cv))
@@ -127,7 +124,7 @@ def _hidden_cells(folds: Array, fold: int) -> Array:
     return hidden
 
 
-def _score_fold(estimator: _base.BaseTucker, given: Reading, values: Array, hidden: Array) -> float:
+def _score_fold(estimator: BaseTucker, given: Reading, values: Array, hidden: Array) -> float:
     training = np.where(hidden.reshape(given.values.shape), np.nan, given.values)
     estimator.fit(given._replace(values=training))
-    return float(estimator._cell_log_densities(values, hidden).mean())
+    return float(cell_log_densities(estimator, values, hidden).mean())

@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -16,18 +17,35 @@ import sktucker
 ROOT = Path(sktucker.__file__).parent
 # A module imports from its own layer and those below it.
 LAYERS = [
-    {"__init__", "plot", "model_selection", "metrics", "datasets"},
-    {"_hooi", "_bayesian", "_scale_free", "_sampled", "_base", "_saved", "_public_class"},
-    {"_data"},
-    {"_scoring"},
-    {"_sampling"},
-    {"_tensor"},
+    ["__init__", "plot", "model_selection", "metrics", "datasets"],
+    ["_estimators"],
+    ["_data"],
+    ["_scoring"],
+    ["_sampling.models"],
+    ["_sampling.runner"],
+    ["_sampling.latent"],
+    ["_sampling.tucker"],
+    ["_sampling.laws"],
+    ["_sampling.__init__", "_sampling.compiled", "_sampling.code_cache"],
+    ["_tensor"],
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in sorted(ROOT.rglob("*.py"))
+}
 
 
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def depth_of(parts):
+    return DEPTH[".".join(parts[: 2 if parts[0] == "_sampling" else 1])]
+
+
+def nodes_of(module):
+    return ast.walk(ast.parse(SOURCES[module].read_text("utf-8")))
+
+
+def imports_of(module):
+    for node in nodes_of(module):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -35,15 +53,32 @@ def imports_of(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.rglob("*.py")), ids=lambda p: str(p.relative_to(ROOT)))
-def test_imports_point_down_and_use_public_api(path):
-    depth = DEPTH[path.relative_to(ROOT).parts[0].removesuffix(".py")]
-    for package, *parts in imports_of(path):
+@pytest.mark.parametrize("module", SOURCES)
+def test_imports_point_down_and_use_public_api(module):
+    depth = depth_of(module.split("."))
+    for package, *parts in imports_of(module):
         if package == "sktucker":
-            assert DEPTH[parts[0]] >= depth, parts
+            assert depth_of(parts) >= depth, parts
         else:
             assert not any(part.startswith("_") for part in parts), (package, parts)
-            assert package != "sklearn" or depth <= DEPTH["_base"]
+            assert package != "sklearn" or depth <= DEPTH["_estimators"]
+
+
+def test_no_code_asks_which_model_it_has():
+    for module in SOURCES:
+        for node in nodes_of(module):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in (
+                "isinstance",
+                "cast",
+            ):
+                assert not re.search(r"(?<!Random)(Model|State|Term)\b", ast.unparse(node)), module
+
+
+def test_helpers_keep_out_of_private_attributes():
+    for module in (name for name in SOURCES if depth_of(name.split(".")) == 0):
+        for node in nodes_of(module):
+            if isinstance(node, ast.Attribute) and re.fullmatch(r"_(?!replace)[a-z]\w*", node.attr):
+                assert ast.unparse(node.value) == "self", (module, ast.unparse(node))
 
 
 PUBLIC = {
@@ -84,7 +119,7 @@ def installed(tmp_path):
 
 
 SMALL_KERNEL = (
-    "import numpy as np; from sktucker._sampling import core; "
+    "import numpy as np; from sktucker._sampling.tucker import core; "
     "mean = core._conditional(np.ones(1), 1.0, 3.0, np.ones(1), np.ones(1, int))[0]; "
     "print(mean[0], sum(core._conditional.stats.cache_hits.values()))"
 )

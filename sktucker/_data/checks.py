@@ -10,8 +10,8 @@ from sktucker._data.arguments import check_shape, describe_mode
 from sktucker._data.labels import Labels
 from sktucker._data.packed_indexes import keys_of
 from sktucker._data.warn import warn
-from sktucker._tensor.hooi import RESOLUTION
 from sktucker._tensor.products import Array, Shape, blocks, sum_of_squares
+from sktucker._tensor.stopping import RESOLUTION
 
 # Within this range of magnitudes, sums of squares and small variances all fit in a float.
 _SMALLEST, _LARGEST = 1e-140, 1e140

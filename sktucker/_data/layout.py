@@ -106,19 +106,28 @@ class Layout(NamedTuple):
         return given.ordered_columns() if self.columns is None else self.columns
 
 
-def read_training_data(given: Reading, sample_shape: Any) -> tuple[Data, Layout]:
-    """Check a training array, and return it as the model sees it, with its layout."""
-    input_shape, columns = given.values.shape, given.ordered_columns()
-    check_modes(input_shape, given.labels)
-    values = given.coded(columns)
-    shape = folded_shape(input_shape, sample_shape)
-    layout, values = (
-        Layout(input_shape, shape, given.labels, columns, given.levels),
-        values.reshape(shape),
-    )
-    data = Data.of(values, layout.labels)
-    check_observed(data)
-    return data, layout
+class Training(NamedTuple):
+    """A training array, still in the storage that it came in."""
+
+    given: Reading
+    layout: Layout
+
+    @classmethod
+    def of(cls, given: Reading, sample_shape: Any) -> "Training":
+        """Check the shape, and settle the layout."""
+        shape = given.values.shape
+        check_modes(shape, given.labels)
+        folded = folded_shape(shape, sample_shape)
+        return cls(
+            given, Layout(shape, folded, given.labels, given.ordered_columns(), given.levels)
+        )
+
+    def dense(self) -> Data:
+        """Return the checked array with every cell in memory."""
+        values = self.given.coded(self.given.ordered_columns()).reshape(self.layout.shape)
+        data = Data.of(values, self.layout.labels)
+        check_observed(data)
+        return data
 
 
 def warn_of_unlike_columns(layout: Layout, variable_mode: int | None) -> None:

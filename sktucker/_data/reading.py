@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from sktucker._data.alignment import Alignment, align
 from sktucker._data.arguments import check_cell_count
@@ -46,7 +47,7 @@ class Reading(NamedTuple):
 
     def coded(self, columns: dict[int, Levels], levels: Levels | None = None) -> Array:
         """Return the values, as codes of the given levels where there are any, else as numbers."""
-        values = self.values
+        values = read_array(self.values, self.name).values
         if levels is not None and self.levels is not None:
             values = levels.recode(values, self.levels, self.name)
         if columns or self.columns:
@@ -77,6 +78,13 @@ class Reading(NamedTuple):
                     f"and {cure}."
                 )
         return numbers
+
+
+def read_stored(X: Any) -> Reading:
+    """Read as `read_array` does, but leave a sparse array in its own storage."""
+    if sparse.issparse(X):
+        return Reading(X, Labels.blank(X.ndim), "X", {})
+    return read_array(X)
 
 
 def read_array(X: Any, name: str = "X") -> Reading:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from sktucker._sampling.ordering import Ordering
+from sktucker._sampling.latent.ordering import Ordering
 from sktucker._tensor.products import Array
 
 # A variable with more levels than this has neighbours merged, less so in the tails.
@@ -70,7 +70,7 @@ def _levels_at(edges: Array, quantiles: Array) -> Array:
     return np.unique(np.r_[levels, heavy - 1, len(edges) - 2])
 
 
-def _by_variable(array: Array, mode: int | None) -> Array:
+def by_variable(array: Array, mode: int | None) -> Array:
     """View an array with the variables first."""
     return array[None] if mode is None else np.moveaxis(array, mode, 0)
 
@@ -83,7 +83,7 @@ def latent_intervals(
     A value that training never saw joins the next bin up, or else the highest.
     """
     low, high = np.empty(values.shape), np.empty(values.shape)
-    views = (_by_variable(array, mode) for array in (values, low, high))
+    views = (by_variable(array, mode) for array in (values, low, high))
     for variable, (seen, lows, highs) in enumerate(zip(*views, strict=True)):
         bins = margins.bins_of(variable)
         kept = margins.scored[bins] if scoring else slice(None)
@@ -97,7 +97,7 @@ def latent_intervals(
 def to_data_scale(margins: Margins, latent: Array, mode: int | None) -> Array:
     """Return the value of the bin that each latent value falls in."""
     values = np.empty(latent.shape)
-    views = _by_variable(latent, mode), _by_variable(values, mode)
+    views = by_variable(latent, mode), by_variable(values, mode)
     for variable, (source, target) in enumerate(zip(*views, strict=True)):
         bins = margins.bins_of(variable)
         target[...] = margins.medians[bins][np.searchsorted(margins.cuts[bins], source)]

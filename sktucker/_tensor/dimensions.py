@@ -14,3 +14,8 @@ def attainable(rank: Sequence[int]) -> Shape:
 def n_parameters(shape: Shape, rank: Shape) -> int:
     """Return the dimension of the set of arrays of a rank."""
     return prod(rank) + sum(r * (n - r) for n, r in zip(shape, rank, strict=True))
+
+
+def is_saturated(shape: Shape, rank: Shape, n_observed: int) -> bool:
+    """Tell whether a rank leaves no residual degrees of freedom."""
+    return n_parameters(shape, rank) >= n_observed

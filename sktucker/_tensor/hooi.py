@@ -1,8 +1,8 @@
 """Higher-order orthogonal iteration, with missing cells refilled between sweeps."""
 
 from collections.abc import Callable
-from math import sqrt
-from typing import Any, NamedTuple
+from math import isnan, nan
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -14,21 +14,18 @@ from sktucker._tensor.products import (
     Shape,
     Tucker,
     blocks,
-    contraction_order,
     matrix_pair,
     mode_product,
-    project,
     sum_of_squares,
     unfold,
     visit_modes,
 )
+from sktucker._tensor.stopping import RESOLUTION, Progress
 
-# A residual found as a difference of sums of squares is only good to this share of the total.
-RESOLUTION = 1e-12
+# Below this share of the total, a difference of sums of squares has lost too many digits.
+_CANCELLATION = 1e-8
 # Up to this size an exact eigendecomposition is as cheap as steps from the last factor.
 _LARGEST_EXACT = 32
-# A fit is slow if it takes this many sweeps, or one fewer and lowers the residual by this share.
-_MANY_SWEEPS, _LONG_WAY = 5, 0.005
 
 
 class LeastSquaresFit(NamedTuple):
@@ -50,69 +47,52 @@ def hooi(
     max_iter: int,
     tol: float,
     start: Tucker | None = None,
+    total: float | None = None,
     on_sweep: Callable[[], object] = lambda: None,
 ) -> LeastSquaresFit:
     """Fit by least squares, until the residual norm has a share under ``tol`` left to fall.
 
     With ``missing`` given, ``array`` is a working copy whose missing cells hold a first guess
-    (see `with_first_guess`). They are overwritten with the fitted values.
+    (see `with_first_guess`). They are overwritten with the fitted values. ``total`` is the
+    sum of squares of ``array``, if that is known.
     """
-    total = sum_of_squares(array)
+    total = sum_of_squares(array) if total is None else total
     tucker = start or truncated_hosvd(array, rank, rng, rough=max_iter > 1 and array.ndim > 2)
-    mended: list[float] = []
+    starting_residual = _residual(array, missing, tucker, total)
+    progress, update = Progress(total, tol, starting_residual), _FactorUpdate(tucker.factors, rng)
+    while progress.n_iter < max_iter and not progress.converged:
+        tucker = Tucker(visit_modes(array, tucker.factors, update), tucker.factors)
+        if progress.n_iter == 0 and missing is None and array.ndim > 2:
+            # The very first update only mends the rough start, and says nothing of progress.
+            mended = total - update.first_kept
+            progress.residual = mended if mended > _CANCELLATION * total else progress.residual
+        progress.record(_residual(array, missing, tucker, total))
+        on_sweep()
+    return LeastSquaresFit(
+        tucker, progress.residual, progress.n_iter, progress.converged, starting_residual
+    )
 
-    def update(mode: int, projected: Array) -> Array:
-        factor = _best_factor(tucker.factors[mode], projected, mode, rng)
-        if not mended:
-            mended.append(total - sum_of_squares(mode_product(projected, factor.T, mode)))
+
+class _FactorUpdate:
+    """Finds the factor that keeps most of an array already projected on the other modes."""
+
+    def __init__(self, factors: list[Array], rng: Generator) -> None:
+        self._factors, self._rng = factors, rng
+        # The sum of squares that the fit kept after the first update of all.
+        self.first_kept = nan
+
+    def __call__(self, mode: int, projected: Array) -> Array:
+        factor = _best_factor(self._factors[mode], projected, mode, self._rng)
+        if isnan(self.first_kept):
+            self.first_kept = sum_of_squares(mode_product(projected, factor.T, mode))
         return factor
 
-    def measure() -> float:
-        if missing is None and (left := total - sum_of_squares(tucker.core)) > 1e-8 * total:
-            return left
-        return refill(array, missing, tucker)
 
-    residual, gain, n_iter, converged = measure(), 0.0, 0, False
-    starting_residual = residual
-    while n_iter < max_iter and not converged:
-        tucker = Tucker(visit_modes(array, tucker.factors, update), tucker.factors)
-        previous, residual = residual, measure()
-        if n_iter == 0 and missing is None and array.ndim > 2 and mended[0] > 1e-8 * total:
-            # The very first update only mends the rough start, and says nothing of progress.
-            previous = mended[0]
-        earlier_gain, gain = gain, 1 - sqrt(residual / previous) if previous > 0 else 0.0
-        # After the first, gains fall about geometrically: those to come sum to gain^2 / the fall.
-        fading = n_iter > 1 and gain <= 3 * tol and gain**2 <= tol * (earlier_gain - gain)
-        # A slow tail can hide under a fast fall, so the gain must be small for the data's size too.
-        fading &= gain * sqrt(residual) <= tol / 2 * sqrt(total)
-        converged = fading or gain <= tol / 10
-        converged |= residual <= 1e-6 * RESOLUTION * total
-        n_iter += 1
-        on_sweep()
-    return LeastSquaresFit(tucker, residual, n_iter, converged, starting_residual)
-
-
-def best_fit(
-    array: Array, missing: Array | None, rank: Shape, rng: Generator, **options: Any
-) -> LeastSquaresFit:
-    """Run `hooi` on data as they come, and from a second start if the first took many sweeps.
-
-    Slow progress means that the rank cuts through components of like size, and then there are
-    local optima.
-    """
-    fit = hooi(with_first_guess(array, missing, rank, rng), missing, rank, rng, **options)
-    went_far = fit.residual < (1 - _LONG_WAY) * fit.starting_residual
-    slow = fit.n_iter >= _MANY_SWEEPS - went_far
-    if missing is not None or array.ndim == 2 or not slow:
-        return fit
-    factors = [leading_vectors(unfold(array, mode), r, rng) for mode, r in enumerate(rank)]
-    # One pass in the order of the modes makes this the classical start.
-    for mode in range(array.ndim):
-        others = [k for k in contraction_order(array.shape, rank, range(array.ndim)) if k != mode]
-        projected = project(array, factors, others)
-        factors[mode] = leading_vectors(unfold(projected, mode), rank[mode], rng)
-    start = Tucker(mode_product(projected, factors[-1].T, array.ndim - 1), factors)
-    return min(fit, hooi(array, None, rank, rng, start=start, **options), key=lambda f: f.residual)
+def _residual(array: Array, missing: Array | None, tucker: Tucker, total: float) -> float:
+    """Return a fit's residual, and refill any missing cells."""
+    if missing is None and (left := total - sum_of_squares(tucker.core)) > _CANCELLATION * total:
+        return left
+    return refill(array, missing, tucker)
 
 
 def residual_variance(fit: LeastSquaresFit, n_observed: int) -> float:
@@ -123,7 +103,6 @@ def residual_variance(fit: LeastSquaresFit, n_observed: int) -> float:
 
 
 def _best_factor(factor: Array, projected: Array, mode: int, rng: Generator) -> Array:
-    """Find the factor that keeps most of an array already projected on the other modes."""
     size, rank = factor.shape
     if size == rank:
         return factor

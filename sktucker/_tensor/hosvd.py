@@ -27,6 +27,12 @@ def fixed_generator() -> Generator:
     return np.random.default_rng(0)
 
 
+def orthonormal_frame(matrix: Array) -> Array:
+    """Return the columns after Gram-Schmidt: the Q of a QR whose R has a positive diagonal."""
+    basis, triangle = np.linalg.qr(matrix)
+    return basis * np.copysign(1.0, np.diag(triangle))
+
+
 def leading_vectors(matrix: Array, rank: int, rng: Generator) -> Array:
     """Return an orthonormal basis of a matrix's leading left singular subspace."""
     n_rows, n_columns = matrix.shape

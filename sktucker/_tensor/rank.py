@@ -1,22 +1,23 @@
 """Estimates of the rank that an array supports. They depend on the array alone, not on a seed."""
 
-from collections.abc import Iterator, Sequence
-from itertools import combinations
-from math import ceil, inf, prod, sqrt
+from collections.abc import Sequence
+from math import ceil, inf, prod
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from sktucker._tensor.dimensions import attainable, n_parameters
-from sktucker._tensor.hooi import RESOLUTION, hooi, with_first_guess
+from sktucker._tensor.hooi import hooi, with_first_guess
 from sktucker._tensor.hosvd import canonical_form, fixed_generator, slice_energies
 from sktucker._tensor.products import Array, Shape, sum_of_squares
+from sktucker._tensor.significance import largest_significant, pruning_path
+from sktucker._tensor.stopping import RESOLUTION
 
 # An automatic rank stays within these, which bounds the cost for data that are not of low rank.
 MAX_AUTO_RANK = 48
 MAX_AUTO_CORE = 2**15
-_MAX_ROUNDS = 20
+_MAX_ROUNDS = 19
 # With missing cells, this share of the others is set aside to judge ranks by prediction.
 _HELD_OUT = 0.1
 # A small array repeats that with other cells, up to so many times, until so many have judged.
@@ -37,7 +38,7 @@ def estimate_rank(array: Array, missing: Array | None) -> Shape:
         return core.shape
     ranks: list[Shape] = []
     sizes = [inf]
-    for pruned in _pruning_path(core, array.shape):
+    for pruned in pruning_path(core, array.shape):
         size = n_parameters(array.shape, pruned.shape)
         if pruned.shape == attainable(pruned.shape) and size < 0.75 * sizes[-1]:
             ranks.append(pruned.shape)
@@ -89,33 +90,52 @@ def _significant_core(array: Array, missing: Array | None, rng: Generator) -> Ar
     Missing cells start at zero, and then take the pruned fit. The roomy one would let its spare
     components confirm themselves.
     """
-    shape, seen = array.shape, set[Shape]()
-    roomy, kept = _bounded(shape), (0,) * array.ndim
-    if missing is not None:
-        array = np.where(missing, 0.0, array)
-    for _ in range(_MAX_ROUNDS):
-        fit = hooi(array, None, roomy, rng, max_iter=8 if seen else 1, tol=1e-4)
-        core = canonical_form(fit.tucker).core
-        if not seen:
-            shape = _without_dependences(core, shape)
-        core, n_cells = core[tuple(map(slice, shape))], float(prod(shape))
-        residual = max(fit.residual, RESOLUTION * sum_of_squares(core))
+    filled = array if missing is None else np.where(missing, 0.0, array)
+    share = 1.0 if missing is None else 1 - float(missing.mean())
+    fit = _roomy_fit(filled, _bounded(array.shape), 1, rng)
+    shape = _without_dependences(fit.core, array.shape)
+    core = _pruned(fit, shape, None, share)
+    seen: list[Shape | None] = []
+    while (rank := None if core is None else core.shape) not in seen and len(seen) < _MAX_ROUNDS:
+        seen.append(rank)
         if missing is not None:
-            share = 1 - missing.mean()
-            core, dropped = _discounted(core, kept, share)
-            residual += dropped
-            n_cells -= n_parameters(shape, kept) * (1 / share - 1)
-        rank = _largest_significant(core, residual, shape, n_cells)
-        kept = rank or (0,) * array.ndim
-        if kept in seen:
-            break
-        seen.add(kept)
-        if missing is not None and rank is not None:
-            hooi(array, missing, rank, rng, max_iter=50, tol=1e-3)
-        elif missing is not None:
-            array[missing] = 0.0
-        roomy = _padded(rank or (1,) * array.ndim, shape)
+            _fill(filled, missing, rank, rng)
+        fit = _roomy_fit(filled, _padded(rank or (1,) * array.ndim, shape), 8, rng)
+        core = _pruned(fit, shape, rank, share)
+    return core
+
+
+class _RoomyFit(NamedTuple):
+    core: Array
+    residual: float
+
+
+def _roomy_fit(array: Array, rank: Shape, max_iter: int, rng: Generator) -> _RoomyFit:
+    fit = hooi(array, None, rank, rng, max_iter=max_iter, tol=1e-4)
+    return _RoomyFit(canonical_form(fit.tucker).core, fit.residual)
+
+
+def _pruned(fit: _RoomyFit, shape: Shape, fill_rank: Shape | None, share: float) -> Array | None:
+    """Return the part of a core that stands out from noise, if any does.
+
+    A share of the cells is observed, and the rest hold a fit of ``fill_rank``, or zeros.
+    """
+    core, n_cells = fit.core[tuple(map(slice, shape))], float(prod(shape))
+    residual = max(fit.residual, RESOLUTION * sum_of_squares(core))
+    if share < 1:
+        filled = fill_rank or (0,) * len(shape)
+        core, dropped = _discounted(core, filled, share)
+        residual += dropped
+        n_cells -= n_parameters(shape, filled) * (1 / share - 1)
+    rank = largest_significant(core, residual, shape, n_cells)
     return None if rank is None else core[tuple(map(slice, rank))]
+
+
+def _fill(array: Array, missing: Array, rank: Shape | None, rng: Generator) -> None:
+    if rank is None:
+        array[missing] = 0.0
+    else:
+        hooi(array, missing, rank, rng, max_iter=50, tol=1e-3)
 
 
 def _without_dependences(core: Array, shape: Shape) -> Shape:
@@ -145,82 +165,6 @@ def _discounted(core: Array, filled: Shape, share: float) -> tuple[Array, float]
     # New components show in the observed cells alone. Put the filled ones on the same footing.
     block[tuple(map(slice, filled))] *= share
     return block, sum_of_squares(rest)
-
-
-def _last_slices(core: Array, shape: Shape) -> list[float]:
-    """Compare each mode's last slice with the top squared singular value of unit noise."""
-    return [
-        energies[-1] / (sqrt(core.size / r) + sqrt(n - r + 1)) ** 2 if r > 1 else inf
-        for energies, n, r in zip(slice_energies(core), shape, core.shape, strict=True)
-    ]
-
-
-def _pruning_path(core: Array, shape: Shape) -> Iterator[Array]:
-    """Yield a canonical core, and what is left as its weakest last slice is dropped in turn."""
-    yield core
-    while core.size > 1:
-        core = np.delete(core, -1, axis=int(np.argmin(_last_slices(core, shape))))
-        yield core
-
-
-class _Candidate(NamedTuple):
-    residual: float
-    freedom: float
-    # What a fit takes from unit noise beyond its parameters, since its directions seek it out.
-    excess: float
-
-    def beats(self, smaller: "_Candidate", n_cells: float) -> bool:
-        """Tell whether the residual is below what noise alone would leave of the smaller one's."""
-        margin = 2 * sqrt(max(smaller.freedom - self.freedom, 0))
-        excess = max(self.excess - smaller.excess, 0) * self.freedom / n_cells
-        left = self.freedom - excess - margin
-        # Near saturation, the residual of pure noise falls as the square of its freedom.
-        left = max(left, 0.02 * self.freedom**2 / smaller.freedom)
-        return self.residual / left < smaller.residual / smaller.freedom
-
-
-def _largest_significant(
-    core: Array, residual: float, shape: Shape, n_cells: float
-) -> Shape | None:
-    """Return the largest rank on the pruning path that beats all below it and the zero array."""
-    path, previous = [], core
-    for pruned in _pruning_path(core, shape):
-        if pruned is not previous:
-            mode = int(np.argmax(np.subtract(previous.shape, pruned.shape)))
-            residual += sum_of_squares(previous.take(-1, axis=mode))
-        previous, rank = pruned, pruned.shape
-        freedom = n_cells - n_parameters(shape, rank)
-        if freedom > _least_freedom(shape, rank) * n_cells and rank == attainable(rank):
-            clear = min(_last_slices(pruned, shape)) > 1.1 * residual / freedom
-            path.append((rank, clear, _Candidate(residual, freedom, _excess(shape, rank))))
-    nothing = _Candidate(residual + sum_of_squares(previous), n_cells, 0.0)
-    for index, (rank, clear, candidate) in enumerate(path):
-        smaller = [nothing, *(entry[2] for entry in path[index + 1 :])]
-        if clear and all(candidate.beats(other, n_cells) for other in smaller):
-            return rank
-    return None
-
-
-def _least_freedom(shape: Shape, rank: Shape) -> float:
-    """Return the share of the degrees of freedom that a rank must leave to the residual.
-
-    Centring, a repeated sample or a column of totals makes a nearly full rank fit exactly,
-    noise and all. Such a dependence usually lowers one mode alone.
-    """
-    if prod(shape) < 50:
-        return 0.0
-    return 1 / 2 if np.count_nonzero(np.less(rank, shape)) == 1 else 1 / 3
-
-
-def _excess(shape: Shape, rank: Shape) -> float:
-    """Estimate the excess from the cross terms of (sum of roots of each block's parameters) ** 2.
-
-    That square, the squared Gaussian width, bounds what a fit takes from unit noise. Fits to
-    simulated noise reach about half of the cross terms, or nearly all of one that dominates.
-    """
-    sizes = [prod(rank), *(r * (n - r) for n, r in zip(shape, rank, strict=True))]
-    terms = [2 * sqrt(first * second) for first, second in combinations(sizes, 2)]
-    return max(0.65 * sum(terms), 1.1 * max(terms))
 
 
 def _padded(rank: Shape, shape: Shape) -> Shape:

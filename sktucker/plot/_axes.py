@@ -6,8 +6,8 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from sktucker._base import BaseTucker
 from sktucker._data.optional import require
+from sktucker._estimators.inspection import check_type
 from sktucker._tensor.products import Array
 
 PLAIN = {"parse_math": False, "usetex": False}
@@ -16,11 +16,7 @@ _LONGEST_LABEL = 28
 
 def check_estimator(estimator: object) -> None:
     """Require one of our estimators, fitted."""
-    if not isinstance(estimator, BaseTucker):
-        raise TypeError(
-            "Expected a fitted HOOITucker, BayesianTucker or ScaleFreeTucker; got "
-            f"{type(estimator).__name__}. Take it out of a pipeline or a search first."
-        )
+    check_type(estimator)
     check_is_fitted(estimator)
 
 

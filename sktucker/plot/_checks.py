@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._base import BaseTucker
 from sktucker._data.alignment import align
 from sktucker._data.arguments import check_level, describe_mode, resolve_mode
+from sktucker._estimators.base import BaseTucker
+from sktucker._estimators.inspection import layout_of, variable_mode_of
 from sktucker.metrics import kendall_tau_by_variable
 from sktucker.plot._axes import check_estimator, get_axes, labelled_scatter, set_texts
 
@@ -40,7 +41,7 @@ def plot_eigenvalues(
     """
     check_estimator(estimator)
     check_level(level)
-    names, n_modes = estimator._layout.labels.names, len(estimator.rank_)
+    names, n_modes = layout_of(estimator).labels.names, len(estimator.rank_)
     modes = range(n_modes) if mode is None else [resolve_mode(mode, n_modes, names, "mode")]
     traces, ax = getattr(estimator, "trace_", None), get_axes(ax)
     for k in modes:
@@ -129,13 +130,13 @@ def plot_fit(
     for fit in fits:
         check_estimator(fit)
     if variable_mode is None:
-        own = [getattr(fit, "_variable_mode", None) for fit in fits]
+        own = [variable_mode_of(fit) for fit in fits]
         variable_mode = next((mode for mode in own if mode is not None), -1)
-    layout = estimator._layout
+    layout = layout_of(estimator)
     labels = layout.labels
     mode = resolve_mode(variable_mode, len(estimator.rank_), labels.names, "variable_mode")
     values, other = layout.training_array(X), baseline.mean_array_
-    other = align(labels, baseline._layout.labels, first_axis=0).apply(other)
+    other = align(labels, layout_of(baseline).labels, first_axis=0).apply(other)
     if other.shape not in (layout.shape, layout.input_shape):
         raise ValueError(f"baseline was fitted on shape {other.shape}, and not {layout.shape}.")
     other = other.reshape(layout.shape)

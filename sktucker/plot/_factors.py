@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._base import BaseTucker
 from sktucker._data.arguments import check_choice, is_integer, resolve_mode
+from sktucker._estimators.base import BaseTucker
+from sktucker._estimators.inspection import explained_share, layout_of
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hosvd import canonical_form, slice_energies, truncated_hosvd
 from sktucker._tensor.products import Array, sum_of_squares
@@ -60,7 +61,7 @@ def plot_factors(
     """
     check_estimator(estimator)
     check_choice(kind, "kind", ("auto", "map", "line"))
-    labels = estimator._layout.labels
+    labels = layout_of(estimator).labels
     mode = resolve_mode(mode, len(estimator.rank_), labels.names, "mode")
     factor, shares = _components(estimator, mode, remove_additive)
     name, index = str(labels.dims()[mode]), labels.indexes[mode]
@@ -93,9 +94,9 @@ def _percent(estimator: BaseTucker, share: float, remove_additive: bool) -> str:
     """Write a component's share, and what it is a share of."""
     if remove_additive:
         return f"{share:.1%} of the remaining fit"
-    if estimator._explained is None:
+    if (explained := explained_share(estimator)) is None:
         return f"{share:.1%} of the fit"
-    return f"{share * max(estimator._explained, 0.0):.1%} of the data"
+    return f"{share * max(explained, 0.0):.1%} of the data"
 
 
 def _components(estimator: BaseTucker, mode: int, remove_additive: bool) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 
 from sktucker import HOOITucker, from_long
 from sktucker._data.label_text import label_texts
-from tests.test_saved_models import PublicOnly
+from tests.estimators.test_saved_models import PublicOnly
 
 Colour = enum.Enum("Colour", "red green blue", module=__name__)
 DAYS = pd.date_range("2024-03-30", periods=3)

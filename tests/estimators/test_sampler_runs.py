@@ -16,9 +16,10 @@ from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sktucker import BayesianTucker, ScaleFreeTucker
-from sktucker._sampling import chains, factors
-from sktucker._sampling.sweeps import GaussianModel
-from sktucker._sampling.workers import chain_workers
+from sktucker._sampling.models.gaussian import GaussianModel
+from sktucker._sampling.runner import chains
+from sktucker._sampling.runner.workers import chain_workers
+from sktucker._sampling.tucker import factors
 from sktucker.datasets import make_tucker
 
 
@@ -96,6 +97,15 @@ def test_warm_start_refuses_other_data_or_another_model(make_sampler, X, change,
     assert model.n_iter_ == 60
 
 
+def test_warm_start_does_not_read_the_public_attributes(make_sampler, X):
+    whole, model = make_sampler(2, n_draws=60).fit(X), make_sampler(2, warm_start=True).fit(X)
+    for array in model.mean_array_, model.mean_array_std_, model.trace_["mean_cells"]:
+        array[...] = 0
+    assert_allclose(model.fit(X).mean_array_, whole.mean_array_, atol=1e-9)
+    assert_allclose(model.mean_array_std_, whole.mean_array_std_, atol=1e-9)
+    assert_allclose(model.trace_["mean_cells"], whole.trace_["mean_cells"], atol=1e-9)
+
+
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_n_jobs_never_changes_the_result(make_sampler, X, backend):
     X[0, 0, 0] = np.nan
@@ -165,7 +175,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import ThreadpoolController
 import numpy, scipy.linalg
-from sktucker._sampling.threads import one_blas_thread
+from sktucker._sampling.runner.threads import one_blas_thread
 
 blas = ThreadpoolController().select(user_api="blas")
 setter = threading.Thread(target=lambda: blas.limit(limits=2))

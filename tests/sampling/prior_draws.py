@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 import tensorly as tl
 
-from sktucker._sampling.state import State
+from sktucker._sampling.tucker.state import State
 
 
 def uniform_frame(size, rank, rng):
@@ -31,8 +31,7 @@ def draw_from_prior(shape, rank, prior, rng):
     noise = prior.noise_scale / rng.gamma(prior.noise_shape) if prior.noise_shape else 1.0
     factors = [uniform_frame(n, r, rng) for n, r in zip(shape, rank, strict=True)]
     tau_squared = prior.tau_scale / rng.gamma(prior.tau_shape)
-    state = State(None, factors, np.concatenate(shares), tau_squared, noise, None, 0.0)
+    state = State(None, factors, np.concatenate(shares), tau_squared, noise)
     state.core = np.sqrt(noise * prior_variances(state)) * rng.standard_normal(rank)
     array = mean_of(state) + np.sqrt(noise) * rng.standard_normal(shape)
-    state.sum_of_squares = (array**2).sum()
     return state, array

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 
-from sktucker._sampling.ordering import order_cells
+from sktucker._sampling.latent.ordering import order_cells
 from sktucker._scoring.margins import MAX_BINS, Margins, latent_intervals, tabulate, to_data_scale
 from sktucker._scoring.ordinal import interval_terms, posterior_modes
 

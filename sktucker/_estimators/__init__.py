@@ -1,0 +1,1 @@
+"""The three estimators, the flow that they share, and what they save."""

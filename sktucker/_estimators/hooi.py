@@ -1,0 +1,141 @@
+"""The least-squares estimator."""
+
+from typing import Any
+
+from numpy.random import Generator
+from sklearn.utils.validation import check_is_fitted
+from tqdm import tqdm
+
+from sktucker._data.arguments import Seed, check_integer, check_real
+from sktucker._data.checks import Data, check_magnitude, warn_of_offset
+from sktucker._data.layout import Training
+from sktucker._estimators.base import BaseTucker
+from sktucker._scoring.gaussian import cell_log_densities, supported_scores
+from sktucker._tensor.best_fit import best_fit
+from sktucker._tensor.hooi import residual_variance
+from sktucker._tensor.products import Array, expand
+from sktucker._tensor.rank import estimate_rank
+
+
+class HOOITucker(BaseTucker):
+    """Least-squares Tucker decomposition, by higher-order orthogonal iteration.
+
+    Missing cells are refilled with their fitted values between sweeps. Nothing is centred. A
+    fit that converges slowly may be at a local optimum, so a second start is then tried.
+
+    Parameters
+    ----------
+    rank : "auto", int or sequence, default="auto"
+        One entry a mode, where None leaves a mode uncompressed; or one integer for all modes,
+        capped at their sizes; or "auto" to estimate it. An entry above the product of the
+        others is lowered to that product.
+    sample_shape : sequence of int, optional
+        Fold each row of a 2-D X into an array of this shape, in C order.
+    max_iter : int, default=500
+        The most sweeps to run. Reaching it raises a ConvergenceWarning.
+    tol : float, default=1e-4
+        Stop when the residual norm is on course to fall by less than this share of it.
+    random_state : int, RandomState or Generator, optional
+        Seeds the randomised start, which serves unfoldings with both sides over 512.
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    rank_ : tuple of int
+        The rank fitted.
+    mean_array_ : ndarray of shape (n_samples, n_1, ...)
+        The least-squares fit, built on each access.
+    core_ : ndarray of shape ``rank_``
+    factors_ : list of ndarray of shape (n_k, rank_[k])
+        Orthonormal columns, ordered by eigenvalue, each with its largest entry positive.
+    eigenvalues_ : list of ndarray of shape (rank_[k],)
+        Each component's share of the fit's sum of squares.
+    components_ : ndarray of shape (rank_[0], cells in a sample)
+        The loadings: a sample is ``scores @ components_`` plus noise.
+    noise_variance_ : float
+        The residual sum of squares over the residual degrees of freedom.
+    n_iter_ : int
+        The sweeps run from the start that was kept.
+    n_features_in_ : int
+        The length of axis 1 of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The column names, if X was a DataFrame with names.
+
+    Examples
+    --------
+    >>> from sktucker import HOOITucker
+    >>> from sktucker.datasets import make_tucker
+    >>> X, _ = make_tucker((40, 12, 10), (3, 2, 2), psi=5000, random_state=0)
+    >>> model = HOOITucker().fit(X)
+    >>> model.rank_, model.transform(X).shape
+    ((3, 2, 2), (40, 3))
+    """
+
+    # Pickles name the public class, so that this module can move.
+    __module__ = "sktucker"
+
+    def __init__(
+        self,
+        rank: Any = "auto",
+        *,
+        sample_shape: Any = None,
+        max_iter: int = 500,
+        tol: float = 1e-4,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.rank = rank
+        self.sample_shape = sample_shape
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @property
+    def mean_array_(self) -> Array:  # type: ignore[override]
+        """The least-squares fit, in the tensor's shape."""
+        check_is_fitted(self)
+        return self._mean()
+
+    def _mean(self) -> Array:
+        return expand(self.core_, self.factors_)
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_integer(self.max_iter, "max_iter", minimum=1)
+        check_real(self.tol, "tol")
+
+    def _fit(self, training: Training, rng: Generator) -> str | None:
+        data = training.dense()
+        check_magnitude(data)
+        rank = self._given_rank() or estimate_rank(data.values, data.missing)
+        with tqdm(unit="sweep", disable=not self.verbose) as bar:
+            fit = best_fit(
+                data.values,
+                data.missing,
+                rank,
+                rng,
+                max_iter=self.max_iter,
+                tol=self.tol,
+                total=data.sum_of_squares if data.missing is None else None,
+                on_sweep=bar.update,
+            )
+        self._set_decomposition(fit.tucker)
+        self.noise_variance_ = residual_variance(fit, data.n_observed)
+        warn_of_offset(data, data.sum_of_squares / data.n_observed, self.noise_variance_, False)
+        self._explained = 1 - fit.residual / data.sum_of_squares
+        self.n_iter_ = fit.n_iter
+        if fit.converged:
+            return None
+        return (
+            f"HOOITucker did not converge in max_iter={self.max_iter} sweeps. Raise max_iter or "
+            "tol, or lower the rank."
+        )
+
+    def _scores(self, data: Data) -> Array:
+        rows = data.values.reshape(len(data.values), -1)
+        return supported_scores(rows, data.missing is None, self.components_, self.noise_variance_)
+
+    def _cell_log_densities(self, values: Array, cells: Array) -> Array:
+        return cell_log_densities(values[cells], self.mean_array_[cells], self.noise_variance_)

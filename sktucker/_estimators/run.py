@@ -1,0 +1,58 @@
+"""A sampler's run: the one home of its chains and of what their draws came to."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sktucker._sampling.runner.moments import Moments, pool
+from sktucker._tensor.products import Array, Shape
+
+
+@dataclass
+class Run:
+    """Enough to continue the chains exactly. The public attributes are copies made from it."""
+
+    # What must stay the same for the chains to continue.
+    identity: dict[str, Any]
+    # Each chain as its model saved it.
+    chains: list[dict[str, Any]]
+    # The moments of "mean" have the data's order of modes, and those of "energies" the chains'.
+    summary: dict[str, Moments]
+    traces: dict[str, Array]
+
+    @property
+    def n_sweeps(self) -> int:
+        """The sweeps that each chain has run."""
+        return int(self.chains[0]["n_sweeps"])
+
+    @property
+    def n_draws(self) -> int:
+        """The draws that each chain has kept."""
+        return int(self.traces["mean_square"].shape[1])
+
+    def check_identity(self, identity: dict[str, Any]) -> None:
+        """Require the data and the model that the chains ran on."""
+        for name in {**self.identity, **identity}:
+            before, now = self.identity.get(name), identity.get(name)
+            if before != now:
+                hashed = name in ("X", "covariates", "times")
+                change = "is other data" if hashed else f"was {before!r} and is now {now!r}"
+                raise ValueError(
+                    f"warm_start=True continues the chains on the same data and model, but {name} "
+                    f"{change}. Set warm_start=False to start afresh."
+                )
+
+    def absorb(self, earlier: "Run") -> None:
+        """Pool the draws of the run that this one continues, which is left as it was."""
+        pool(self.summary, earlier.summary)
+        for name, trace in self.traces.items():
+            self.traces[name] = np.concatenate([earlier.traces[name], trace], axis=1)
+
+
+def to_data_order(summary: dict[str, Moments], traces: dict[str, Array], axes: Shape) -> None:
+    """Renumber the modes of chains that held the data's in the order ``axes``, in place."""
+    mean, back = summary["mean"], np.argsort(axes)
+    mean.mean = np.ascontiguousarray(mean.mean.transpose(back))
+    mean.spread = np.ascontiguousarray(mean.spread.transpose(back))
+    traces |= {f"eigenvalues_{axis}": traces[f"eigenvalues_{k}"] for k, axis in enumerate(axes)}

@@ -1,0 +1,100 @@
+"""What a pickle holds.
+
+Saved state is made of NumPy arrays and built-in types alone, so that no private class is named.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from sktucker._data.labels import Labels
+from sktucker._data.layout import Layout
+from sktucker._data.levels import Levels
+from sktucker._estimators.migrations import MIGRATIONS
+from sktucker._estimators.run import Run
+from sktucker._sampling.runner.moments import Moments
+from sktucker._scoring.margins import Margins
+
+State = dict[str, Any]
+
+# Raise this when saved state changes, and add a step to MIGRATIONS.
+FORMAT_VERSION = 2
+# Public attributes that are built from the run when they are first read.
+_COPIES = "mean_array_", "mean_array_std_", "trace_"
+
+
+def without_copies(attributes: State) -> State:
+    """Return an estimator's attributes, less those that it can build again."""
+    return {name: value for name, value in attributes.items() if name not in _COPIES}
+
+
+def save_state(attributes: State) -> State:
+    """Return an estimator's attributes as they are pickled."""
+    state = {**without_copies(attributes), "_format_version": FORMAT_VERSION}
+    return state | {name: save(state[name]) for name, (save, _) in _CODECS.items() if name in state}
+
+
+def open_state(state: State, owner: str) -> State:
+    """Undo `save_state`, for a pickle of this format or an earlier one."""
+    state = dict(state)
+    version = state.pop("_format_version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This {owner} was saved in format {version}, but this sktucker reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade sktucker to open it."
+        )
+    for earlier in range(version, FORMAT_VERSION):
+        MIGRATIONS[earlier](state)
+    return state | {name: read(state[name]) for name, (_, read) in _CODECS.items() if name in state}
+
+
+def _save_layout(layout: Layout) -> State:
+    labels, columns = layout.input_labels, layout.columns
+    return {
+        "input_shape": layout.input_shape,
+        "shape": layout.shape,
+        "labels": {"keys": labels.keys, "indexes": labels.indexes, "others": labels.others},
+        "columns": columns and {position: own.packed for position, own in columns.items()},
+        "levels": layout.levels and layout.levels.packed,
+    }
+
+
+def _open_layout(saved: State) -> Layout:
+    labels, columns = saved["labels"], saved["columns"]
+    return Layout(
+        saved["input_shape"],
+        saved["shape"],
+        Labels(labels["keys"], labels["indexes"], labels["others"]),
+        columns and {position: Levels(packed, True) for position, packed in columns.items()},
+        saved["levels"] and Levels(saved["levels"], True),
+    )
+
+
+def _save_run(run: Run) -> State:
+    summary = {name: (own.count, own.mean, own.spread) for name, own in run.summary.items()}
+    return {
+        "identity": run.identity,
+        "chains": run.chains,
+        "summary": summary,
+        "traces": run.traces,
+    }
+
+
+def _open_run(saved: State) -> Run:
+    summary = {name: Moments(*own) for name, own in saved["summary"].items()}
+    return Run(saved["identity"], saved["chains"], summary, saved["traces"])
+
+
+def _save_margins(margins: Margins) -> tuple[Any, ...]:
+    return margins.offsets, margins.tops, margins.medians, margins.scored, margins.cuts
+
+
+def _open_margins(saved: tuple[Any, ...]) -> Margins:
+    return Margins(*saved)
+
+
+# The attributes that hold a private class: how each is saved, and how it is opened.
+_CODECS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "_layout": (_save_layout, _open_layout),
+    "_run": (_save_run, _open_run),
+    "_margins": (_save_margins, _open_margins),
+}

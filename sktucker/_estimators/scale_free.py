@@ -1,0 +1,179 @@
+"""The rank-likelihood estimator for ordinal, count and skewed data."""
+
+from typing import Any
+
+import numpy as np
+
+from sktucker._data.arguments import Seed, resolve_mode
+from sktucker._data.checks import Data
+from sktucker._data.layout import warn_of_unlike_columns
+from sktucker._estimators.sampled import Problem, SampledTucker
+from sktucker._sampling.latent.ordering import normal_scores, order_cells
+from sktucker._sampling.latent.variables import Cuts
+from sktucker._sampling.models.rank import rank_model
+from sktucker._sampling.models.traced_cells import N_TRACED_CELLS
+from sktucker._scoring.margins import (
+    by_variable,
+    latent_intervals,
+    tabulate,
+    to_data_scale,
+)
+from sktucker._scoring.ordinal import interval_terms, posterior_modes
+from sktucker._tensor.products import Array, Shape
+
+
+class ScaleFreeTucker(SampledTucker):
+    """Tucker decomposition of binary, ordinal, count or skewed data, by the rank likelihood.
+
+    Each variable is an unknown increasing function of a latent array that follows the model of
+    `BayesianTucker` with unit noise. Only the order of each variable's values matters, so a
+    strictly increasing change of any variable leaves the fit exactly the same.
+
+    Parameters
+    ----------
+    rank : "auto", int or sequence, default="auto"
+        As for `BayesianTucker`. "auto" looks at the data's ranks alone.
+    variable_mode : int, str or None, default=-1
+        The mode, by number or dimension name, whose slices each get their own transformation.
+        None shares one among all cells. With mode 0, new samples cannot be scored.
+    prior, sample_shape, n_draws, n_warmup, thin, n_chains, warm_start, n_jobs, random_state, \
+verbose
+        As for `BayesianTucker`.
+
+    Attributes
+    ----------
+    mean_array_ : ndarray of shape (n_samples, n_1, ...)
+        The posterior mean, on the latent scale. The data do not identify a variable's level,
+        so compare cells within a variable.
+    mean_array_std_ : ndarray of shape (n_samples, n_1, ...)
+        Its posterior standard deviation, after aligning the draws on each variable's mean.
+    noise_variance_ : float
+        Always 1.
+    trace_, ess_, r_hat_ : dict
+        As for `BayesianTucker`, without "noise_variance". "mean_square" and "mean_cells" are
+        taken about each variable's mean: the first is the square of the latent scale.
+    rank_, effective_rank_, core_, factors_, eigenvalues_, components_, n_iter_, \
+n_features_in_, feature_names_in_
+        As for `BayesianTucker`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktucker import ScaleFreeTucker
+    >>> from sktucker.datasets import make_tucker
+    >>> X, _ = make_tucker((40, 12, 4), 2, signal_sd=1, levels=5, random_state=0)
+    >>> model = ScaleFreeTucker(rank=2, random_state=0)
+    >>> np.array_equal(model.fit_transform(X), model.fit_transform(np.exp(X)))
+    True
+    """
+
+    __module__ = "sktucker"
+
+    def __init__(
+        self,
+        rank: Any = "auto",
+        *,
+        variable_mode: int | str | None = -1,
+        prior: str = "heteroscedastic",
+        sample_shape: Any = None,
+        n_draws: int = 1000,
+        n_warmup: int = 1000,
+        thin: int = 1,
+        n_chains: int = 2,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool = False,
+    ) -> None:
+        self.rank = rank
+        self.variable_mode = variable_mode
+        self.prior = prior
+        self.sample_shape = sample_shape
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.thin = thin
+        self.n_chains = n_chains
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _resolve_variable_mode(self) -> int | None:
+        if self.variable_mode is None:
+            return None
+        shape, names = self._layout.shape, self._layout.labels.names
+        return resolve_mode(self.variable_mode, len(shape), names, "variable_mode")
+
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), "variable_mode": self._resolve_variable_mode()}
+
+    def _problem(self, data: Data, rank: Shape | None) -> Problem:
+        mode = self._variable_mode = self._resolve_variable_mode()
+        warn_of_unlike_columns(self._layout, mode)
+        # The chains hold the variables first, so that each is one stretch of memory.
+        axes = tuple(sorted(range(data.values.ndim), key=lambda axis: axis != mode))
+        shape = tuple(data.values.shape[axis] for axis in axes)
+        values = data.values.transpose(axes).reshape(1 if mode is None else shape[0], -1)
+        ordering = order_cells(values)
+        margins, top_levels = tabulate(values, ordering)
+        del values
+        inner, variables = margins.inner_bins()
+        if len(inner) == 0:
+            raise ValueError(
+                f"Every variable of X is constant (n_samples={len(data.values)}), so there is no "
+                "order to fit. Check variable_mode."
+            )
+        self._margins = margins
+        if rank is None:
+            scores = normal_scores(ordering).reshape(shape)
+            rank = self._choose_rank(scores, None if data.missing is None else np.isnan(scores))
+        else:
+            rank = tuple(rank[axis] for axis in axes)
+        cuts = Cuts(variables, top_levels[inner])
+        return Problem(
+            rank_model(shape, ordering, cuts, self.prior == "heteroscedastic"), rank, axes
+        )
+
+    def _mean(self) -> Array:
+        # The draws were aligned on each variable's level, which is put back here.
+        mean, levels = super()._mean(), self._run.summary["levels"].mean
+        np.moveaxis(by_variable(mean, self._variable_mode), 0, -1)[...] += levels
+        return mean
+
+    def _tucker_part(self) -> Array:
+        return self._mean()
+
+    def _finish(self, data: Data) -> dict[str, int]:
+        self.noise_variance_, summary = 1.0, self._run.summary
+        inner, variables = self._margins.inner_bins()
+        self._margins.cuts[inner] = summary["cuts"].mean + summary["levels"].mean[variables]
+        # tau^2 and the eigenvalues move with the variables' levels, which are not identified.
+        return {"mean_square": 1, "mean_cells": N_TRACED_CELLS}
+
+    def _check_takes_samples(self) -> None:
+        super()._check_takes_samples()
+        if self._variable_mode == 0:
+            raise ValueError(
+                "With variable_mode=0 each sample has its own transformation, and that of a new "
+                "sample is unknown. Use factors_[0] and reconstruct() for the training samples, "
+                "or put the variables in another mode."
+            )
+
+    def _posterior_modes(self, data: Data, scoring: bool) -> tuple[Array, Array]:
+        margins, mode = self._margins, self._variable_mode
+        return posterior_modes(data.values, self.components_, margins, mode, scoring=scoring)
+
+    def _scores(self, data: Data) -> Array:
+        return self._posterior_modes(data, scoring=False)[0]
+
+    def _log_densities(self, data: Data) -> Array:
+        return self._posterior_modes(data, scoring=True)[1]
+
+    def _to_data_scale(self, mean: Array) -> Array:
+        return to_data_scale(self._margins, mean, self._variable_mode)
+
+    def _cell_log_densities(self, values: Array, cells: Array) -> Array:
+        low, high = latent_intervals(self._margins, values, self._variable_mode, scoring=True)
+        mean, variance = (moment[cells] for moment in self._predictive_moments())
+        sd = np.sqrt(variance)
+        return interval_terms((low[cells] - mean) / sd, (high[cells] - mean) / sd)[0]

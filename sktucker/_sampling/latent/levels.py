@@ -1,0 +1,82 @@
+"""The paper's update of one variable's latent values, a level at a time."""
+
+from math import inf
+
+from numpy.random import Generator
+
+from sktucker._sampling.compiled import routine
+from sktucker._sampling.laws.truncated_normal import draw_truncated_normal
+from sktucker._tensor.products import Array
+
+
+@routine
+def draw_levels(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator) -> None:
+    """Draw each cell from N(mean, 1) between the levels next to it, and missing cells freely."""
+    low = -inf
+    for level in range(len(edges) - 1):
+        high, top = _ceiling(latent, cells, edges, level), low
+        for position in range(edges[level], edges[level + 1]):
+            cell = cells[position]
+            centre, accepted = mean[cell], False
+            if low < centre - 0.5 and centre + 0.5 < high:
+                # One plain try settles nearly all the cells of a wide level.
+                value = centre + rng.standard_normal()
+                accepted = low <= value <= high
+            if not accepted:
+                value = centre + draw_truncated_normal(low - centre, high - centre, rng)
+                value = min(max(value, low), high)
+            latent[cell], top = value, max(top, value)
+        low = top
+    for position in range(edges[-1], len(cells)):
+        latent[cells[position]] = mean[cells[position]] + rng.standard_normal()
+
+
+@routine
+def reflect_levels(latent: Array, mean: Array, cells: Array, edges: Array) -> None:
+    """Mirror each cell about its mean, unless that would break the order.
+
+    A mirror keeps the normal density and is its own inverse, so this is a Metropolis step.
+    """
+    low = -inf
+    for level in range(len(edges) - 1):
+        high = _ceiling(latent, cells, edges, level)
+        low = _reflect(latent, mean, cells[edges[level] : edges[level + 1]], low, high)
+    _reflect(latent, mean, cells[edges[-1] :], -inf, inf)
+
+
+@routine
+def _reflect(latent: Array, mean: Array, cells: Array, low: float, high: float) -> float:
+    """Mirror the cells whose image lies within bounds, and return the largest value."""
+    top = -inf
+    for position in range(len(cells)):
+        cell = cells[position]
+        value = latent[cell]
+        image = 2 * mean[cell] - value
+        value = image if (low < image) & (image < high) else value
+        latent[cell], top = value, max(top, value)
+    return top
+
+
+@routine
+def _ceiling(latent: Array, cells: Array, edges: Array, level: int) -> float:
+    """Return the smallest latent value of the next level up."""
+    bottom = inf
+    if level + 2 < len(edges):
+        for position in range(edges[level + 1], edges[level + 2]):
+            bottom = min(bottom, latent[cells[position]])
+    return bottom
+
+
+@routine
+def level_top(latent: Array, cells: Array, edges: Array, level: int) -> float:
+    """Return the largest latent value of a level."""
+    top = -inf
+    for position in range(edges[level], edges[level + 1]):
+        top = max(top, latent[cells[position]])
+    return top
+
+
+@routine
+def cut_point(latent: Array, cells: Array, edges: Array, level: int) -> float:
+    """Return the middle of the gap above a level: infinity, above the highest."""
+    return (level_top(latent, cells, edges, level) + _ceiling(latent, cells, edges, level)) / 2

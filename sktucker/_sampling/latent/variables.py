@@ -1,0 +1,153 @@
+"""The update of the whole latent array under the rank likelihood."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._sampling.compiled import Handle, handle, kernel, routine, summing_routine
+from sktucker._sampling.latent.levels import cut_point, draw_levels, reflect_levels
+from sktucker._sampling.latent.ordering import CONTINUOUS, SPARSE, Ordering
+from sktucker._sampling.latent.warp import warp
+from sktucker._tensor.products import Array, blocks
+
+
+class VariableRows(Protocol):
+    """A (variables, cells) matrix, or something that builds a run of its rows on demand."""
+
+    def __getitem__(self, group: slice, /) -> Array: ...
+
+
+def update_latent(
+    latent: Array,
+    mean: VariableRows,
+    scale: float,
+    ordering: Ordering,
+    reflect: bool,
+    rng: Generator,
+) -> float:
+    """Multiply a latent array by a scale that makes its noise 1, and move it given the mean.
+
+    The mean is given on the old scale, and may be overwritten. Returns the new sum of squares.
+    """
+    latent, total = latent.reshape(ordering.cells.shape), 0.0
+    # A few variables at a time, so that they and their mean stay in cache.
+    for group in blocks(len(latent), ordering.cells.shape[1], cells=2**18):
+        order = ordering.cells[group], ordering.edges, ordering.offsets[group.start :]
+        total += _update_variables(
+            latent[group], mean[group], *order, ordering.kinds[group], reflect, scale, handle(rng)
+        )
+    return total
+
+
+@kernel
+def _update_variables(
+    latents: Array,
+    means: Array,
+    cells: Array,
+    edges: Array,
+    offsets: Array,
+    kinds: Array,
+    reflect: bool,
+    scale: float,
+    source: Handle,
+) -> float:
+    """Move and rescale each variable as suits its kind, and return the sum of squares."""
+    total = 0.0
+    for v in range(len(latents)):
+        variable = latents[v], means[v], cells[v], edges[offsets[v] : offsets[v + 1]]
+        if not reflect or kinds[v] == CONTINUOUS:
+            # The cells of a continuous variable are too hemmed in to mirror.
+            total += _draw_and_warp(*variable, scale, reflect, source.rng)
+        elif kinds[v] == SPARSE:
+            total += _mirror_and_shift(*variable, scale)
+        else:
+            total += _mirror_and_warp(*variable, scale, reflect, source.rng)
+    return total
+
+
+@routine
+def _draw_and_warp(
+    latent: Array,
+    mean: Array,
+    cells: Array,
+    edges: Array,
+    scale: float,
+    reflect: bool,
+    rng: Generator,
+) -> float:
+    _map(latent, scale, 0.0)
+    _map(mean, scale, 0.0)
+    draw_levels(latent, mean, cells, edges, rng)
+    warp(latent, mean, cells, edges, reflect, rng)
+    return _map(latent, 1.0, 0.0)
+
+
+@routine
+def _mirror_and_warp(
+    latent: Array,
+    mean: Array,
+    cells: Array,
+    edges: Array,
+    scale: float,
+    reflect: bool,
+    rng: Generator,
+) -> float:
+    reflect_levels(latent, mean, cells, edges)
+    _map(latent, scale, 0.0)
+    _map(mean, scale, 0.0)
+    warp(latent, mean, cells, edges, reflect, rng)
+    return _map(latent, 1.0, 0.0)
+
+
+@routine
+def _mirror_and_shift(
+    latent: Array, mean: Array, cells: Array, edges: Array, scale: float
+) -> float:
+    """Mirror the cells, and then their common shift, which does as well here as a whole warp."""
+    reflect_levels(latent, mean, cells, edges)
+    # Mirrors need no unit noise, so the rescaling can share their last pass.
+    return _map(latent, scale, 2 * _average_gap(latent, mean))
+
+
+@summing_routine
+def _average_gap(latent: Array, mean: Array) -> float:
+    """Return the conditional mean of a shift of a whole variable, cut-points and all."""
+    gap = 0.0
+    for cell in range(len(latent)):
+        gap += mean[cell] - latent[cell]
+    return gap / len(latent)
+
+
+@summing_routine
+def _map(values: Array, scale: float, shift: float) -> float:
+    """Shift and then scale values in place, and return their sum of squares."""
+    total = 0.0
+    for cell in range(len(values)):
+        values[cell] = scale * (values[cell] + shift)
+        total += values[cell] * values[cell]
+    return total
+
+
+class Cuts(NamedTuple):
+    """Some levels, each with its variable, whose upper cut-points are wanted."""
+
+    variables: Array
+    levels: Array
+
+
+def cut_points(latent: Array, ordering: Ordering, cuts: Cuts) -> Array:
+    """Return the middle of the latent gap above each of the levels."""
+    rows = latent.reshape(ordering.cells.shape)
+    return _cut_points(rows, ordering.cells, ordering.edges, ordering.offsets, *cuts)
+
+
+@kernel
+def _cut_points(
+    latent: Array, cells: Array, edges: Array, offsets: Array, variables: Array, levels: Array
+) -> Array:
+    cuts = np.empty(len(levels))
+    for i in range(len(levels)):
+        v = variables[i]
+        cuts[i] = cut_point(latent[v], cells[v], edges[offsets[v] : offsets[v + 1]], levels[i])
+    return cuts

@@ -1,0 +1,122 @@
+"""The warp move: a piecewise-linear, increasing map of one variable's latent values.
+
+A knot is the largest latent value of a chosen level. Cells between two knots keep their
+relative position, and the cells beyond the outer knots keep their distance to them, so the
+order is kept. A segment's width enters the Jacobian once for each of its cells but the knot.
+"""
+
+from math import exp, inf, log
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._sampling.compiled import routine
+from sktucker._sampling.latent.knots import draw_shifts, mirror_shifts
+from sktucker._sampling.latent.levels import level_top
+from sktucker._tensor.products import Array
+
+_MAX_KNOTS = 32
+_MAX_PASSES = 16
+# About this many cells lie beyond the outer knots of a mirror.
+_MIRROR_CELLS = 8
+
+
+@routine
+def warp(
+    latent: Array, mean: Array, cells: Array, edges: Array, reflect: bool, rng: Generator
+) -> None:
+    """Draw or mirror the knots, and move the variable's cells with them."""
+    if reflect:
+        # A run of mirrors needs the same knots throughout, and many cells in each segment.
+        reach = log(max(edges[-1] / _MIRROR_CELLS, 2.0))
+        levels = _choose_levels(edges, min(int(3 * reach), _MAX_KNOTS), reach, 0.5)
+    else:
+        # Knots that move from sweep to sweep, between the middle and the tails, leave no
+        # stretch rigid.
+        reach = log(edges[-1]) ** rng.random()
+        levels = _choose_levels(edges, min(4 + edges[-1] // 8, _MAX_KNOTS), reach, rng.random())
+    n_knots = len(levels)
+    if n_knots == 0:
+        return
+    # Segment k holds cells[bounds[k]:bounds[k + 1]] and ends at knot k. The last is the top tail.
+    knots, bounds = np.empty(n_knots), np.empty(n_knots + 2, np.int64)
+    bounds[0], bounds[-1] = 0, edges[-1]
+    for k in range(n_knots):
+        knots[k], bounds[k + 1] = level_top(latent, cells, edges, levels[k]), edges[levels[k] + 1]
+    widths, powers = np.empty(n_knots - 1), np.empty(n_knots - 1)
+    for k in range(n_knots - 1):
+        widths[k], powers[k] = knots[k + 1] - knots[k], bounds[k + 2] - bounds[k + 1] - 1
+        if widths[k] <= 0 or (reflect and powers[k] < 1):
+            return
+    quadratic = _quadratic(latent, mean, cells, bounds, knots)
+    if reflect:
+        shifts = mirror_shifts(widths, powers, quadratic, rng)
+    else:
+        # The passes should cost less than the pass over the cells that set them up.
+        n_passes = min(2 + bounds[-1] // (8 * n_knots), _MAX_PASSES) if n_knots > 1 else 0
+        shifts = draw_shifts(widths, powers, quadratic, n_passes, rng)
+    for k in range(n_knots + 1):
+        below, above = max(k - 1, 0), min(k, n_knots - 1)
+        origin, start, end = (
+            knots[below],
+            knots[below] + shifts[below],
+            knots[above] + shifts[above],
+        )
+        slope = (end - start) / (knots[above] - origin) if above > below else 1.0
+        # The cap keeps rounding from lifting a cell past the next segment.
+        cap = end if k < n_knots else inf
+        for position in range(bounds[k], bounds[k + 1]):
+            latent[cells[position]] = min(start + slope * (latent[cells[position]] - origin), cap)
+
+
+@routine
+def _choose_levels(edges: Array, n_knots: int, reach: float, phase: float) -> Array:
+    """Choose the knots' levels: all but the highest, or if they are too many, a grid of them.
+
+    The choice never looks at the latent values. The grid's ranks are evenly spaced in log odds
+    between -reach and reach, and ``phase`` places each within its step.
+    """
+    n_gaps = len(edges) - 2
+    levels, count, level = np.empty(n_knots, np.int64), 0, 0
+    if n_gaps <= n_knots:
+        for k in range(n_gaps):
+            levels[k] = k
+        return levels[:n_gaps]
+    for k in range(n_knots):
+        position = edges[-1] / (1 + exp(reach * (1 - 2 * (k + phase) / n_knots)))
+        last = n_gaps - 1
+        while level < last:
+            middle = (level + last) // 2
+            level, last = (middle + 1, last) if edges[middle + 1] < position else (level, middle)
+        if count == 0 or level > levels[count - 1]:
+            levels[count] = level
+            count += 1
+    return levels[:count]
+
+
+@routine
+def _quadratic(latent: Array, mean: Array, cells: Array, bounds: Array, knots: Array) -> Array:
+    """Return the likelihood's gradient in the knots, and its precision's two diagonals.
+
+    Row 2 holds the coupling of each knot to the next.
+    """
+    n_knots = len(knots)
+    terms = np.zeros((3, n_knots))
+    for k in range(n_knots + 1):
+        below, above = max(k - 1, 0), min(k, n_knots - 1)
+        origin = knots[below]
+        per_width = 1 / (knots[above] - origin) if above > below else 0.0
+        pull = upper_pull = weight = weight_squared = 0.0
+        for position in range(bounds[k], bounds[k + 1]):
+            cell = cells[position]
+            upper, gap = (latent[cell] - origin) * per_width, mean[cell] - latent[cell]
+            pull += gap
+            upper_pull += gap * upper
+            weight += upper
+            weight_squared += upper * upper
+        terms[0, below] += pull - upper_pull
+        terms[0, above] += upper_pull
+        terms[1, below] += bounds[k + 1] - bounds[k] - 2 * weight + weight_squared
+        terms[1, above] += weight_squared
+        terms[2, below] += weight - weight_squared
+    return terms

@@ -1,0 +1,1 @@
+"""The models. Each composes updates into a sweep, and owns its start and its saved state."""

@@ -1,0 +1,111 @@
+"""The paper's normal model: a Tucker mean plus independent noise, with any cells missing."""
+
+from dataclasses import dataclass
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._sampling.latent.missing import update_missing
+from sktucker._sampling.models.traced_cells import observed_cells
+from sktucker._sampling.runner.model import Draw
+from sktucker._sampling.runner.thin_mean import ThinMean, ThinMeanRecorder
+from sktucker._sampling.tucker.start import scattered_state
+from sktucker._sampling.tucker.state import Prior, State
+from sktucker._sampling.tucker.sweep import LONGEST_PERIOD, gaussian_sweep
+from sktucker._tensor.dimensions import is_saturated
+from sktucker._tensor.hooi import hooi, with_first_guess
+from sktucker._tensor.products import Array, Shape, matrix_pair, sum_of_squares
+from sktucker._tensor.stopping import RESOLUTION
+
+
+@dataclass
+class GaussianState:
+    """The parameters, and the data with their missing cells drawn, if they have any."""
+
+    tucker: State
+    filled: Array | None
+
+
+@dataclass(frozen=True)
+class GaussianModel:
+    """Data with the flat indices of their missing cells, and the others' sum of squares."""
+
+    data: Array
+    missing: Array
+    total: float
+    prior: Prior
+    # One sweep in this many draws afresh, and the others reflect.
+    period: int
+
+    @property
+    def shape(self) -> Shape:
+        return self.data.shape
+
+    def starts(self, rank: Shape, rngs: list[Generator]) -> list[GaussianState]:
+        """Scatter a state for each generator about the least-squares fit."""
+        gaps = np.isnan(self.data) if len(self.missing) else None
+        filled = with_first_guess(self.data, gaps, rank, rngs[0])
+        fit = hooi(filled, gaps, rank, rngs[0], max_iter=20, tol=1e-4)
+        noise_variance = (fit.residual + 2 * self.prior.noise_scale) / filled.size
+        return [
+            GaussianState(
+                scattered_state(fit.tucker, noise_variance, self.prior, rng),
+                None if gaps is None else filled if rng is rngs[0] else filled.copy(),
+            )
+            for rng in rngs
+        ]
+
+    def sweep(self, state: GaussianState, number: int, rng: Generator) -> None:
+        """Move the parameters given the filled data, and then the missing cells."""
+        tucker, filled, reflect = state.tucker, state.filled, number % self.period != 0
+        if filled is None:
+            gaussian_sweep(tucker, self.data, self.total, self.prior, reflect, rng)
+            return
+        gaussian_sweep(tucker, filled, sum_of_squares(filled), self.prior, reflect, rng)
+        mean, noise_sd = matrix_pair(tucker.core, tucker.factors), sqrt(tucker.noise_variance)
+        update_missing(filled, self.missing, mean, noise_sd, reflect, rng)
+
+    def draw(self, state: GaussianState, number: int) -> Draw:
+        """Report the mean and the variances."""
+        tucker = state.tucker
+        mean = ThinMean(*matrix_pair(tucker.core, tucker.factors), sum_of_squares(tucker.core))
+        traced = {"noise_variance": tucker.noise_variance, **tucker.traces(self.prior)}
+        return Draw(mean, tucker.core, traced, {})
+
+    def mean_recorder(self) -> ThinMeanRecorder:
+        return ThinMeanRecorder(self.shape, observed_cells(self.data.size, self.missing))
+
+    def save(self, state: GaussianState) -> dict[str, Any]:
+        drawn = np.empty(0) if state.filled is None else np.asarray(state.filled).take(self.missing)
+        return {"tucker": state.tucker.save(), "missing": drawn}
+
+    def restore(self, saved: dict[str, Any]) -> GaussianState:
+        state = GaussianState(State.restore(saved["tucker"]), None)
+        if len(self.missing):
+            state.filled = np.array(self.data)
+            state.filled.put(self.missing, saved["missing"])
+        return state
+
+
+def gaussian_model(
+    data: Array, missing: Array | None, rank: Shape, heteroscedastic: bool
+) -> GaussianModel:
+    """Set up the model under the paper's priors, in the data's units."""
+    cells = np.empty(0, np.int64) if missing is None else np.flatnonzero(missing)
+    # Summed here, on one BLAS thread, so that its rounding is the same on any number of cores.
+    total = sum_of_squares(data if missing is None else data[~missing])
+    n_observed = data.size - len(cells)
+    if is_saturated(data.shape, rank, n_observed):
+        noise_shape, noise_scale = 0.5, total / n_observed / 2
+    else:
+        # The invariant prior, but for a floor under data with no noise at all.
+        noise_shape, noise_scale = 0.0, RESOLUTION * total / 2
+    prior = Prior(heteroscedastic, 0.5, data.size / 2, noise_shape, noise_scale)
+    return GaussianModel(data, cells, total, prior, gaussian_period(len(cells), n_observed))
+
+
+def gaussian_period(n_missing: int, n_observed: int) -> int:
+    """Return the length of a run of sweeps: longer, the more cells are missing."""
+    return min(1 + 5 * n_missing // n_observed, LONGEST_PERIOD)

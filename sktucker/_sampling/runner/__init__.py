@@ -1,0 +1,1 @@
+"""Running the chains of any model, and summarising their draws."""

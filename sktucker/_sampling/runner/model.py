@@ -1,0 +1,56 @@
+"""All that the runner knows of a model."""
+
+from typing import Any, NamedTuple, Protocol
+
+from numpy.random import Generator
+
+from sktucker._sampling.runner.moments import Moments
+from sktucker._tensor.products import Array, Shape
+
+
+class Draw(NamedTuple):
+    """What a model reports of one state."""
+
+    # The mean array, in whatever form the model's own `MeanRecorder` takes.
+    mean: Any
+    # The Tucker part's core, for orthonormal factors.
+    core: Array
+    # Quantities to keep from every draw, and those of which only the moments are kept.
+    traced: dict[str, Any]
+    averaged: dict[str, Array]
+
+
+class MeanRecorder(Protocol):
+    """Summarises one chain's draws of the mean array."""
+
+    def add(self, mean: Any) -> None:
+        """Keep a draw."""
+
+    def finish(self) -> tuple[dict[str, Moments], dict[str, Array]]:
+        """Return the moments of the draws, and their traces."""
+
+
+class Model(Protocol):
+    """Data and priors, which never change, with the moves that sample their posterior."""
+
+    @property
+    def shape(self) -> Shape:
+        """The array's shape, in the order of modes that the chains hold it in."""
+
+    def starts(self, rank: Shape, rngs: list[Generator]) -> list[Any]:
+        """Return a starting state for each generator."""
+
+    def sweep(self, state: Any, number: int, rng: Generator) -> None:
+        """Advance a state in place. ``number`` counts the chain's earlier sweeps."""
+
+    def draw(self, state: Any, number: int) -> Draw:
+        """Report a state. ``number`` counts the chain's earlier kept draws."""
+
+    def mean_recorder(self) -> MeanRecorder:
+        """Return a recorder for one chain."""
+
+    def save(self, state: Any) -> dict[str, Any]:
+        """Return a state as arrays and built-in types, without the observed data."""
+
+    def restore(self, saved: dict[str, Any]) -> Any:
+        """Return a saved state, sharing no memory with it."""

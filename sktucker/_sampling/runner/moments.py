@@ -1,0 +1,54 @@
+"""Running means and variances."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sktucker._tensor.products import Array, Shape, blocks
+
+# The mean of a square of the data fits in a float. Its spread, which nothing reads, may not.
+_SPREAD_MAY_OVERFLOW = np.errstate(over="ignore", invalid="ignore")
+
+
+@dataclass
+class Moments:
+    """The mean of some draws of an array, and their sums of squared deviations from it."""
+
+    count: int
+    mean: Array
+    spread: Array
+
+    @classmethod
+    def empty(cls, shape: Shape) -> "Moments":
+        """Return the moments of no draws."""
+        return cls(0, np.zeros(shape), np.zeros(shape))
+
+    def variance(self) -> Array:
+        """Return the draws' variance."""
+        return self.spread / self.count
+
+    @_SPREAD_MAY_OVERFLOW
+    def add(self, draws: Array) -> None:
+        """Pool draws, stacked along a first axis, in place."""
+        mean = np.asarray(draws.mean(axis=0))
+        self.absorb(Moments(len(draws), mean, np.asarray(((draws - mean) ** 2).sum(axis=0))))
+
+    @_SPREAD_MAY_OVERFLOW
+    def absorb(self, other: "Moments") -> None:
+        """Pool other moments into these, in place."""
+        weight = other.count / (self.count + other.count)
+        mean, spread = self.mean.reshape(-1), self.spread.reshape(-1)
+        other_mean, other_spread = other.mean.reshape(-1), other.spread.reshape(-1)
+        for part in blocks(mean.size, 1):
+            gap = other_mean[part] - mean[part]
+            mean[part] += weight * gap
+            spread[part] += other_spread[part] + self.count * weight * gap**2
+        self.count += other.count
+
+
+def pool(summary: dict[str, Moments], other: dict[str, Moments]) -> None:
+    """Pool each of another summary's moments into a summary, in place."""
+    for name, moments in other.items():
+        if name not in summary:
+            summary[name] = Moments.empty(moments.mean.shape)
+        summary[name].absorb(moments)

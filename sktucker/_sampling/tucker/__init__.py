@@ -1,0 +1,1 @@
+"""Updates of the Tucker part, given a complete array with independent noise of one variance."""

@@ -1,0 +1,46 @@
+"""Core-shaped arrays in compiled code, held flat so that one kernel serves any number of modes."""
+
+import numpy as np
+
+from sktucker._sampling.compiled import routine
+from sktucker._tensor.products import Array
+
+
+@routine
+def core_variances(tau_squared: float, shares: Array, rank: Array) -> Array:
+    """Return each core entry's prior variance, relative to the noise variance."""
+    n_entries = 1
+    for size in rank:
+        n_entries *= size
+    variances, filled, first = np.empty(n_entries), 1, 0
+    variances[0] = tau_squared
+    for size in rank:
+        # An outer product in place, from the back so that nothing is overwritten before use.
+        for i in range(filled - 1, -1, -1):
+            value = variances[i]
+            for j in range(size):
+                variances[i * size + j] = value * shares[first + j]
+        filled, first = filled * size, first + size
+    return variances
+
+
+@routine
+def gather(flat: Array, before: int, size: int) -> Array:
+    """Copy out, as rows, the slices of a mode of ``size`` with ``before`` entries ahead of it."""
+    after = len(flat) // (before * size)
+    rows = np.empty((size, before * after))
+    for i in range(before):
+        for row in range(size):
+            for j in range(after):
+                rows[row, i * after + j] = flat[(i * size + row) * after + j]
+    return rows
+
+
+@routine
+def scatter(rows: Array, before: int, flat: Array) -> None:
+    """Write back what `gather` copied out."""
+    size, after = len(rows), rows.shape[1] // before
+    for i in range(before):
+        for row in range(size):
+            for j in range(after):
+                flat[(i * size + row) * after + j] = rows[row, i * after + j]

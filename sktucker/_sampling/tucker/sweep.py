@@ -1,0 +1,33 @@
+"""The sweep of the normal Tucker model, which every model runs on some complete array.
+
+A sweep with ``reflect`` is over-relaxed: it mirrors each latent value, factor column and core
+entry about its conditional mean rather than drawing it. When most cells say little, a run of
+such sweeps keeps moving one way, where fresh draws would wander.
+"""
+
+from numpy.random import Generator
+
+from sktucker._sampling.tucker.core import core_deviates, update_core
+from sktucker._sampling.tucker.factors import update_factors
+from sktucker._sampling.tucker.rotations import update_rotations
+from sktucker._sampling.tucker.state import Prior, State
+from sktucker._sampling.tucker.variances import update_variances
+from sktucker._tensor.products import Array
+
+# At least one sweep in this many draws afresh.
+LONGEST_PERIOD = 20
+
+
+def gaussian_sweep(
+    state: State, data: Array, total: float, prior: Prior, reflect: bool, rng: Generator
+) -> None:
+    """Advance the normal Tucker model by one sweep, in place. ``total`` is sum(data ** 2)."""
+    projection = update_factors(state, data, reflect, rng)
+    if reflect:
+        deviates = -core_deviates(state, projection)
+    else:
+        deviates = rng.standard_normal(projection.size)
+        if prior.heteroscedastic:
+            update_rotations(state, projection, rng)
+    update_variances(state, projection, total, data.size, prior, rng)
+    update_core(state, projection, deviates)

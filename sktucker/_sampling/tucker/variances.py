@@ -1,0 +1,178 @@
+"""The update of the shares, tau^2 and the noise variance, with the core integrated out.
+
+An entry of the projected data is then N(0, noise_variance * (1 + its core variance)), and what
+the projection leaves is pure noise. Conditioning on the core instead would trap a small share.
+"""
+
+from math import exp, inf, log
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._sampling.compiled import MAX_TRIES, Handle, handle, kernel, routine, summing_routine
+from sktucker._sampling.tucker.slices import core_variances, gather
+from sktucker._sampling.tucker.state import Prior, State
+from sktucker._tensor.products import Array, sum_of_squares
+
+# The slice sampler's bracket, on the log scale: wide enough for a component that is spare.
+_BRACKET = 3.0
+# The prior is cut off here so that data with no noise at all cannot overflow.
+_MAX_TAU_SQUARED = 1e30
+
+
+class _Target(NamedTuple):
+    """The constants of the scales' posterior."""
+
+    tau_shape: float
+    tau_scale: float
+    # The shape of the noise variance's inverse-gamma conditional.
+    noise_shape: float
+    # A misfit is twice its scale. This part comes from the prior and from outside the projection.
+    base_misfit: float
+
+
+def update_variances(
+    state: State, projection: Array, total: float, n_cells: int, prior: Prior, rng: Generator
+) -> None:
+    """Move the shares and tau^2 with the noise variance integrated out too, then draw it."""
+    outside = max(total - sum_of_squares(projection), 0.0)
+    noise_shape, base_misfit = prior.noise_shape + n_cells / 2, 2 * prior.noise_scale + outside
+    target = _Target(prior.tau_shape, prior.tau_scale, noise_shape, base_misfit)
+    squares, core_prior = (projection**2).ravel(), state.core_prior()[1:]
+    state.tau_squared, misfit = _update_scales(
+        squares, *core_prior, prior.heteroscedastic, target, handle(rng)
+    )
+    state.noise_variance = misfit / (2 * rng.standard_gamma(noise_shape))
+
+
+@kernel
+def _update_scales(
+    squares: Array,
+    tau_squared: float,
+    shares: Array,
+    rank: Array,
+    move_shares: bool,
+    target: _Target,
+    source: Handle,
+) -> tuple[float, float]:
+    """Move each mode's shares in place, and then tau^2 alone. Returns it, and the misfit."""
+    first, before = 0, 1
+    for size in rank:
+        if move_shares and size > 1:
+            observed = gather(squares, before, size)
+            expected = gather(core_variances(tau_squared, shares, rank), before, size)
+            own = shares[first : first + size]
+            tau_squared, _ = _update_mode(tau_squared, own, observed, expected, target, source.rng)
+        first, before = first + size, before * size
+    # tau^2 is the one weight of a further mode, whose only slice is the whole core.
+    observed = squares.reshape(1, len(squares))
+    expected = core_variances(tau_squared, shares, rank).reshape(1, len(squares))
+    return _update_mode(tau_squared, np.ones(1), observed, expected, target, source.rng)
+
+
+@routine
+def _update_mode(
+    tau_squared: float,
+    shares: Array,
+    observed: Array,
+    expected: Array,
+    target: _Target,
+    rng: Generator,
+) -> tuple[float, float]:
+    """Move a mode's weights, tau^2 times each share, in turn. Returns tau^2 and the misfit.
+
+    ``observed`` holds the projection's squares and ``expected`` the core's variances, by slice.
+    """
+    rank = len(shares)
+    weights, misfits, log_dets = np.empty(rank), np.empty(rank), np.empty(rank)
+    for row in range(rank):
+        weights[row] = tau_squared * shares[row]
+        misfits[row], log_dets[row] = _slice_terms(observed[row], expected[row], 1.0)
+    for row in range(rank):
+        others = _Others(
+            rank - 1, _sum_but(weights, row, 0.0), _sum_but(misfits, row, target.base_misfit)
+        )
+        now = _log_density(weights[row], misfits[row], log_dets[row], others, target)
+        weights[row], misfits[row] = _draw_weight(
+            weights[row], misfits[row], now, observed[row], expected[row], others, target, rng
+        )
+    tau_squared = _sum_but(weights, rank, 0.0)
+    for row in range(rank):
+        shares[row] = weights[row] / tau_squared
+    return tau_squared, _sum_but(misfits, rank, target.base_misfit)
+
+
+class _Others(NamedTuple):
+    """The rest of a mode's slices: their number, their total weight, and all other misfit."""
+
+    n_slices: int
+    weight: float
+    misfit: float
+
+
+@routine
+def _draw_weight(
+    weight: float,
+    misfit: float,
+    density: float,
+    squares: Array,
+    variances: Array,
+    others: _Others,
+    target: _Target,
+    rng: Generator,
+) -> tuple[float, float]:
+    """Slice-sample the log of one weight. Returns the new weight, and its slice's misfit."""
+    height = log(rng.random()) + density
+    low = -_BRACKET * rng.random()
+    high = low + _BRACKET
+    for _ in range(MAX_TRIES):
+        step = low + (high - low) * rng.random()
+        ratio = exp(step)
+        new_misfit, log_det = _slice_terms(squares, variances, ratio)
+        if _log_density(ratio * weight, new_misfit, log_det, others, target) >= height:
+            return ratio * weight, new_misfit
+        low, high = (step, high) if step < 0 else (low, step)
+    return weight, misfit
+
+
+@routine
+def _log_density(
+    weight: float, misfit: float, log_det: float, others: _Others, target: _Target
+) -> float:
+    """Return the log posterior density of a log weight, up to a constant."""
+    tau_squared = weight + others.weight
+    if tau_squared > _MAX_TAU_SQUARED:
+        return -inf
+    # (tau^2, shares) -> weights has Jacobian tau^2 ** -(rank - 1); the log scale adds the weight.
+    jacobian = log(weight) - others.n_slices * log(tau_squared)
+    log_prior = -(target.tau_shape + 1) * log(tau_squared) - target.tau_scale / tau_squared
+    return jacobian + log_prior - log_det / 2 - target.noise_shape * log(others.misfit + misfit)
+
+
+@routine
+def _sum_but(values: Array, skipped: int, total: float) -> float:
+    """Add all values but one to a total. Subtracting that one instead would lose small ones."""
+    for i in range(len(values)):
+        if i != skipped:
+            total += values[i]
+    return total
+
+
+@summing_routine
+def _slice_terms(squares: Array, variances: Array, ratio: float) -> tuple[float, float]:
+    """Return sum(squares / spread) and sum(log(spread)), where spread = 1 + ratio * variances."""
+    misfit = log_det = 0.0
+    for j in range(len(squares)):
+        misfit += squares[j] / (1 + ratio * variances[j])
+    # One logarithm serves eight terms, whose product the bound on tau^2 keeps finite.
+    whole = len(squares) - len(squares) % 8
+    for start in range(0, whole, 8):
+        product = 1.0
+        for j in range(8):
+            product *= 1 + ratio * variances[start + j]
+        log_det += log(product)
+    product = 1.0
+    for j in range(whole, len(squares)):
+        product *= 1 + ratio * variances[j]
+    return misfit, log_det + log(product)

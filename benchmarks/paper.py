@@ -10,7 +10,7 @@ from itertools import product
 import matplotlib.pyplot as plt
 import numpy as np
 from joblib import Parallel, delayed
-from report import print_table
+from report import Rows, print_table
 from sklearn.exceptions import ConvergenceWarning
 
 from sktucker import BayesianTucker, HOOITucker
@@ -27,7 +27,7 @@ PUBLISHED = {
     (2, "homoscedastic"): [0.260, 0.141, 1.364, 0.840],
     (2, "heteroscedastic"): [0.166, 0.082, 0.495, 0.284],
 }
-FITS = [*PUBLISHED, ("auto", "heteroscedastic")]
+FITS = [*PUBLISHED, (1, "adaptive"), (2, "adaptive"), ("auto", "heteroscedastic")]
 
 
 def spectrum(array: np.ndarray) -> np.ndarray:
@@ -52,6 +52,14 @@ def run(true_rank: tuple[int, ...], psi: int, seed: int, n_sweeps: int) -> dict:
             "difference": (spectrum(estimate) - spectrum(mean))[: 2 * true_rank[0]],
         }
     return results
+
+
+def biases(results: list[list[dict]]) -> Rows:
+    for method in "homoscedastic", "heteroscedastic", "adaptive":
+        means = (
+            np.mean([own[1, method]["difference"] for own in runs], axis=0) for runs in results
+        )
+        yield [method, *(1e3 * np.sqrt(np.mean(mean[: len(mean) // 2] ** 2)) for mean in means)]
 
 
 def draw(results: list[list[dict]], path: str) -> None:
@@ -93,6 +101,10 @@ def main() -> None:
         "†: more than both 15 % and three standard errors apart."
     )
     print_table(title, ["rank", "estimator", *(f"{r}, psi {psi}" for r, psi in CONDITIONS)], rows)
+    title = (
+        "At the true rank: the root mean square of mode 0's mean eigenvalue differences, x 1,000."
+    )
+    print_table(title, ["prior", *(f"{r}, psi {psi}" for r, psi in CONDITIONS)], biases(results))
     draw(results, options.figure)
 
 

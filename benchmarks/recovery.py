@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 from report import Rows, chosen_sections, print_table
+from scipy.special import ndtri
+from simulated_panel import COEFFICIENTS, simulate_panel
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
@@ -101,7 +103,42 @@ def scale_free() -> Rows:
         yield [name, *map(span, over_seeds(partial(scale_free_fit, design, levels), 10).T)]
 
 
+def terms_fit(estimator: Any, seed: int) -> list[float]:
+    """Return the coefficients' cover, the correlation's and the scales' errors, and any warning."""
+    panel = simulate_panel(seed)
+    options = {"noise_modes": [2]} if estimator is BayesianTucker else {}
+    model = estimator(effects="main", serial_mode=1, random_state=seed, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(panel.X, covariates=panel.covariates)
+    errors = [
+        (model.coef_[name] - true) / model.coef_std_[name] for name, true in COEFFICIENTS.items()
+    ]
+    scales = np.abs(model.noise_scales_[2] / panel.units - 1).max() if options else np.nan
+    correlation = abs(model.serial_correlation_ - panel.correlation)
+    return [np.mean(np.abs(errors) < ndtri(0.95)), correlation, scales, len(caught)]
+
+
+def terms() -> Rows:
+    for estimator in BayesianTucker, ScaleFreeTucker:
+        cover, correlation, scales, warned = over_seeds(partial(terms_fit, estimator), 20).T
+        yield [
+            estimator.__name__,
+            cover.mean(),
+            correlation.max(),
+            scales.max(),
+            np.count_nonzero(warned),
+        ]
+
+
 SECTIONS = {
+    terms: [
+        "20 panels",
+        "coefficients' 90 % cover",
+        "worst correlation error",
+        "worst scale error",
+        "warned",
+    ],
     grid_search: ["estimator", "arrays", "exact", "too small"],
     automatic_rank: ["true rank", "HOOITucker().rank_", "effective_rank_", "error / true rank's"],
     scale_free: ["10 arrays of", "error / that given Z", "slope on the truth", "90 % cover"],

@@ -13,7 +13,7 @@ from report import chosen_sections, print_table
 from sklearn.exceptions import ConvergenceWarning
 from speed_least_squares import least_squares
 from speed_new_samples import new_samples
-from speed_samplers import bayesian, scale_free
+from speed_samplers import bayesian, scale_free, terms
 from speed_scaling import growth, memory, parallel
 from speed_start_up import start_up
 from threadpoolctl import threadpool_limits
@@ -31,6 +31,7 @@ SECTIONS = {
     ],
     bayesian: ["first / second", "ms, first", "ms, second", "ratio"],
     scale_free: ["30x30x52x20 at 4, 98 % zeros", "ours", "that", "ours / that"],
+    terms: ["a draw", "ms, every term", "ms, none", "ratio"],
     parallel: ["two chains", "s, n_jobs=1", "s, n_jobs=2", "speed-up"],
     memory: ["300^3 at 10, peak above the input / input", "10 draws", "40 draws"],
     growth: ["rank 10", "ms a draw, 180^3", "ms a draw, 388^3", "ratio"],

@@ -1,12 +1,14 @@
 """A sampler's draw against the paper's own sampler and the machine's limits."""
 
+from collections.abc import Callable
+from copy import copy
 from functools import partial
 
 import baseline
 import numpy as np
 from arviz_stats.base import array_stats
 from report import Rows
-from timing import SPARSE, in_turn, seconds_a_draw, simulate, timed
+from timing import ONE_CHAIN, SPARSE, in_turn, seconds_a_draw, simulate, timed
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
 from sktucker.datasets import make_tucker
@@ -68,3 +70,43 @@ def scale_free() -> Rows:
     ours = np.median(model.ess_["mean_cells"]) / (model.n_draws * ours)
     plain = np.median(array_stats.ess(trace[None], chain_axis=0, draw_axis=1)) / plain
     yield ["median effective draws a second, against the baseline", ours, plain, ours / plain]
+
+
+def terms() -> Rows:
+    """Time draws with every term on. The two covariates vary from cell to cell."""
+    rng, rank = np.random.default_rng(0), (6, 5, 4)
+
+    def draws(estimator: type, X: np.ndarray, n_draws: int, extended: bool) -> Callable[[], float]:
+        options = {"effects": "main", "serial_mode": 1} if extended else {}
+        options |= {"noise_modes": [2, 0]} if extended and estimator is BayesianTucker else {}
+        covariates = rng.standard_normal((*X.shape, 2)) if extended else None
+        model = estimator(rank, warm_start=True, **options, **ONE_CHAIN)
+        model.set_params(n_draws=9).fit(X, covariates=covariates)
+        fits = [
+            partial(copy(model).set_params(n_draws=n).fit, X, covariates=covariates)
+            for n in (20, 20 + n_draws)
+        ]
+        return lambda: (timed(fits[1], 1)[0] - timed(fits[0], 1)[0]) / n_draws
+
+    for estimator, shape, levels, share, n_draws in [
+        (BayesianTucker, (60, 50, 40), None, 0.0, 600),
+        (BayesianTucker, (60, 50, 40), None, 0.2, 600),
+        (BayesianTucker, (40, 30, 6), None, 0.0, 1200),
+        (BayesianTucker, (150, 150, 100), None, 0.0, 60),
+        (ScaleFreeTucker, (60, 50, 40), 5, 0.2, 120),
+        (ScaleFreeTucker, (60, 50, 40), SPARSE, 0.0, 240),
+    ]:
+        X = np.where(rng.random(shape) < share, np.nan, simulate(shape, rank, levels=levels))
+        name = f"{estimator.__name__}, {shape}, {share:.0%} missing, levels {levels}"
+        yield [
+            name,
+            *in_turn(draws(estimator, X, n_draws, True), draws(estimator, X, n_draws, False), 7),
+        ]
+    long, short = (
+        np.where(rng.random(s) < 0.2, np.nan, simulate(s, rank))
+        for s in ((10, 20_000, 5), (10, 2000, 5))
+    )
+    yield [
+        "20,000 times against 2,000",
+        *in_turn(draws(BayesianTucker, long, 60, True), draws(BayesianTucker, short, 600, True), 5),
+    ]

@@ -52,7 +52,7 @@ def render() -> str:
         "Methods of all three": {name: getattr(HOOITucker, name) for name in shared.split()},
         "Methods of the samplers": {
             name: getattr(BayesianTucker, name)
-            for name in ("credible_interval", "predictive_interval")
+            for name in ("fit", "credible_interval", "predictive_interval")
         },
         "Long tables": {"from_long": sktucker.from_long},
     }

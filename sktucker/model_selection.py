@@ -61,6 +61,7 @@ def cell_cross_val_score(
     cv: int = 5,
     n_jobs: int | None = None,
     random_state: arguments.Seed = None,
+    covariates: Any = None,
 ) -> Array:
     """Cross-validate by hiding cells, for arrays in which no mode can spare samples.
 
@@ -79,6 +80,8 @@ def cell_cross_val_score(
         Folds to fit at once, through joblib.
     random_state : int, RandomState or Generator, optional
         Fixes the folds. Give the same integer when comparing estimators.
+    covariates : optional
+        As for a sampler's ``fit``.
 
     Returns
     -------
@@ -101,11 +104,14 @@ def cell_cross_val_score(
     arguments.check_n_jobs(n_jobs)
     given = read_array(X)._replace(table=None)
     data = Training.of(given, estimator.sample_shape).dense()
+    options = {} if covariates is None else {"covariates": covariates}
     observed = np.flatnonzero(~np.isnan(data.values))
     folds = np.full(data.values.shape, -1, np.int32)
     folds.put(arguments.make_generator(random_state).permutation(observed), np.arange(cv))
     scores = Parallel(n_jobs)(
-        delayed(_score_fold)(clone(estimator), given, data.values, _hidden_cells(folds, fold))
+        delayed(_score_fold)(
+            clone(estimator), given, data.values, _hidden_cells(folds, fold), options
+        )
         for fold in range(cv)
     )
     return np.array(scores)
@@ -116,7 +122,10 @@ def _hidden_cells(folds: Array, fold: int) -> Array:
     hidden, visible = folds == fold, (folds >= 0) & (folds != fold)
     for mode in range(folds.ndim):
         hidden_slices, visible_slices = np.moveaxis(hidden, mode, 0), np.moveaxis(visible, mode, 0)
-        for index in np.flatnonzero(~visible_slices.any(axis=tuple(range(1, folds.ndim)))):
+        others = tuple(range(1, folds.ndim))
+        for index in np.flatnonzero(
+            hidden_slices.any(axis=others) & ~visible_slices.any(axis=others)
+        ):
             cell = (index, *np.argwhere(hidden_slices[index])[0])
             hidden_slices[cell], visible_slices[cell] = False, True
     if not hidden.any():
@@ -124,7 +133,9 @@ def _hidden_cells(folds: Array, fold: int) -> Array:
     return hidden
 
 
-def _score_fold(estimator: BaseTucker, given: Reading, values: Array, hidden: Array) -> float:
+def _score_fold(
+    estimator: BaseTucker, given: Reading, values: Array, hidden: Array, options: dict[str, Any]
+) -> float:
     training = np.where(hidden.reshape(given.values.shape), np.nan, given.values)
-    estimator.fit(given._replace(values=training))
+    estimator.fit(given._replace(values=training), **options)
     return float(cell_log_densities(estimator, values, hidden).mean())

@@ -23,9 +23,11 @@ LAYERS = [
     ["_scoring"],
     ["_sampling.models"],
     ["_sampling.runner"],
+    ["_sampling.terms"],
     ["_sampling.latent"],
     ["_sampling.tucker"],
     ["_sampling.laws"],
+    ["_sampling.vectors", "_sampling.term_names"],
     ["_sampling.__init__", "_sampling.compiled", "_sampling.code_cache"],
     ["_tensor"],
 ]
@@ -87,7 +89,7 @@ PUBLIC = {
     "sktucker.datasets": "make_tucker",
     "sktucker.metrics": "kendall_tau_by_variable relative_squared_error",
     "sktucker.model_selection": "cell_cross_val_score rank_grid",
-    "sktucker.plot": "plot_eigenvalues plot_factors plot_fit plot_trace",
+    "sktucker.plot": "plot_effects plot_eigenvalues plot_factors plot_fit plot_trace",
 }
 
 

@@ -92,13 +92,13 @@ def folded_shape(shape: Shape, sample_shape: Any) -> Shape:
     return shape[0], *folded
 
 
-def check_observed(data: Data) -> None:
+def check_observed(data: Data, may_be_empty: int | None) -> None:
     """Require an observed cell in every slice: nothing else ties a slice to the fit."""
     if data.missing is None:
         return
     if data.missing.all():
         raise ValueError("Every cell of X is missing.")
-    for mode in range(data.missing.ndim):
+    for mode in (mode for mode in range(data.missing.ndim) if mode != may_be_empty):
         empty = np.flatnonzero(~_seen_along(data.missing, mode))
         if len(empty):
             others = f", as are {len(empty) - 1} more in that mode" if len(empty) > 1 else ""
@@ -137,7 +137,7 @@ def _cure(missing: Array, labels: Labels, mode: int) -> str:
                 "If a pair with no row means no link, pass absent=0 to from_long. Otherwise drop "
                 "this actor from both modes."
             )
-    return "Drop it from X."
+    return "Drop it from X. Only a sampler's serial_mode can bridge an empty slice."
 
 
 def check_magnitude(data: Data) -> None:
@@ -175,7 +175,7 @@ def warn_of_offset(data: Data, mean_square: float, noise_variance: float, satura
         warn(
             f"X has an offset {sqrt(mean_square / spreads[mode]):.0e} times its spread along "
             f"{describe_mode(mode, data.labels.names)}, so structure may be lost and "
-            "noise_variance_ is too large. Centre X: subtract its mean along that mode."
+            "noise_variance_ is too large. Centre X along that mode, or add effects for the others."
         )
 
 

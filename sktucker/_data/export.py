@@ -18,6 +18,7 @@ def fit_dataset(
     core: Array,
     factors: list[Array],
     eigenvalues: list[Array],
+    terms: dict[str, Any],
 ) -> Any:
     """Gather copies of a fit's arrays in an xarray Dataset."""
     dataset, dims = _coordinates(labels), labels.dims()
@@ -29,7 +30,7 @@ def fit_dataset(
         variables[f"{dim}_factors"] = [dim, component], factor
         variables[f"{dim}_eigenvalues"] = [component], shares
         dataset.coords[component] = np.arange(len(shares))
-    variables = {_unused(name, taken): value for name, value in variables.items()}
+    variables = {_unused(name, taken): value for name, value in (variables | terms).items()}
     return dataset.assign(variables).copy(deep=True)
 
 

@@ -18,7 +18,8 @@ class Labels(NamedTuple):
     # The dimensions' names, packed: xarray takes any hashable.
     keys: list[Any] | None
     # An axis's packed index. It may also have a coordinate's "attrs", and "ordered", which says
-    # whether the labels are a sequence, such as time, where their type does not.
+    # whether the labels are a sequence, such as time, where their type does not. "positions" marks
+    # the row or column numbers that pandas makes up.
     indexes: list[Packed | None]
     # A DataArray's other coordinates, each a packed index with its "key", "axes" and "shape".
     others: list[Packed]
@@ -62,7 +63,9 @@ def pandas_labels(X: Any) -> Labels:
     indexes: list[Packed | None] = []
     for index in X.axes:
         mere_positions = is_instance(index, "pandas", "RangeIndex") and index.start == 0
-        indexes.append(pack_index(index) | ({"ordered": False} if mere_positions else {}))
+        indexes.append(
+            pack_index(index) | ({"ordered": False, "positions": True} if mere_positions else {})
+        )
     return Labels(None, indexes, [])
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from sktucker._data.alignment import Alignment
 from sktucker._data.arguments import describe_mode
-from sktucker._data.checks import Data, check_modes, check_observed, folded_shape
+from sktucker._data.checks import Data, check_modes, folded_shape
+from sktucker._data.covariates import Covariates, read_covariates
 from sktucker._data.labels import Labels
 from sktucker._data.levels import Levels
 from sktucker._data.optional import is_instance
@@ -61,6 +62,16 @@ class Layout(NamedTuple):
         values = aligned.coded(self._columns_for(aligned), self.levels)
         values = values.reshape(len(values), *self.shape[1:])
         return Data.of(values, self.labels)
+
+    def sample_covariates(
+        self, covariates: Any, given: Reading, alignment: Alignment
+    ) -> Covariates:
+        """Return the covariates of new samples, which come in the order that those did."""
+        labels, fitted, shape = given.labels, self.input_labels, given.values.shape
+        if labels.keys is None and not any(labels.indexes[1:]):
+            labels = fitted._replace(indexes=[labels.indexes[0], *fitted.indexes[1:]])
+        folded = shape[alignment.axes[0]], *self.shape[1:]
+        return read_covariates(covariates, labels, shape, alignment, folded)
 
     def training_array(self, X: Any) -> Array:
         """Return an array of the training shape, folded or not, as the model sees it."""
@@ -122,12 +133,18 @@ class Training(NamedTuple):
             given, Layout(shape, folded, given.labels, given.ordered_columns(), given.levels)
         )
 
+    def read_covariates(self, covariates: Any) -> Covariates:
+        """Return covariates that broadcast against the folded array."""
+        layout = self.layout
+        in_place = Alignment(range(len(layout.input_shape)), {})
+        return read_covariates(
+            covariates, layout.input_labels, layout.input_shape, in_place, layout.shape
+        )
+
     def dense(self) -> Data:
-        """Return the checked array with every cell in memory."""
+        """Return the array with every cell in memory."""
         values = self.given.coded(self.given.ordered_columns()).reshape(self.layout.shape)
-        data = Data.of(values, self.layout.labels)
-        check_observed(data)
-        return data
+        return Data.of(values, self.layout.labels)
 
 
 def warn_of_unlike_columns(layout: Layout, variable_mode: int | None) -> None:

@@ -1,6 +1,7 @@
 """The flow that the three estimators share. Subclasses fill in the fit and the scores."""
 
 from abc import abstractmethod
+from collections.abc import Hashable
 from math import sqrt
 from typing import Any, Self
 
@@ -11,16 +12,24 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sktucker._data.alignment import Alignment
 from sktucker._data.arguments import Seed, check_flag, make_generator, resolve_rank
-from sktucker._data.checks import Data, check_modes, find_missing
+from sktucker._data.checks import check_modes, find_missing
+from sktucker._data.covariates import Covariates
 from sktucker._data.export import fit_dataset
 from sktucker._data.layout import Layout, Training
-from sktucker._data.reading import Reading, read_array, read_stored
+from sktucker._data.reading import read_array, read_stored
 from sktucker._data.warn import warn
+from sktucker._estimators.new_samples import NewSamples, read_score_covariates
 from sktucker._estimators.public_class import PublicClass
 from sktucker._estimators.saved import open_state, save_state, without_copies
-from sktucker._scoring.gaussian import log_densities
+from sktucker._estimators.term_attributes import (
+    TermEstimates,
+    dataset_variables,
+    intercept,
+    term_estimates,
+)
+from sktucker._scoring.scorers import Scorer
+from sktucker._scoring.terms import FittedTerms
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, expand
 
@@ -31,6 +40,7 @@ class BaseTucker(
     """A Tucker decomposition whose mode 0 holds the samples."""
 
     rank: Any
+    effects: Any
     sample_shape: Any
     random_state: Seed
     verbose: bool
@@ -57,14 +67,7 @@ class BaseTucker(
         self
             The fitted estimator. If the fit fails or is interrupted, it is left as it was.
         """
-        self._check_parameters()
-        draft = object.__new__(type(self))
-        draft.__dict__.update(without_copies(self.__dict__))
-        complaint = draft._fit(draft._read_training(X), make_generator(self.random_state))
-        self.__dict__ = draft.__dict__
-        if complaint:
-            warn(complaint, ConvergenceWarning)
-        return self
+        return self._fit_or_leave(X, None)
 
     def transform(self, X: Any) -> Array:
         """Return each sample's factor scores, from its observed cells.
@@ -78,10 +81,10 @@ class BaseTucker(
         -------
         ndarray of shape (n_new, rank_[0])
             Least-squares scores (HOOITucker), posterior means (BayesianTucker) or posterior
-            modes (ScaleFreeTucker). HOOITucker shrinks those of a sample whose observed cells
-            say little about them, as BayesianTucker does.
+            modes (ScaleFreeTucker, which gives means if it has terms). HOOITucker shrinks those
+            of a sample whose observed cells say little about them, as BayesianTucker does.
         """
-        return self._scores(self._read_samples(X)[0])
+        return self._transform(X, None)
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the samples that factor scores stand for.
@@ -96,15 +99,7 @@ class BaseTucker(
         ndarray of shape (n_new, n_1, ...)
             Samples on the data's scale, in the layout that `fit` got.
         """
-        self._check_takes_samples()
-        scores = read_array(X).coded({})
-        if scores.ndim != 2 or scores.shape[1] != self.rank_[0]:
-            raise ValueError(
-                f"Scores must have shape (n_samples, {self.rank_[0]}); got {scores.shape}."
-            )
-        if find_missing(scores) is not None:
-            raise ValueError("Scores must not contain NaN.")
-        return self._layout.restore(self._from_scores(scores))
+        return self._inverse_transform(X, None)
 
     def score_samples(self, X: Any) -> Array:
         """Return each sample's log predictive density, with its scores integrated out.
@@ -121,7 +116,7 @@ class BaseTucker(
         -------
         ndarray of shape (n_new,)
         """
-        return self._log_densities(self._read_samples(X)[0])
+        return self._score_samples(X, None)
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean of `score_samples`. On held-out samples it falls with overfitting.
@@ -150,11 +145,7 @@ class BaseTucker(
             A DataArray or a table if X is one, else an ndarray. An ordered categorical column
             is filled with the nearest of its training levels.
         """
-        data, aligned, alignment = self._read_samples(X)
-        values = data.values.copy()
-        if data.missing is not None:
-            np.copyto(values, self._from_scores(self._scores(data)), where=data.missing)
-        return self._layout.restore_like(X, values, aligned, alignment)
+        return self._impute(X, None)
 
     def reconstruct(self) -> Array:
         """Return the training array's fitted values on the data's scale, missing cells too.
@@ -163,10 +154,11 @@ class BaseTucker(
         -------
         ndarray of shape (n_samples, n_1, ...)
             In the layout that `fit` got. ScaleFreeTucker gives the predictive median, always a
-            value seen in that variable.
+            value seen in that variable. Under ``serial_mode``, a missing cell also follows its
+            observed neighbours.
         """
         check_is_fitted(self)
-        return self._layout.restore(self._to_data_scale(self._mean()))
+        return self._layout.restore(self._to_data_scale(self._predictive_mean()))
 
     def to_xarray(self) -> Any:
         """Return the fit with the training array's labels.
@@ -176,16 +168,18 @@ class BaseTucker(
         xarray.Dataset
             ``mean_array``, ``reconstruction``, ``core``, a sampler's ``mean_array_std``, and for
             each dimension ``{dim}_factors`` and ``{dim}_eigenvalues`` along ``{dim}_component``.
-            Unnamed dimensions are called ``mode_0``, ``mode_1`` and so on.
+            Unnamed dimensions are called ``mode_0``, ``mode_1`` and so on. Any terms are there as
+            ``intercept``, ``{dims}_effects``, ``coef_{name}``, ``{dim}_noise_scales`` and
+            ``serial_correlation``, and a sampler's arrays of them also with ``_std``.
         """
         check_is_fitted(self)
-        arrays = self._fitted_arrays()
-        return fit_dataset(
-            self._layout.labels, arrays, self.core_, self.factors_, self.eigenvalues_
-        )
+        labels, arrays = self._layout.labels, self._fitted_arrays()
+        estimates = term_estimates(self._terms, *self._term_keys)
+        terms = dataset_variables(self._terms, estimates, labels.dims(), "mean_array_std" in arrays)
+        return fit_dataset(labels, arrays, self.core_, self.factors_, self.eigenvalues_, terms)
 
     @abstractmethod
-    def _fit(self, training: Training, rng: Generator) -> str | None:
+    def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> str | None:
         """Set the fitted attributes, and return any doubt about convergence.
 
         Attributes of an earlier fit may be read and replaced, but not changed in place.
@@ -196,12 +190,53 @@ class BaseTucker(
         """Build the training array's mean, as a new array."""
 
     @abstractmethod
-    def _scores(self, data: Data) -> Array:
-        """Return the factor scores of checked samples."""
+    def _scorer(self) -> Scorer:
+        """Return the fit's view of new samples."""
 
     @abstractmethod
     def _cell_log_densities(self, values: Array, cells: Array) -> Array:
         """Return the log predictive density of a training-shaped array at the marked cells."""
+
+    def _fit_or_leave(self, X: Any, covariates: Any) -> Self:
+        self._check_parameters()
+        draft = object.__new__(type(self))
+        draft.__dict__.update(without_copies(self.__dict__))
+        training, rng = draft._read_training(X), make_generator(self.random_state)
+        complaint = draft._fit(training, training.read_covariates(covariates), rng)
+        self.__dict__ = draft.__dict__
+        if complaint:
+            warn(complaint, ConvergenceWarning)
+        return self
+
+    def _transform(self, X: Any, covariates: Any) -> Array:
+        samples = self._read_samples(X, covariates).samples
+        return self._scorer().scores(samples)
+
+    def _score_samples(self, X: Any, covariates: Any) -> Array:
+        samples = self._read_samples(X, covariates).samples
+        return self._scorer().log_densities(samples)
+
+    def _inverse_transform(self, X: Any, covariates: Any) -> Array:
+        self._check_takes_samples()
+        given, layout, terms = read_array(X), self._layout, self._terms
+        scores = given.coded({})
+        if scores.ndim != 2 or scores.shape[1] != self.rank_[0]:
+            raise ValueError(
+                f"Scores must have shape (n_samples, {self.rank_[0]}); got {scores.shape}."
+            )
+        if find_missing(scores) is not None:
+            raise ValueError("Scores must not contain NaN.")
+        mean = (scores @ self.components_).reshape(len(scores), *layout.shape[1:])
+        known = read_score_covariates(covariates, given, mean, layout, terms)
+        return layout.restore(self._to_data_scale(terms.around(mean, known)))
+
+    def _impute(self, X: Any, covariates: Any) -> Any:
+        new = self._read_samples(X, covariates)
+        samples, values = new.samples, new.samples.values.copy()
+        if not samples.complete:
+            predictions = self._scorer().predictions(samples._replace(gaps=new.gaps(self._terms)))
+            np.copyto(values, self._to_data_scale(predictions), where=np.isnan(values))
+        return self._layout.restore_like(X, values, new.aligned, new.alignment)
 
     def _check_parameters(self) -> None:
         check_flag(self.verbose, "verbose")
@@ -209,9 +244,8 @@ class BaseTucker(
     def _check_takes_samples(self) -> None:
         check_is_fitted(self)
 
-    def _log_densities(self, data: Data) -> Array:
-        rows = data.values.reshape(len(data.values), -1)
-        return log_densities(rows, data.missing is None, self.components_, self.noise_variance_)
+    def _predictive_mean(self) -> Array:
+        return self._mean()
 
     def _to_data_scale(self, mean: Array) -> Array:
         return mean
@@ -220,9 +254,15 @@ class BaseTucker(
         mean = self._mean()
         return {"mean_array": mean, "reconstruction": self.reconstruct().reshape(mean.shape)}
 
-    def _from_scores(self, scores: Array) -> Array:
-        mean = (scores @ self.components_).reshape(len(scores), *self._layout.shape[1:])
-        return self._to_data_scale(mean)
+    def _set_terms(
+        self, terms: FittedTerms, effects: dict[Hashable, Shape], noise_modes: dict[Hashable, int]
+    ) -> TermEstimates:
+        """Keep the terms, and the keys under which the user asked for them."""
+        self._terms, self._term_keys = terms, (effects, noise_modes)
+        estimates = term_estimates(terms, effects, noise_modes)
+        self.intercept_ = intercept(terms)
+        self.effects_ = {key: own.mean for key, own in estimates.effects.items()}
+        return estimates
 
     def _given_rank(self) -> Shape | None:
         """Return the rank asked for, or None if the data are to choose it."""
@@ -245,7 +285,7 @@ class BaseTucker(
         )
         return training
 
-    def _read_samples(self, X: Any) -> tuple[Data, Reading, Alignment]:
+    def _read_samples(self, X: Any, covariates: Any) -> NewSamples:
         self._check_takes_samples()
         given, layout = read_array(X), self._layout
         check_modes(given.values.shape, given.labels)
@@ -254,7 +294,7 @@ class BaseTucker(
         aligned, alignment = layout.align(given, type(self).__name__)
         if given.table is None:
             validate_data(self, aligned.values, skip_check_array=True, reset=False)
-        return layout.samples(aligned), aligned, alignment
+        return NewSamples.read(given, aligned, alignment, covariates, layout, self._terms)
 
     @property
     def _n_features_out(self) -> int:

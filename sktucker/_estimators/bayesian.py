@@ -1,31 +1,44 @@
 """The Bayesian estimator for data with normal noise."""
 
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from sktucker._data.arguments import Seed
 from sktucker._data.checks import Data, check_magnitude, warn_of_offset
+from sktucker._estimators.extension import Extension
 from sktucker._estimators.sampled import Problem, SampledTucker
+from sktucker._estimators.term_attributes import term_estimates
+from sktucker._sampling.models.extended_gaussian import UNIT_FLOOR, extended_gaussian_model
 from sktucker._sampling.models.gaussian import gaussian_model
+from sktucker._sampling.models.pilot import pilot_rank
 from sktucker._sampling.models.traced_cells import N_TRACED_CELLS
-from sktucker._scoring.gaussian import cell_log_densities, posterior_scores
+from sktucker._sampling.term_names import LEVEL
+from sktucker._scoring.extended import ExtendedScorer
+from sktucker._scoring.gaussian import cell_log_densities
+from sktucker._scoring.scorers import GaussianScorer, Scorer
 from sktucker._tensor.dimensions import is_saturated
 from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.stopping import RESOLUTION
 
 
 class BayesianTucker(SampledTucker):
     """Regularised Tucker decomposition with uncertainty, by Markov chain Monte Carlo.
 
-    The data are a low-rank mean plus normal noise of one variance. Factors have a uniform prior
-    and the core a normal one, so the fit follows any rescaling of the data and any rotation of
-    a mode. Nothing is centred.
+    By default the data are a low-rank mean plus normal noise of one variance. Factors have a
+    uniform prior and the core a normal one, so the fit follows any rescaling of the data and any
+    rotation of a mode. With every term, the data are
+    ``units * (level + effects + covariates * coefficients + scales * (Tucker array + noise))``.
 
     Parameters
     ----------
     rank : "auto", int or sequence, default="auto"
-        As for `HOOITucker`. Under the heteroscedastic prior, "auto" leaves room to spare.
-    prior : {"heteroscedastic", "homoscedastic"}, default="heteroscedastic"
+        As for `HOOITucker`. Unless the prior is homoscedastic, "auto" leaves room to spare.
+    prior : {"heteroscedastic", "homoscedastic", "adaptive"}, default="heteroscedastic"
         Whether each component has its own prior variance, which shrinks spare ones away, or
-        all core entries share one.
+        all core entries share one. "adaptive" is the first, but learns how alike each mode's
+        components are, and traces that as "concentration_0" and so on.
     sample_shape : sequence of int, optional
         Fold each row of a 2-D X into an array of this shape, in C order.
     n_draws : int, default=1000
@@ -38,27 +51,54 @@ class BayesianTucker(SampledTucker):
         Chains, which start apart and are pooled.
     warm_start : bool, default=False
         Make `fit` continue the chains of the last fit, with no warm-up, and pool the draws. The
-        data, rank, prior and number of chains must be the same.
+        data, rank, prior, terms and number of chains must be the same.
     n_jobs : int, optional
         Chains to run at once, through joblib. It never changes the result.
     random_state : int, RandomState or Generator, optional
         Fixes the result.
     verbose : bool, default=False
         Show a progress bar.
+    effects : "main" or list, optional
+        As for `HOOITucker`, but each term is shrunk by a learned variance.
+    noise_modes : list of int or str, optional
+        Modes whose slices each have their own noise scale. The first gives the units, and any
+        others the scales. The fit follows a change of units in any slice of the first and, if
+        that mode is in ``effects``, a change of origin too.
+    serial_mode : int or str, optional
+        Make the noise AR(1) along this mode, with one learned correlation in [0, 1). Labels that
+        are numbers or times must increase, and set the gaps: ``correlation ** gap``, in median
+        steps. A slice of this mode may be wholly missing, as a gap or a forecast.
+    coef_mode : int or str, optional
+        The mode along which the covariates' coefficients differ. By default each has one.
 
     Attributes
     ----------
     mean_array_, mean_array_std_ : ndarray of shape (n_samples, n_1, ...)
         The posterior mean and standard deviation of each cell's mean.
     rank_, core_, factors_, eigenvalues_, components_
-        The Tucker form of ``mean_array_``, as for `HOOITucker`.
+        The Tucker form of ``mean_array_``, as for `HOOITucker`: less any additive terms, and
+        before units and scales.
     effective_rank_ : tuple of int
         The components, a mode, that the data support.
     noise_variance_ : float
-        Its posterior mean.
+        Its posterior mean. A cell's marginal noise variance is this times its scales squared.
+    intercept_, effects_
+        As for `HOOITucker`. An effect or coefficient that varies along the mode of units is in
+        each slice's own units, and any other in the common unit. If an effect has that mode, it
+        holds each slice's level, and ``intercept_`` is 0.
+    coef_, coef_std_ : dict
+        Each covariate's name ("x0", "x1", ... if it has none) to the posterior mean and standard
+        deviation of its coefficient: a float, or a vector along ``coef_mode``.
+    noise_scales_ : dict of ndarray
+        Each of ``noise_modes``, as it was given, to a vector of geometric mean 1.
+    serial_correlation_ : float
+        Its posterior mean, or 0 without ``serial_mode``.
     trace_ : dict of ndarray of shape (n_chains, draws, ...)
         Draws of "noise_variance", "tau_squared", each mode's "eigenvalues_0", "eigenvalues_1"
         and so on, the mean array's "mean_square", and "mean_cells", up to eight of its cells.
+        Terms add "intercept", "coef_{name}", "serial_correlation" and, by mode number,
+        "effects_0", "effect_variance_0", "noise_scales_0" and so on. At most 32 entries of an
+        effect are traced, and 256 of another vector, evenly spread.
     ess_, r_hat_ : dict of float or ndarray
         The bulk effective sample size and rank-normalised split R-hat of each trace.
     n_iter_ : int
@@ -95,6 +135,10 @@ class BayesianTucker(SampledTucker):
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: bool = False,
+        effects: Any = None,
+        noise_modes: Any = None,
+        serial_mode: int | str | None = None,
+        coef_mode: int | str | None = None,
     ) -> None:
         self.rank = rank
         self.prior = prior
@@ -107,28 +151,64 @@ class BayesianTucker(SampledTucker):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.effects = effects
+        self.noise_modes = noise_modes
+        self.serial_mode = serial_mode
+        self.coef_mode = coef_mode
 
-    def _problem(self, data: Data, rank: Shape | None) -> Problem:
+    def _level(self, extension: Extension) -> tuple[Shape | None, str]:
+        level = extension.normal_level()
+        return level, "the unshrunk effect of the mode of units" if level else "the overall level"
+
+    def _problem(self, data: Data, extension: Extension, rank: Shape | None) -> Problem:
         check_magnitude(data)
-        rank = rank or self._choose_rank(data.values, data.missing)
-        model = gaussian_model(data.values, data.missing, rank, self.prior == "heteroscedastic")
-        return Problem(model, rank, tuple(range(len(rank))))
+        if extension.is_empty:
+            rank = rank or self._choose_rank(data.values, data.missing)
+            model = gaussian_model(data.values, data.missing, rank, self.prior)
+            return Problem(model, rank, tuple(range(len(rank))))
+        axes, level = extension.axes(first=None), extension.normal_level()
+        values, design = (
+            np.ascontiguousarray(data.values.transpose(axes)),
+            extension.design(data, axes, level),
+        )
+        build = partial(extended_gaussian_model, values, design, self.prior)
+        rank = (
+            tuple(rank[axis] for axis in axes)
+            if rank
+            else pilot_rank(build(False), self._choose_rank)
+        )
+        saturated = is_saturated(values.shape, rank, data.n_observed - extension.n_unshrunk(level))
+        return Problem(build(saturated), rank, axes)
 
     def _finish(self, data: Data) -> dict[str, int]:
         self.noise_variance_ = float(self._run.traces["noise_variance"].mean())
+        scales = term_estimates(self._terms, *self._term_keys).scales
+        self.noise_scales_ = {key: own.mean for key, own in scales.items()}
         saturated = is_saturated(data.values.shape, self.rank_, data.n_observed)
-        total = data.sum_of_squares
-        warn_of_offset(data, total / data.n_observed, self.noise_variance_, saturated)
-        self._explained = 1 - data.squared_error(self._tucker_part()) / total
-        watched = {f"eigenvalues_{mode}": r for mode, r in enumerate(self.effective_rank_)}
+        self._check_offset(data, saturated)
         # With no residual left, only the sum of the signal and noise variances is identified.
-        if not saturated:
-            watched |= {"noise_variance": 1, "tau_squared": 1, "mean_square": 1}
-        return watched | {"mean_cells": N_TRACED_CELLS}
+        watched = {"mean_cells": N_TRACED_CELLS} | ({} if saturated else {"noise_variance": 1})
+        self._explained = None
+        if self._terms.is_empty:
+            self._explained = 1 - data.squared_error(self._tucker_part()) / data.sum_of_squares
+            watched |= {f"eigenvalues_{mode}": r for mode, r in enumerate(self.effective_rank_)}
+            watched |= {} if saturated else {"tau_squared": 1, "mean_square": 1}
+        return watched
 
-    def _scores(self, data: Data) -> Array:
-        rows = data.values.reshape(len(data.values), -1)
-        return posterior_scores(rows, data.missing is None, self.components_, self.noise_variance_)
+    def _check_offset(self, data: Data, saturated: bool) -> None:
+        terms, variance = self._terms, self.noise_variance_
+        level = terms.pieces.get(LEVEL)
+        if level is not None and level.modes == tuple(terms.log_scales)[:1]:
+            return
+        if terms.log_scales:
+            data = Data.of(data.values / terms.scale(terms.units_mode), data.labels)
+            variance *= RESOLUTION / UNIT_FLOOR
+        warn_of_offset(data, data.sum_of_squares / data.n_observed, variance, saturated)
+
+    def _scorer(self) -> Scorer:
+        if self._terms.is_empty:
+            return GaussianScorer(self.components_, self.noise_variance_, least_squares=False)
+        return ExtendedScorer(self.components_, self.noise_variance_, self._terms)
 
     def _cell_log_densities(self, values: Array, cells: Array) -> Array:
         mean, variance = self._predictive_moments()

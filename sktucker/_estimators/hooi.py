@@ -1,27 +1,36 @@
 """The least-squares estimator."""
 
+from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 from numpy.random import Generator
 from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
 from sktucker._data.arguments import Seed, check_integer, check_real
-from sktucker._data.checks import Data, check_magnitude, warn_of_offset
+from sktucker._data.checks import Data, check_magnitude, check_observed, warn_of_offset
+from sktucker._data.covariates import Covariates
 from sktucker._data.layout import Training
+from sktucker._data.terms import resolve_effects
 from sktucker._estimators.base import BaseTucker
-from sktucker._scoring.gaussian import cell_log_densities, supported_scores
+from sktucker._sampling.term_names import LEVEL, effect_name
+from sktucker._scoring.gaussian import cell_log_densities
+from sktucker._scoring.scorers import CentredScorer, GaussianScorer, Scorer
+from sktucker._scoring.terms import FittedTerms, Piece
+from sktucker._tensor.additive import additive_fit, additive_rank, n_additive, split_additive
 from sktucker._tensor.best_fit import best_fit
-from sktucker._tensor.hooi import residual_variance
-from sktucker._tensor.products import Array, expand
+from sktucker._tensor.hooi import LeastSquaresFit, residual_variance
+from sktucker._tensor.products import Array, Shape, expand
 from sktucker._tensor.rank import estimate_rank
 
 
 class HOOITucker(BaseTucker):
     """Least-squares Tucker decomposition, by higher-order orthogonal iteration.
 
-    Missing cells are refilled with their fitted values between sweeps. Nothing is centred. A
-    fit that converges slowly may be at a local optimum, so a second start is then tried.
+    Missing cells are refilled with their fitted values between sweeps. Nothing is centred
+    unless ``effects`` says so. A fit that converges slowly may be at a local optimum, so a second
+    start is then tried.
 
     Parameters
     ----------
@@ -39,22 +48,32 @@ class HOOITucker(BaseTucker):
         Seeds the randomised start, which serves unfoldings with both sides over 512.
     verbose : bool, default=False
         Show a progress bar.
+    effects : "main" or list, optional
+        Additive terms to fit beside the Tucker part, with an overall level. Each is a mode, by
+        number or name, for an effect of each slice, or a tuple of modes, for one of each
+        combination. "main" is every single mode. ``[(1, 2)]`` on three modes is PCA's centring.
 
     Attributes
     ----------
     rank_ : tuple of int
         The rank fitted.
     mean_array_ : ndarray of shape (n_samples, n_1, ...)
-        The least-squares fit, built on each access.
+        The least-squares fit, with any effects, built on each access.
     core_ : ndarray of shape ``rank_``
+        With ``factors_``, the Tucker part alone.
     factors_ : list of ndarray of shape (n_k, rank_[k])
         Orthonormal columns, ordered by eigenvalue, each with its largest entry positive.
     eigenvalues_ : list of ndarray of shape (rank_[k],)
-        Each component's share of the fit's sum of squares.
+        Each component's share of the Tucker part's sum of squares.
     components_ : ndarray of shape (rank_[0], cells in a sample)
         The loadings: a sample is ``scores @ components_`` plus noise.
     noise_variance_ : float
         The residual sum of squares over the residual degrees of freedom.
+    intercept_ : float
+        The overall level, which is 0 without ``effects``.
+    effects_ : dict of ndarray
+        Each term, as it was given, to an array along its modes. "main" gives dimension names, or
+        else mode numbers.
     n_iter_ : int
         The sweeps run from the start that was kept.
     n_features_in_ : int
@@ -84,6 +103,7 @@ class HOOITucker(BaseTucker):
         tol: float = 1e-4,
         random_state: Seed = None,
         verbose: bool = False,
+        effects: Any = None,
     ) -> None:
         self.rank = rank
         self.sample_shape = sample_shape
@@ -91,6 +111,7 @@ class HOOITucker(BaseTucker):
         self.tol = tol
         self.random_state = random_state
         self.verbose = verbose
+        self.effects = effects
 
     @property
     def mean_array_(self) -> Array:  # type: ignore[override]
@@ -99,32 +120,28 @@ class HOOITucker(BaseTucker):
         return self._mean()
 
     def _mean(self) -> Array:
-        return expand(self.core_, self.factors_)
+        mean = expand(self.core_, self.factors_)
+        if self._terms.pieces:
+            mean += self._terms.additive()
+        return mean
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_integer(self.max_iter, "max_iter", minimum=1)
         check_real(self.tol, "tol")
 
-    def _fit(self, training: Training, rng: Generator) -> str | None:
+    def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> str | None:
         data = training.dense()
+        check_observed(data, None)
         check_magnitude(data)
-        rank = self._given_rank() or estimate_rank(data.values, data.missing)
+        effects = resolve_effects(self.effects, data.values.shape, data.labels.names)
         with tqdm(unit="sweep", disable=not self.verbose) as bar:
-            fit = best_fit(
-                data.values,
-                data.missing,
-                rank,
-                rng,
-                max_iter=self.max_iter,
-                tol=self.tol,
-                total=data.sum_of_squares if data.missing is None else None,
-                on_sweep=bar.update,
-            )
+            options = {"max_iter": self.max_iter, "tol": self.tol, "on_sweep": bar.update}
+            if effects is None:
+                fit = self._fit_alone(data, rng, options)
+            else:
+                fit = self._fit_with_effects(data, effects, rng, options)
         self._set_decomposition(fit.tucker)
-        self.noise_variance_ = residual_variance(fit, data.n_observed)
-        warn_of_offset(data, data.sum_of_squares / data.n_observed, self.noise_variance_, False)
-        self._explained = 1 - fit.residual / data.sum_of_squares
         self.n_iter_ = fit.n_iter
         if fit.converged:
             return None
@@ -133,9 +150,36 @@ class HOOITucker(BaseTucker):
             "tol, or lower the rank."
         )
 
-    def _scores(self, data: Data) -> Array:
-        rows = data.values.reshape(len(data.values), -1)
-        return supported_scores(rows, data.missing is None, self.components_, self.noise_variance_)
+    def _fit_alone(self, data: Data, rng: Generator, options: dict[str, Any]) -> LeastSquaresFit:
+        rank = self._given_rank() or estimate_rank(data.values, data.missing)
+        total = data.sum_of_squares if data.missing is None else None
+        fit = best_fit(data.values, data.missing, rank, rng, total=total, **options)
+        self.noise_variance_ = residual_variance(fit, data.n_observed)
+        warn_of_offset(data, data.sum_of_squares / data.n_observed, self.noise_variance_, False)
+        self._explained = 1 - fit.residual / data.sum_of_squares
+        self._set_terms(FittedTerms.none(data.values.shape), {}, {})
+        return fit
+
+    def _fit_with_effects(
+        self, data: Data, effects: dict[Hashable, Shape], rng: Generator, options: dict[str, Any]
+    ) -> LeastSquaresFit:
+        shape, terms = data.values.shape, list(effects.values())
+        rank = self._given_rank() or additive_rank(data.values, data.missing, terms)
+        fit, additive = additive_fit(data.values, data.missing, terms, rank, rng, **options)
+        if not fit.tucker.core.any():
+            raise ValueError("The effects explain X exactly, so there is nothing to decompose.")
+        self.noise_variance_ = residual_variance(fit, data.n_observed, n_additive(shape, terms))
+        self._explained, pieces = None, {}
+        for modes, part in split_additive(additive, terms).items():
+            piece = Piece(modes, part, np.zeros(part.shape), variance=float(np.mean(part**2)))
+            pieces[effect_name(modes) if modes else LEVEL] = piece
+        self._set_terms(FittedTerms.none(shape)._replace(pieces=pieces), effects, {})
+        return fit
+
+    def _scorer(self) -> Scorer:
+        if self._terms.pieces:
+            return CentredScorer(self.components_, self.noise_variance_, self._terms)
+        return GaussianScorer(self.components_, self.noise_variance_, least_squares=True)
 
     def _cell_log_densities(self, values: Array, cells: Array) -> Array:
         return cell_log_densities(values[cells], self.mean_array_[cells], self.noise_variance_)

@@ -2,6 +2,7 @@
 
 from sktucker._data.layout import Layout
 from sktucker._estimators.base import BaseTucker
+from sktucker._estimators.term_attributes import TermEstimates, term_estimates
 from sktucker._tensor.products import Array
 
 
@@ -32,3 +33,8 @@ def variable_mode_of(fitted: BaseTucker) -> int | None:
 def cell_log_densities(fitted: BaseTucker, values: Array, cells: Array) -> Array:
     """Return the log predictive density of a training-shaped array at the marked cells."""
     return fitted._cell_log_densities(values, cells)
+
+
+def estimates_of(fitted: BaseTucker) -> TermEstimates:
+    """Return the effects, coefficients and noise scales, with their uncertainty."""
+    return term_estimates(fitted._terms, *fitted._term_keys)

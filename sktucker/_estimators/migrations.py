@@ -15,6 +15,30 @@ def _from_format_1(state: State) -> None:
         _layout_from_format_1(state)
     if "_run" in state:
         _run_from_format_1(state)
+    _terms_from_format_1(state)
+
+
+def _terms_from_format_1(state: State) -> None:
+    """Turn every term off."""
+    arguments: State = {"effects": None}
+    fitted: State = {"intercept_": 0.0, "effects_": {}, "_term_keys": ({}, {})}
+    if "n_draws" in state:
+        arguments |= {"serial_mode": None, "coef_mode": None}
+        fitted |= {"coef_": {}, "coef_std_": {}, "serial_correlation_": 0.0}
+        fitted["_bridged"] = np.empty(0, np.int64)
+        if "variable_mode" not in state:
+            arguments["noise_modes"], fitted["noise_scales_"] = None, {}
+    state |= arguments
+    if "_layout" in state:
+        state |= fitted
+        state["_terms"] = {
+            "shape": state["_layout"]["shape"],
+            "pieces": {},
+            "covariates": ({}, {}),
+            "log_scales": {},
+            "serial": (None, 0.0, np.empty(0), None),
+            "constant": np.empty(0, np.int64),
+        }
 
 
 def _run_from_format_1(state: State) -> None:
@@ -41,6 +65,7 @@ def _chain_from_format_1(old: State, scale_free: bool) -> State:
     tucker = {
         key: old[key] for key in ("core", "factors", "shares", "tau_squared", "noise_variance")
     }
+    tucker["concentrations"] = np.ones(len(old["factors"]))
     if scale_free:
         return {"tucker": tucker, "latent": old["latent"], "total": old["sum_of_squares"]}
     return {"tucker": tucker, "missing": np.empty(0) if old["latent"] is None else old["latent"]}

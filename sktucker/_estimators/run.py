@@ -55,4 +55,5 @@ def to_data_order(summary: dict[str, Moments], traces: dict[str, Array], axes: S
     mean, back = summary["mean"], np.argsort(axes)
     mean.mean = np.ascontiguousarray(mean.mean.transpose(back))
     mean.spread = np.ascontiguousarray(mean.spread.transpose(back))
-    traces |= {f"eigenvalues_{axis}": traces[f"eigenvalues_{k}"] for k, axis in enumerate(axes)}
+    for name in (name for name in ("eigenvalues", "concentration") if f"{name}_0" in traces):
+        traces |= {f"{name}_{axis}": traces[f"{name}_{k}"] for k, axis in enumerate(axes)}

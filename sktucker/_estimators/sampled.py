@@ -16,14 +16,17 @@ from sktucker._data.arguments import (
     check_level,
     check_n_jobs,
 )
-from sktucker._data.checks import Data, fingerprint
+from sktucker._data.checks import Data, check_observed, fingerprint
+from sktucker._data.covariates import Covariates
 from sktucker._data.layout import Training
-from sktucker._estimators.base import BaseTucker
+from sktucker._estimators.extension import Extension
 from sktucker._estimators.run import Run, to_data_order
+from sktucker._estimators.with_covariates import TuckerWithCovariates
 from sktucker._sampling.runner.chains import Chain, Schedule, run_chains
 from sktucker._sampling.runner.diagnostics import effective_rank, ess_and_r_hat, worst_quantity
 from sktucker._sampling.runner.model import Model
 from sktucker._sampling.runner.threads import one_blas_thread
+from sktucker._sampling.term_names import CORRELATION, coef_name, scales_name
 from sktucker._tensor.hooi import hooi
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape
@@ -38,7 +41,7 @@ class Problem(NamedTuple):
     axes: Shape
 
 
-class SampledTucker(BaseTucker):
+class SampledTucker(TuckerWithCovariates):
     """A Tucker decomposition fitted by Markov chain Monte Carlo."""
 
     prior: str
@@ -89,7 +92,8 @@ class SampledTucker(BaseTucker):
     def predictive_interval(self, level: float = 0.9) -> tuple[Array, Array]:
         """Return a central interval for a fresh observation of each training cell, missing or not.
 
-        It is the normal interval with variance ``mean_array_std_ ** 2 + noise_variance_``.
+        It is the normal interval with variance ``mean_array_std_ ** 2`` plus the cell's noise
+        variance. Under ``serial_mode``, that of a missing cell is given its observed neighbours.
         ScaleFreeTucker maps both ends to values seen in the variable, and both are included.
 
         Parameters
@@ -109,12 +113,19 @@ class SampledTucker(BaseTucker):
         return np.minimum(low, high), np.maximum(low, high)
 
     @abstractmethod
-    def _problem(self, data: Data, rank: Shape | None) -> Problem:
+    def _problem(self, data: Data, extension: Extension, rank: Shape | None) -> Problem:
         """Set up the model, choosing the rank if none is given."""
 
     @abstractmethod
     def _finish(self, data: Data) -> dict[str, int]:
         """Set the model's own attributes. Return how many entries of each trace must converge."""
+
+    @abstractmethod
+    def _level(self, extension: Extension) -> tuple[Shape | None, str]:
+        """Return the modes of the unshrunk level, if there is one, and what to call it."""
+
+    def _resolve_variable_mode(self) -> int | None:
+        return None
 
     def _settings(self) -> dict[str, Any]:
         """Return what must stay the same for chains to continue."""
@@ -123,7 +134,7 @@ class SampledTucker(BaseTucker):
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        check_choice(self.prior, "prior", ("heteroscedastic", "homoscedastic"))
+        check_choice(self.prior, "prior", ("heteroscedastic", "homoscedastic", "adaptive"))
         check_integer(self.n_draws, "n_draws", minimum=1)
         check_integer(self.n_warmup, "n_warmup", minimum=0)
         check_integer(self.thin, "thin", minimum=1)
@@ -131,16 +142,24 @@ class SampledTucker(BaseTucker):
         check_flag(self.warm_start, "warm_start")
         check_n_jobs(self.n_jobs)
 
-    def _fit(self, training: Training, rng: Generator) -> str | None:
+    def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> str | None:
+        self._variable_mode = self._resolve_variable_mode()
+        extension = Extension.read(self.get_params(deep=False), self._layout, covariates)
         data, earlier = training.dense(), getattr(self, "_run", None) if self.warm_start else None
-        identity = {"X": fingerprint(data.values), "shape": data.values.shape, **self._settings()}
+        check_observed(data, extension.may_be_empty(self._variable_mode))
+        identity = {"X": fingerprint(data.values), "shape": data.values.shape}
+        identity |= self._settings() | extension.identity()
         if earlier is not None:
             earlier.check_identity(identity)
+        extension = extension.checked(data, *self._level(extension))
         with one_blas_thread():
-            problem = self._problem(data, self._given_rank() if earlier is None else self.rank_)
+            rank = self._given_rank() if earlier is None else self.rank_
+            problem = self._problem(data, extension, rank)
             self._run = self._sample(problem, identity, earlier, rng)
+            self._set_extension(data, extension, problem.axes)
             self._set_posterior(problem)
-        return self._complaint(self._finish(data))
+        self._terms = self._terms.without_samples()
+        return self._complaint(self._finish(data) | self._watched_terms())
 
     def _sample(
         self, problem: Problem, identity: dict[str, Any], earlier: Run | None, rng: Generator
@@ -162,8 +181,35 @@ class SampledTucker(BaseTucker):
         return run
 
     def _choose_rank(self, values: Array, missing: Array | None) -> Shape:
-        choose = generous_rank if self.prior == "heteroscedastic" else estimate_rank
+        choose = estimate_rank if self.prior == "homoscedastic" else generous_rank
         return choose(values, missing)
+
+    def _set_extension(self, data: Data, extension: Extension, axes: Shape) -> None:
+        """Set the terms' attributes."""
+        terms = extension.fitted(self._run, axes, self._level(extension)[0])
+        estimates = self._set_terms(terms, extension.effects or {}, extension.noise_modes)
+        coefficients = estimates.coefficients.items()
+        self.coef_ = {
+            name: own.mean if own.modes else float(own.mean) for name, own in coefficients
+        }
+        self.coef_std_ = {
+            name: own.sd if own.modes else float(own.sd) for name, own in coefficients
+        }
+        self.serial_correlation_ = terms.correlation
+        # The missing cells that follow their neighbours, in the order that the chains hold them.
+        self._bridged = np.empty(0, np.int64)
+        if terms.serial_mode is not None:
+            cells = np.nonzero(extension.unseen(data).transpose(axes))
+            self._bridged = np.ravel_multi_index([cells[k] for k in np.argsort(axes)], terms.shape)
+
+    def _watched_terms(self) -> dict[str, int]:
+        """Effects trade with the Tucker part, so only their sum, in the cells, is watched."""
+        names = [
+            *map(coef_name, self.coef_),
+            *map(scales_name, self._terms.log_scales),
+            CORRELATION,
+        ]
+        return {name: np.size(self.ess_[name]) for name in names if name in self.ess_}
 
     def _set_posterior(self, problem: Problem) -> None:
         """Set the Tucker form of the posterior mean, and the diagnostics."""
@@ -179,14 +225,20 @@ class SampledTucker(BaseTucker):
         self.n_iter_ = run.n_sweeps
 
     def _mean(self) -> Array:
-        return self._run.summary["mean"].mean.copy()
+        return self._with_levels(self._run.summary["mean"].mean.copy())
+
+    def _with_levels(self, mean: Array) -> Array:
+        """Add, in place, whatever the draws were aligned on."""
+        return mean
 
     def _mean_variance(self) -> Array:
         return self._run.summary["mean"].variance()
 
     def _tucker_part(self) -> Array:
-        """Return the posterior mean of the Tucker array, which must not be changed."""
-        return self._run.summary["mean"].mean
+        """Return the Tucker array, before units and scales. It must not be changed."""
+        terms, summary = self._terms, self._run.summary
+        mean = self._mean() if "levels" in summary else summary["mean"].mean
+        return mean if terms.is_empty else np.asarray((mean - terms.additive()) / terms.sizes())
 
     def _complaint(self, watched: dict[str, int]) -> str | None:
         worst = worst_quantity(self.ess_, self.r_hat_, watched)
@@ -198,9 +250,19 @@ class SampledTucker(BaseTucker):
             "apart, they have found different fits: try another rank."
         )
 
+    def _predictive_mean(self) -> Array:
+        mean = self._run.summary["mean"].mean.copy()
+        if len(self._bridged):
+            mean.put(self._bridged, self._run.summary["predictions"].mean[0])
+        return self._with_levels(mean)
+
     def _predictive_moments(self) -> tuple[Array, Array]:
         """Return the mean and the variance of a fresh observation of each training cell."""
-        return self._mean(), self._mean_variance() + self.noise_variance_
+        variance = self._mean_variance() + self.noise_variance_ * self._terms.sizes() ** 2
+        if len(self._bridged):
+            predictions = self._run.summary["predictions"]
+            variance.put(self._bridged, predictions.variance()[0] + predictions.mean[1])
+        return self._predictive_mean(), variance
 
     def _fitted_arrays(self) -> dict[str, Array]:
         return {**super()._fitted_arrays(), "mean_array_std": np.sqrt(self._mean_variance())}

@@ -13,6 +13,7 @@ from sktucker._estimators.migrations import MIGRATIONS
 from sktucker._estimators.run import Run
 from sktucker._sampling.runner.moments import Moments
 from sktucker._scoring.margins import Margins
+from sktucker._scoring.terms import FittedTerms, Piece
 
 State = dict[str, Any]
 
@@ -92,9 +93,32 @@ def _open_margins(saved: tuple[Any, ...]) -> Margins:
     return Margins(*saved)
 
 
+def _save_terms(terms: FittedTerms) -> State:
+    pieces = {
+        name: (p.modes, p.mean, p.sd, p.covariate, p.variance) for name, p in terms.pieces.items()
+    }
+    return {
+        "shape": terms.shape,
+        "pieces": pieces,
+        "covariates": (terms.covariates, terms.averages),
+        "log_scales": terms.log_scales,
+        "serial": (terms.serial_mode, terms.correlation, terms.gaps, terms.step),
+        "constant": terms.constant,
+    }
+
+
+def _open_terms(saved: State) -> FittedTerms:
+    pieces = {name: Piece(*own) for name, own in saved["pieces"].items()}
+    covariates, averages = saved["covariates"]
+    mode, correlation, gaps, step = saved["serial"]
+    noise = saved["log_scales"], mode, correlation, gaps, step
+    return FittedTerms(saved["shape"], pieces, covariates, averages, *noise, saved["constant"])
+
+
 # The attributes that hold a private class: how each is saved, and how it is opened.
 _CODECS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "_layout": (_save_layout, _open_layout),
     "_run": (_save_run, _open_run),
+    "_terms": (_save_terms, _open_terms),
     "_margins": (_save_margins, _open_margins),
 }

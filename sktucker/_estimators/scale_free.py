@@ -7,18 +7,23 @@ import numpy as np
 from sktucker._data.arguments import Seed, resolve_mode
 from sktucker._data.checks import Data
 from sktucker._data.layout import warn_of_unlike_columns
+from sktucker._estimators.extension import Extension
 from sktucker._estimators.sampled import Problem, SampledTucker
 from sktucker._sampling.latent.ordering import normal_scores, order_cells
 from sktucker._sampling.latent.variables import Cuts
-from sktucker._sampling.models.rank import rank_model
+from sktucker._sampling.models.extended_rank import extended_rank_model
+from sktucker._sampling.models.pilot import pilot_rank
+from sktucker._sampling.models.rank import RankModel, rank_model
 from sktucker._sampling.models.traced_cells import N_TRACED_CELLS
+from sktucker._scoring.extended import ExtendedScorer
 from sktucker._scoring.margins import (
     by_variable,
     latent_intervals,
     tabulate,
     to_data_scale,
 )
-from sktucker._scoring.ordinal import interval_terms, posterior_modes
+from sktucker._scoring.ordinal import interval_terms
+from sktucker._scoring.scorers import OrdinalScorer, Scorer
 from sktucker._tensor.products import Array, Shape
 
 
@@ -39,6 +44,8 @@ class ScaleFreeTucker(SampledTucker):
     prior, sample_shape, n_draws, n_warmup, thin, n_chains, warm_start, n_jobs, random_state, \
 verbose
         As for `BayesianTucker`.
+    effects, serial_mode, coef_mode
+        As for `BayesianTucker`, on the latent scale.
 
     Attributes
     ----------
@@ -48,7 +55,10 @@ verbose
     mean_array_std_ : ndarray of shape (n_samples, n_1, ...)
         Its posterior standard deviation, after aligning the draws on each variable's mean.
     noise_variance_ : float
-        Always 1.
+        Always 1. Under ``serial_mode``, that is the marginal variance.
+    intercept_, effects_, coef_, coef_std_, serial_correlation_
+        As for `BayesianTucker`, on the latent scale. No order shows a level, so ``intercept_``
+        and any effect of the variable mode alone are 0.
     trace_, ess_, r_hat_ : dict
         As for `BayesianTucker`, without "noise_variance". "mean_square" and "mean_cells" are
         taken about each variable's mean: the first is the square of the latent scale.
@@ -84,6 +94,9 @@ n_features_in_, feature_names_in_
         n_jobs: int | None = None,
         random_state: Seed = None,
         verbose: bool = False,
+        effects: Any = None,
+        serial_mode: int | str | None = None,
+        coef_mode: int | str | None = None,
     ) -> None:
         self.rank = rank
         self.variable_mode = variable_mode
@@ -97,6 +110,9 @@ n_features_in_, feature_names_in_
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.effects = effects
+        self.serial_mode = serial_mode
+        self.coef_mode = coef_mode
 
     def _resolve_variable_mode(self) -> int | None:
         if self.variable_mode is None:
@@ -107,12 +123,34 @@ n_features_in_, feature_names_in_
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "variable_mode": self._resolve_variable_mode()}
 
-    def _problem(self, data: Data, rank: Shape | None) -> Problem:
-        mode = self._variable_mode = self._resolve_variable_mode()
+    def _level(self, extension: Extension) -> tuple[Shape | None, str]:
+        additive = extension.effects is not None or extension.covariates
+        level = () if self._variable_mode is None else (self._variable_mode,)
+        return level if additive else None, "the variables' levels, which no order shows"
+
+    def _problem(self, data: Data, extension: Extension, rank: Shape | None) -> Problem:
+        mode, modes = self._variable_mode, tuple(range(data.values.ndim))
         warn_of_unlike_columns(self._layout, mode)
-        # The chains hold the variables first, so that each is one stretch of memory.
-        axes = tuple(sorted(range(data.values.ndim), key=lambda axis: axis != mode))
-        shape = tuple(data.values.shape[axis] for axis in axes)
+        axes = modes if extension.is_empty else extension.axes(first=mode)
+        # The plain model holds the variables first, so that each is one stretch of memory.
+        plain_axes = tuple(sorted(axes, key=lambda axis: axis != mode))
+        plain = self._plain_model(data, plain_axes)
+        if extension.is_empty:
+            rank = tuple(rank[axis] for axis in plain_axes) if rank else self._plain_rank(plain)
+            return Problem(plain, rank, plain_axes)
+        design = extension.design(data, axes, self._level(extension)[0])
+        model = extended_rank_model(plain, design, None if mode is None else axes.index(mode))
+        rank = tuple(rank[axis] for axis in axes) if rank else pilot_rank(model, self._choose_rank)
+        return Problem(model, rank, axes)
+
+    def _plain_rank(self, model: RankModel) -> Shape:
+        scores = normal_scores(model.ordering).reshape(model.shape)
+        missing = np.isnan(scores)
+        return self._choose_rank(scores, missing if missing.any() else None)
+
+    def _plain_model(self, data: Data, axes: Shape) -> RankModel:
+        """Order each variable's cells, and keep the margins' bins."""
+        mode, shape = self._variable_mode, tuple(data.values.shape[axis] for axis in axes)
         values = data.values.transpose(axes).reshape(1 if mode is None else shape[0], -1)
         ordering = order_cells(values)
         margins, top_levels = tabulate(values, ordering)
@@ -124,24 +162,12 @@ n_features_in_, feature_names_in_
                 "order to fit. Check variable_mode."
             )
         self._margins = margins
-        if rank is None:
-            scores = normal_scores(ordering).reshape(shape)
-            rank = self._choose_rank(scores, None if data.missing is None else np.isnan(scores))
-        else:
-            rank = tuple(rank[axis] for axis in axes)
-        cuts = Cuts(variables, top_levels[inner])
-        return Problem(
-            rank_model(shape, ordering, cuts, self.prior == "heteroscedastic"), rank, axes
-        )
+        return rank_model(shape, ordering, Cuts(variables, top_levels[inner]), self.prior)
 
-    def _mean(self) -> Array:
-        # The draws were aligned on each variable's level, which is put back here.
-        mean, levels = super()._mean(), self._run.summary["levels"].mean
+    def _with_levels(self, mean: Array) -> Array:
+        levels = self._run.summary["levels"].mean
         np.moveaxis(by_variable(mean, self._variable_mode), 0, -1)[...] += levels
         return mean
-
-    def _tucker_part(self) -> Array:
-        return self._mean()
 
     def _finish(self, data: Data) -> dict[str, int]:
         self.noise_variance_, summary = 1.0, self._run.summary
@@ -159,15 +185,12 @@ n_features_in_, feature_names_in_
                 "or put the variables in another mode."
             )
 
-    def _posterior_modes(self, data: Data, scoring: bool) -> tuple[Array, Array]:
-        margins, mode = self._margins, self._variable_mode
-        return posterior_modes(data.values, self.components_, margins, mode, scoring=scoring)
-
-    def _scores(self, data: Data) -> Array:
-        return self._posterior_modes(data, scoring=False)[0]
-
-    def _log_densities(self, data: Data) -> Array:
-        return self._posterior_modes(data, scoring=True)[1]
+    def _scorer(self) -> Scorer:
+        if self._terms.is_empty:
+            return OrdinalScorer(self.components_, self._margins, self._variable_mode)
+        return ExtendedScorer(
+            self.components_, 1.0, self._terms, self._margins, self._variable_mode
+        )
 
     def _to_data_scale(self, mean: Array) -> Array:
         return to_data_scale(self._margins, mean, self._variable_mode)

@@ -95,10 +95,10 @@ def _residual(array: Array, missing: Array | None, tucker: Tucker, total: float)
     return refill(array, missing, tucker)
 
 
-def residual_variance(fit: LeastSquaresFit, n_observed: int) -> float:
+def residual_variance(fit: LeastSquaresFit, n_observed: int, n_others: int = 0) -> float:
     """Return the residual over its degrees of freedom. An exact fit gets a tiny positive value."""
     core, factors = fit.tucker
-    freedom = n_observed - n_parameters(tuple(map(len, factors)), core.shape)
+    freedom = n_observed - n_others - n_parameters(tuple(map(len, factors)), core.shape)
     return max(fit.residual / max(freedom, 1), RESOLUTION * sum_of_squares(core) / n_observed)
 
 

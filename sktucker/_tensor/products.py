@@ -44,12 +44,13 @@ def mode_product(array: Array, matrix: Array, mode: int) -> Array:
     return product.reshape(*shape[:mode], len(matrix), *shape[mode + 1 :])
 
 
-def thin_product(tall: Array, matrix: Array) -> Array:
+def thin_product(tall: Array, matrix: Array, out: Array | None = None) -> Array:
     """Multiply in runs of rows, small enough that BLAS need not repack them: twice as fast."""
     step = _SMALL_PRODUCT // matrix.size
     if not 64 <= step < len(tall):
-        return tall @ matrix
-    product, whole = np.empty((len(tall), matrix.shape[1])), len(tall) - len(tall) % step
+        return np.matmul(tall, matrix, out=out)
+    product = np.empty((len(tall), matrix.shape[1])) if out is None else out
+    whole = len(tall) - len(tall) % step
     runs = tall[:whole].reshape(-1, step, len(matrix))
     np.matmul(runs, matrix, out=product[:whole].reshape(len(runs), step, -1))
     np.matmul(tall[whole:], matrix, out=product[whole:])

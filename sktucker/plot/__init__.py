@@ -1,6 +1,7 @@
 """Pictures of a fit. Each function draws on matplotlib axes and returns them."""
 
 from sktucker.plot._checks import plot_eigenvalues, plot_fit, plot_trace
+from sktucker.plot._effects import plot_effects
 from sktucker.plot._factors import plot_factors
 
-__all__ = ["plot_eigenvalues", "plot_factors", "plot_fit", "plot_trace"]
+__all__ = ["plot_effects", "plot_eigenvalues", "plot_factors", "plot_fit", "plot_trace"]

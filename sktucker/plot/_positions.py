@@ -25,7 +25,7 @@ _THINGS = """
 _YEARS = range(1800, 2200)
 
 
-def is_sequence(index: Packed | None, name: str, factor: Array) -> bool:
+def is_sequence(index: Packed | None, name: str, factor: Array | None) -> bool:
     """Tell whether a line through the labels means anything."""
     if index is None or "ordered" in index:
         return index is not None and bool(index["ordered"])
@@ -44,7 +44,8 @@ def is_sequence(index: Packed | None, name: str, factor: Array) -> bool:
         return True
     if words.intersection(_THINGS.split()):
         return False
-    return all(n in _YEARS for n in numbers) or _is_smooth(factor[np.argsort(numbers), :3])
+    smooth = factor is not None and _is_smooth(factor[np.argsort(numbers), :3])
+    return smooth or all(n in _YEARS for n in numbers)
 
 
 def _is_smooth(columns: Array) -> bool:
@@ -85,6 +86,13 @@ def lay_out(ax: Any, index: Packed | None, size: int) -> tuple[Array, Array, str
     texts = shortened(label_texts(items))
     set_label_ticks(ax, numbers, [texts[i] for i in order], every_one=kind == "names")
     return numbers, order, None
+
+
+def even_ticks(ax: Any, texts: list[str]) -> None:
+    """Name the positions 0, 1, ... along the x axis."""
+    from sktucker.plot._ticks import set_label_ticks
+
+    set_label_ticks(ax, np.arange(float(len(texts))), shortened(texts), every_one=True)
 
 
 def _kind_and_numbers(index: Packed, items: list[Any]) -> tuple[str, Array]:

@@ -151,3 +151,11 @@ def test_least_squares_shrinks_partly_observed_samples_alone():
 def test_the_automatic_rank_is_the_same_for_every_seed():
     X = tl.datasets.load_IL2data().tensor
     assert len({HOOITucker(random_state=seed).fit(X).rank_ for seed in range(3)}) == 1
+
+
+def test_the_adaptive_prior_learns_which_modes_have_spare_components():
+    X = make_tucker((30, 25, 20), 6, psi=5000, random_state=0)[0]
+    model = ScaleFreeTucker((6, 6, 14), prior="adaptive", n_draws=100, n_warmup=100, random_state=0)
+    model.fit(X)
+    medians = [np.median(model.trace_[f"concentration_{mode}"]) for mode in (0, 2)]
+    assert medians[1] < 1 < medians[0]

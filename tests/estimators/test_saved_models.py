@@ -44,13 +44,15 @@ def test_the_current_format_has_a_fixture_of_each_estimator():
     current = [
         path.stem for path in FIXTURES if path.parent.name == f"format_{_saved.FORMAT_VERSION}"
     ]
-    assert current == sorted(MAKERS)
+    assert set(current) == {name + suffix for name in MAKERS for suffix in ("", "_with_terms")}
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_saved_model_opens_whole(path):
     saved = pickle.loads(path.read_bytes())
-    model, X = saved["model"], saved["X"]
+    model, X, options = saved["model"], saved["X"], saved.get("options", {})
+    assert set(model.effects_) == set() or "terms" in path.stem
+    assert clone(model).get_params() == model.get_params()
     assert_allclose(model.score_samples(X), saved["score_samples"], rtol=1e-7)
     assert_allclose(model.transform(X), saved["transform"], atol=1e-7)
     assert_allclose(model.to_xarray()["reconstruction"], saved["reconstruct"], atol=1e-9)
@@ -58,10 +60,13 @@ def test_a_saved_model_opens_whole(path):
     if hasattr(model, "trace_"):
         assert_allclose(model.predictive_interval(), saved["predictive_interval"], atol=1e-9)
         earlier, sd = model.trace_["mean_cells"], model.mean_array_std_
-        assert model.set_params(warm_start=True).fit(X).trace_["mean_square"].shape == (2, 40)
+        assert model.set_params(warm_start=True).fit(X, **options).trace_["mean_square"].shape == (
+            2,
+            40,
+        )
         assert_allclose(model.trace_["mean_cells"][:, :20], earlier)
         # The chains go on from where they were, and the earlier draws keep their weight.
-        whole = clone(model).set_params(n_draws=40).fit(X)
+        whole = clone(model).set_params(n_draws=40).fit(X, **options)
         assert np.abs(model.mean_array_ - whole.mean_array_).mean() < sd.mean() / 2
         assert_allclose(model.mean_array_std_.mean(), whole.mean_array_std_.mean(), rtol=0.2)
 

@@ -4,8 +4,13 @@ from functools import reduce
 
 import numpy as np
 import tensorly as tl
+from scipy import stats
 
+from sktucker._sampling.tucker.concentrations import LEAST, LOG_SD
 from sktucker._sampling.tucker.state import State
+
+# A correct sampler exceeds this about once in 100,000 statistics.
+MAX_Z = 4.4
 
 
 def uniform_frame(size, rank, rng):
@@ -27,11 +32,32 @@ def mean_of(state):
 
 def draw_from_prior(shape, rank, prior, rng):
     """Return a state and a complete array. An improper noise prior stands for unit noise."""
-    shares = [rng.dirichlet(np.ones(r)) if prior.heteroscedastic else np.ones(r) / r for r in rank]
+    concentrations = np.ones(len(rank))
+    if prior.adaptive:
+        logs = stats.truncnorm.ppf(
+            rng.random(len(rank)), np.log(LEAST) / LOG_SD, np.inf, scale=LOG_SD
+        )
+        concentrations = np.exp(logs)
+    shares = [
+        rng.dirichlet(np.full(r, alpha)) if prior.heteroscedastic else np.ones(r) / r
+        for r, alpha in zip(rank, concentrations, strict=True)
+    ]
     noise = prior.noise_scale / rng.gamma(prior.noise_shape) if prior.noise_shape else 1.0
     factors = [uniform_frame(n, r, rng) for n, r in zip(shape, rank, strict=True)]
     tau_squared = prior.tau_scale / rng.gamma(prior.tau_shape)
-    state = State(None, factors, np.concatenate(shares), tau_squared, noise)
+    state = State(None, factors, np.concatenate(shares), tau_squared, noise, concentrations)
     state.core = np.sqrt(noise * prior_variances(state)) * rng.standard_normal(rank)
     array = mean_of(state) + np.sqrt(noise) * rng.standard_normal(shape)
     return state, array
+
+
+def assert_same_means(before, after, moving):
+    changes = {
+        name: np.array([b[name] - a[name] for a, b in zip(before, after, strict=True)])
+        for name in before[0]
+    }
+    z = {n: d.mean() / d.std() * np.sqrt(len(d)) for n, d in changes.items() if d.std() > 1e-12}
+    assert {name: round(v, 1) for name, v in z.items() if not abs(v) < MAX_Z} == {}
+    # Standing still would keep every mean too.
+    for name in moving:
+        assert changes[name].std() > 0.3 * np.std([values[name] for values in before]), name

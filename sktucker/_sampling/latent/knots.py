@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._sampling.compiled import routine
+from sktucker._sampling.vectors import inner
 from sktucker._tensor.products import Array
 
 _MAX_NEWTON_STEPS = 100
@@ -27,25 +28,11 @@ def draw_shifts(
     for _ in range(n_passes):
         for k in range(n_knots):
             slope = gradient[k] - diagonal[k] * shifts[k]
-            under, over, n_under, n_over = inf, inf, 0.0, 0.0
             if k > 0:
                 slope -= coupling[k - 1] * shifts[k - 1]
-                under, n_under = widths[k - 1] + shifts[k] - shifts[k - 1], powers[k - 1]
             if k < n_knots - 1:
                 slope -= coupling[k] * shifts[k + 1]
-                over, n_over = widths[k] + shifts[k + 1] - shifts[k], powers[k]
-            # Steps of about twice the knot's conditional standard deviation.
-            forth = (diagonal[k] + n_under / under**2 + n_over / over**2) / 4
-            step = rng.standard_normal() / sqrt(forth)
-            if -under < step < over:
-                back = (
-                    diagonal[k] + n_under / (under + step) ** 2 + n_over / (over - step) ** 2
-                ) / 4
-                jacobian = n_under * log1p(step / under) + n_over * log1p(-step / over)
-                proposal = (log(back / forth) - (back - forth) * step**2) / 2
-                gain = step * (slope - diagonal[k] * step / 2) + jacobian + proposal
-                if gain > -rng.standard_exponential():
-                    shifts[k] += step
+            shifts[k] += _step(k, shifts, widths, powers, slope, diagonal[k], rng)
     slope = precision = 0.0
     for k in range(n_knots):
         row = diagonal[k] + coupling[k] + (coupling[k - 1] if k > 0 else 0.0)
@@ -55,6 +42,54 @@ def draw_shifts(
     for k in range(n_knots):
         shifts[k] += common
     return shifts
+
+
+@routine
+def draw_coupled_shifts(
+    widths: Array, powers: Array, gradient: Array, precision: Array, n_passes: int, rng: Generator
+) -> Array:
+    """Do as `draw_shifts` does, for a full precision matrix."""
+    shifts = np.zeros(len(gradient))
+    for _ in range(n_passes):
+        for k in range(len(shifts)):
+            slope = gradient[k] - inner(precision[k], shifts)
+            shifts[k] += _step(k, shifts, widths, powers, slope, precision[k, k], rng)
+    slope = total = 0.0
+    for k in range(len(shifts)):
+        slope += gradient[k] - inner(precision[k], shifts)
+        total += precision[k].sum()
+    common = slope / total + rng.standard_normal() / sqrt(total)
+    for k in range(len(shifts)):
+        shifts[k] += common
+    return shifts
+
+
+@routine
+def _step(
+    k: int,
+    shifts: Array,
+    widths: Array,
+    powers: Array,
+    slope: float,
+    curvature: float,
+    rng: Generator,
+) -> float:
+    """Return one knot's Metropolis step, which is zero if it is refused."""
+    under, over, n_under, n_over = inf, inf, 0.0, 0.0
+    if k > 0:
+        under, n_under = widths[k - 1] + shifts[k] - shifts[k - 1], powers[k - 1]
+    if k < len(shifts) - 1:
+        over, n_over = widths[k] + shifts[k + 1] - shifts[k], powers[k]
+    # Steps of about twice the knot's conditional standard deviation.
+    forth = (curvature + n_under / under**2 + n_over / over**2) / 4
+    step = rng.standard_normal() / sqrt(forth)
+    if not -under < step < over:
+        return 0.0
+    back = (curvature + n_under / (under + step) ** 2 + n_over / (over - step) ** 2) / 4
+    jacobian = n_under * log1p(step / under) + n_over * log1p(-step / over)
+    proposal = (log(back / forth) - (back - forth) * step**2) / 2
+    gain = step * (slope - curvature * step / 2) + jacobian + proposal
+    return step if gain > -rng.standard_exponential() else 0.0
 
 
 @routine

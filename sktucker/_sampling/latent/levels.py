@@ -14,7 +14,7 @@ def draw_levels(latent: Array, mean: Array, cells: Array, edges: Array, rng: Gen
     """Draw each cell from N(mean, 1) between the levels next to it, and missing cells freely."""
     low = -inf
     for level in range(len(edges) - 1):
-        high, top = _ceiling(latent, cells, edges, level), low
+        high, top = ceiling(latent, cells, edges, level), low
         for position in range(edges[level], edges[level + 1]):
             cell = cells[position]
             centre, accepted = mean[cell], False
@@ -39,7 +39,7 @@ def reflect_levels(latent: Array, mean: Array, cells: Array, edges: Array) -> No
     """
     low = -inf
     for level in range(len(edges) - 1):
-        high = _ceiling(latent, cells, edges, level)
+        high = ceiling(latent, cells, edges, level)
         low = _reflect(latent, mean, cells[edges[level] : edges[level + 1]], low, high)
     _reflect(latent, mean, cells[edges[-1] :], -inf, inf)
 
@@ -58,7 +58,7 @@ def _reflect(latent: Array, mean: Array, cells: Array, low: float, high: float) 
 
 
 @routine
-def _ceiling(latent: Array, cells: Array, edges: Array, level: int) -> float:
+def ceiling(latent: Array, cells: Array, edges: Array, level: int) -> float:
     """Return the smallest latent value of the next level up."""
     bottom = inf
     if level + 2 < len(edges):
@@ -79,4 +79,4 @@ def level_top(latent: Array, cells: Array, edges: Array, level: int) -> float:
 @routine
 def cut_point(latent: Array, cells: Array, edges: Array, level: int) -> float:
     """Return the middle of the gap above a level: infinity, above the highest."""
-    return (level_top(latent, cells, edges, level) + _ceiling(latent, cells, edges, level)) / 2
+    return (level_top(latent, cells, edges, level) + ceiling(latent, cells, edges, level)) / 2

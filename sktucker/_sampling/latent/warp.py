@@ -26,35 +26,64 @@ def warp(
     latent: Array, mean: Array, cells: Array, edges: Array, reflect: bool, rng: Generator
 ) -> None:
     """Draw or mirror the knots, and move the variable's cells with them."""
-    if reflect:
-        # A run of mirrors needs the same knots throughout, and many cells in each segment.
-        reach = log(max(edges[-1] / _MIRROR_CELLS, 2.0))
-        levels = _choose_levels(edges, min(int(3 * reach), _MAX_KNOTS), reach, 0.5)
-    else:
-        # Knots that move from sweep to sweep, between the middle and the tails, leave no
-        # stretch rigid.
-        reach = log(edges[-1]) ** rng.random()
-        levels = _choose_levels(edges, min(4 + edges[-1] // 8, _MAX_KNOTS), reach, rng.random())
-    n_knots = len(levels)
-    if n_knots == 0:
+    levels = _choose_mirror_levels(edges) if reflect else choose_fresh_levels(edges, rng)
+    knots, bounds, widths, powers = place_knots(latent, cells, edges, levels)
+    if len(knots) == 0 or (reflect and len(powers) > 0 and powers.min() < 1):
         return
-    # Segment k holds cells[bounds[k]:bounds[k + 1]] and ends at knot k. The last is the top tail.
-    knots, bounds = np.empty(n_knots), np.empty(n_knots + 2, np.int64)
-    bounds[0], bounds[-1] = 0, edges[-1]
-    for k in range(n_knots):
-        knots[k], bounds[k + 1] = level_top(latent, cells, edges, levels[k]), edges[levels[k] + 1]
-    widths, powers = np.empty(n_knots - 1), np.empty(n_knots - 1)
-    for k in range(n_knots - 1):
-        widths[k], powers[k] = knots[k + 1] - knots[k], bounds[k + 2] - bounds[k + 1] - 1
-        if widths[k] <= 0 or (reflect and powers[k] < 1):
-            return
     quadratic = _quadratic(latent, mean, cells, bounds, knots)
     if reflect:
         shifts = mirror_shifts(widths, powers, quadratic, rng)
     else:
-        # The passes should cost less than the pass over the cells that set them up.
-        n_passes = min(2 + bounds[-1] // (8 * n_knots), _MAX_PASSES) if n_knots > 1 else 0
-        shifts = draw_shifts(widths, powers, quadratic, n_passes, rng)
+        shifts = draw_shifts(widths, powers, quadratic, n_passes(bounds), rng)
+    move_cells(latent, cells, bounds, knots, shifts)
+
+
+@routine
+def _choose_mirror_levels(edges: Array) -> Array:
+    """A run of mirrors needs the same knots throughout, and many cells in each segment."""
+    reach = log(max(edges[-1] / _MIRROR_CELLS, 2.0))
+    return _choose_levels(edges, min(int(3 * reach), _MAX_KNOTS), reach, 0.5)
+
+
+@routine
+def choose_fresh_levels(edges: Array, rng: Generator) -> Array:
+    """Knots that move from sweep to sweep, from the middle to the tails, leave nothing rigid."""
+    reach = log(edges[-1]) ** rng.random()
+    return _choose_levels(edges, min(4 + edges[-1] // 8, _MAX_KNOTS), reach, rng.random())
+
+
+@routine
+def place_knots(
+    latent: Array, cells: Array, edges: Array, levels: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return the knots, or none if two coincide, and the segments' bounds, widths and powers.
+
+    Segment k holds cells[bounds[k]:bounds[k + 1]] and ends at knot k. The last is the top tail.
+    """
+    n_knots = len(levels)
+    knots, bounds = np.empty(n_knots), np.empty(n_knots + 2, np.int64)
+    bounds[0], bounds[-1] = 0, edges[-1]
+    for k in range(n_knots):
+        knots[k], bounds[k + 1] = level_top(latent, cells, edges, levels[k]), edges[levels[k] + 1]
+    widths, powers = np.empty(max(n_knots - 1, 0)), np.empty(max(n_knots - 1, 0))
+    for k in range(n_knots - 1):
+        widths[k], powers[k] = knots[k + 1] - knots[k], bounds[k + 2] - bounds[k + 1] - 1
+        if widths[k] <= 0:
+            return np.empty(0), bounds, widths, powers
+    return knots, bounds, widths, powers
+
+
+@routine
+def n_passes(bounds: Array) -> int:
+    """The passes over the knots should cost less than the pass over the cells that set them up."""
+    n_knots = len(bounds) - 2
+    return min(2 + bounds[-1] // (8 * n_knots), _MAX_PASSES) if n_knots > 1 else 0
+
+
+@routine
+def move_cells(latent: Array, cells: Array, bounds: Array, knots: Array, shifts: Array) -> None:
+    """Shift the knots, and every observed cell with them."""
+    n_knots = len(knots)
     for k in range(n_knots + 1):
         below, above = max(k - 1, 0), min(k, n_knots - 1)
         origin, start, end = (

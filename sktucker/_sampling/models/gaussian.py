@@ -90,7 +90,7 @@ class GaussianModel:
 
 
 def gaussian_model(
-    data: Array, missing: Array | None, rank: Shape, heteroscedastic: bool
+    data: Array, missing: Array | None, rank: Shape, prior_name: str
 ) -> GaussianModel:
     """Set up the model under the paper's priors, in the data's units."""
     cells = np.empty(0, np.int64) if missing is None else np.flatnonzero(missing)
@@ -102,7 +102,7 @@ def gaussian_model(
     else:
         # The invariant prior, but for a floor under data with no noise at all.
         noise_shape, noise_scale = 0.0, RESOLUTION * total / 2
-    prior = Prior(heteroscedastic, 0.5, data.size / 2, noise_shape, noise_scale)
+    prior = Prior.named(prior_name, data.size, noise_shape, noise_scale)
     return GaussianModel(data, cells, total, prior, gaussian_period(len(cells), n_observed))
 
 

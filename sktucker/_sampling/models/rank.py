@@ -144,8 +144,8 @@ class _MeanByVariable:
         return mean.reshape(group.stop - group.start, -1)
 
 
-def rank_model(shape: Shape, ordering: Ordering, cuts: Cuts, heteroscedastic: bool) -> RankModel:
+def rank_model(shape: Shape, ordering: Ordering, cuts: Cuts, prior_name: str) -> RankModel:
     """Set up the model under the paper's priors. Runs are longer, the more cells are tied."""
-    prior = Prior(heteroscedastic, 0.5, prod(shape) / 2, 0.0, 0.0)
+    prior = Prior.named(prior_name, prod(shape), 0.0, 0.0)
     period = round(np.interp(ordering.bulk_share() ** 2, [0, 1], [5, LONGEST_PERIOD]))
     return RankModel(shape, ordering, cuts, prior, period)

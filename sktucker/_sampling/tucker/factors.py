@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dsyev
 from sktucker._sampling.compiled import Handle, handle, kernel, routine, summing_routine
 from sktucker._sampling.laws.von_mises_fisher import draw_versine
 from sktucker._sampling.tucker.state import State
+from sktucker._sampling.vectors import inner
 from sktucker._tensor.products import Array, unfold, visit_modes
 
 
@@ -60,12 +61,12 @@ def _update_rows(frame: Array, pull: Array, reflect: bool, source: Handle) -> No
         if concentration == 0:
             _combine(direction, 0.0, vector, 1.0)
         if reflect:
-            _combine(vector, -1.0, direction, 2 * _inner(vector, direction))
+            _combine(vector, -1.0, direction, 2 * inner(vector, direction))
         else:
             versine = draw_versine(concentration, size - rank + 1, rng)
             for i in range(size):
                 vector[i] = rng.standard_normal()
-            _combine(vector, 1.0, direction, -_inner(vector, direction))
+            _combine(vector, 1.0, direction, -inner(vector, direction))
             _orthonormalise(vector, frame, row)
             _combine(vector, sqrt(versine * (2 - versine)), direction, 1 - versine)
         # Without a second projection, rounding errors would compound from sweep to sweep.
@@ -77,20 +78,12 @@ def _orthonormalise(vector: Array, frame: Array, skip: int) -> float:
     """Project a vector off all rows but one, scale it to unit length, and return its length."""
     for row in range(len(frame)):
         if row != skip:
-            _combine(vector, 1.0, frame[row], -_inner(vector, frame[row]))
-    length = sqrt(_inner(vector, vector))
+            _combine(vector, 1.0, frame[row], -inner(vector, frame[row]))
+    length = sqrt(inner(vector, vector))
     if length > 0:
         for i in range(len(vector)):
             vector[i] /= length
     return length
-
-
-@summing_routine
-def _inner(first: Array, second: Array) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
 
 
 @summing_routine

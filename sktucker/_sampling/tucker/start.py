@@ -22,4 +22,11 @@ def scattered_state(tucker: Tucker, noise_variance: float, prior: Prior, rng: Ge
             weights = (energies / noise_variance + 1) * rng.lognormal(size=len(energies))
         shares.append(weights / weights.sum())
     tau_squared = (sum_of_squares(tucker.core) / noise_variance + 1) * rng.lognormal()
-    return State(tucker.core, factors, np.concatenate(shares), tau_squared, noise_variance)
+    return State(
+        tucker.core,
+        factors,
+        np.concatenate(shares),
+        tau_squared,
+        noise_variance,
+        np.ones(len(factors)),
+    )

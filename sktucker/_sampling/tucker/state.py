@@ -16,6 +16,15 @@ class Prior(NamedTuple):
     tau_scale: float
     noise_shape: float
     noise_scale: float
+    # Whether each mode's shares are Dirichlet with a learned concentration, and not uniform.
+    adaptive: bool = False
+
+    @classmethod
+    def named(cls, name: str, n_cells: int, noise_shape: float, noise_scale: float) -> "Prior":
+        """Return the paper's prior, under which signal and noise have like size."""
+        return cls(
+            name != "homoscedastic", 0.5, n_cells / 2, noise_shape, noise_scale, name == "adaptive"
+        )
 
 
 @dataclass
@@ -33,6 +42,8 @@ class State:
     shares: Array
     tau_squared: float
     noise_variance: float
+    # Those of each mode's Dirichlet prior, which are 1 unless they are learned.
+    concentrations: Array
 
     def core_prior(self) -> tuple[float, float, Array, Array]:
         """Return the noise variance, tau^2, shares and rank, as compiled code takes them."""
@@ -40,7 +51,10 @@ class State:
 
     def traces(self, prior: Prior) -> dict[str, Any]:
         """Return the prior's own unknowns, as the paper defines them."""
-        return {"tau_squared": self.tau_squared / (1 if prior.heteroscedastic else self.core.size)}
+        n_sharing = 1 if prior.heteroscedastic else self.core.size
+        learned = enumerate(self.concentrations if prior.adaptive else ())
+        traces = {f"concentration_{mode}": value for mode, value in learned}
+        return {"tau_squared": self.tau_squared / n_sharing, **traces}
 
     def save(self) -> dict[str, Any]:
         """Return a copy in arrays and built-in types. These keys are part of the saved format."""
@@ -50,12 +64,12 @@ class State:
             "shares": np.array(self.shares),
             "tau_squared": self.tau_squared,
             "noise_variance": self.noise_variance,
+            "concentrations": np.array(self.concentrations),
         }
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> "State":
         """Undo `save`, sharing no memory."""
         arrays = np.array(saved["core"]), [np.array(factor) for factor in saved["factors"]]
-        return cls(
-            *arrays, np.array(saved["shares"]), saved["tau_squared"], saved["noise_variance"]
-        )
+        shares, concentrations = np.array(saved["shares"]), np.array(saved["concentrations"])
+        return cls(*arrays, shares, saved["tau_squared"], saved["noise_variance"], concentrations)

@@ -7,6 +7,7 @@ such sweeps keeps moving one way, where fresh draws would wander.
 
 from numpy.random import Generator
 
+from sktucker._sampling.tucker.concentrations import update_concentrations
 from sktucker._sampling.tucker.core import core_deviates, update_core
 from sktucker._sampling.tucker.factors import update_factors
 from sktucker._sampling.tucker.rotations import update_rotations
@@ -31,3 +32,5 @@ def gaussian_sweep(
             update_rotations(state, projection, rng)
     update_variances(state, projection, total, data.size, prior, rng)
     update_core(state, projection, deviates)
+    if prior.adaptive:
+        update_concentrations(state, rng)

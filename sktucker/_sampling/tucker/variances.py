@@ -41,7 +41,7 @@ def update_variances(
     target = _Target(prior.tau_shape, prior.tau_scale, noise_shape, base_misfit)
     squares, core_prior = (projection**2).ravel(), state.core_prior()[1:]
     state.tau_squared, misfit = _update_scales(
-        squares, *core_prior, prior.heteroscedastic, target, handle(rng)
+        squares, *core_prior, state.concentrations, prior.heteroscedastic, target, handle(rng)
     )
     state.noise_variance = misfit / (2 * rng.standard_gamma(noise_shape))
 
@@ -52,29 +52,33 @@ def _update_scales(
     tau_squared: float,
     shares: Array,
     rank: Array,
+    concentrations: Array,
     move_shares: bool,
     target: _Target,
     source: Handle,
 ) -> tuple[float, float]:
     """Move each mode's shares in place, and then tau^2 alone. Returns it, and the misfit."""
     first, before = 0, 1
-    for size in rank:
+    for mode, size in enumerate(rank):
         if move_shares and size > 1:
             observed = gather(squares, before, size)
             expected = gather(core_variances(tau_squared, shares, rank), before, size)
             own = shares[first : first + size]
-            tau_squared, _ = _update_mode(tau_squared, own, observed, expected, target, source.rng)
+            tau_squared, _ = _update_mode(
+                tau_squared, own, concentrations[mode], observed, expected, target, source.rng
+            )
         first, before = first + size, before * size
     # tau^2 is the one weight of a further mode, whose only slice is the whole core.
     observed = squares.reshape(1, len(squares))
     expected = core_variances(tau_squared, shares, rank).reshape(1, len(squares))
-    return _update_mode(tau_squared, np.ones(1), observed, expected, target, source.rng)
+    return _update_mode(tau_squared, np.ones(1), 1.0, observed, expected, target, source.rng)
 
 
 @routine
 def _update_mode(
     tau_squared: float,
     shares: Array,
+    concentration: float,
     observed: Array,
     expected: Array,
     target: _Target,
@@ -91,7 +95,10 @@ def _update_mode(
         misfits[row], log_dets[row] = _slice_terms(observed[row], expected[row], 1.0)
     for row in range(rank):
         others = _Others(
-            rank - 1, _sum_but(weights, row, 0.0), _sum_but(misfits, row, target.base_misfit)
+            rank - 1,
+            concentration,
+            _sum_but(weights, row, 0.0),
+            _sum_but(misfits, row, target.base_misfit),
         )
         now = _log_density(weights[row], misfits[row], log_dets[row], others, target)
         weights[row], misfits[row] = _draw_weight(
@@ -104,9 +111,10 @@ def _update_mode(
 
 
 class _Others(NamedTuple):
-    """The rest of a mode's slices: their number, their total weight, and all other misfit."""
+    """The rest of a mode's slices: their number, prior and total weight, and all other misfit."""
 
     n_slices: int
+    concentration: float
     weight: float
     misfit: float
 
@@ -145,8 +153,10 @@ def _log_density(
     if tau_squared > _MAX_TAU_SQUARED:
         return -inf
     # (tau^2, shares) -> weights has Jacobian tau^2 ** -(rank - 1); the log scale adds the weight.
-    jacobian = log(weight) - others.n_slices * log(tau_squared)
-    log_prior = -(target.tau_shape + 1) * log(tau_squared) - target.tau_scale / tau_squared
+    log_weight, log_tau = log(weight), log(tau_squared)
+    jacobian = log_weight - others.n_slices * log_tau
+    log_prior = -(target.tau_shape + 1) * log_tau - target.tau_scale / tau_squared
+    log_prior += (others.concentration - 1) * (log_weight - (others.n_slices + 1) * log_tau)
     return jacobian + log_prior - log_det / 2 - target.noise_shape * log(others.misfit + misfit)
 
 

@@ -13,13 +13,19 @@ from sktucker._sampling.latent.ordering import order_cells
 from sktucker._sampling.models.gaussian import GaussianModel, GaussianState
 from sktucker._sampling.models.rank import RankModel, RankState
 from sktucker._sampling.tucker.state import Prior
-from tests.sampling.prior_draws import draw_from_prior, mean_of, prior_variances, shares_by_mode
+from sktucker._sampling.tucker.sweep import gaussian_sweep
+from tests.sampling.prior_draws import (
+    assert_same_means,
+    draw_from_prior,
+    mean_of,
+    prior_variances,
+    shares_by_mode,
+)
 
 N_REPLICATES = 1500
 FRESH = [False] * 5
 REFLECTED = [True, True, False, True, True, True]
-# Among some 400 statistics, a correct sampler exceeds this about once in 200 seeds.
-MAX_Z = 4.4
+MOVING = "tau_squared", "core", "residual", "first mean", "first residual"
 
 
 def statistics(state, array, unobserved):
@@ -41,6 +47,8 @@ def statistics(state, array, unobserved):
     for mode, (factor, shares) in enumerate(zip(state.factors, shares_by_mode(state), strict=True)):
         values[f"factor {mode}"] = factor[0, 0] ** 2
         values[f"shares {mode}"] = np.log(shares).mean()
+        values[f"concentration {mode}"] = np.log(state.concentrations[mode])
+        values[f"evenness {mode}"] = np.tanh(state.concentrations[mode] * np.log(shares).var())
         values[f"first share {mode}"] = shares[0]
     if unobserved.any():
         values["unobserved residual"] = (residual[unobserved] ** 2).mean()
@@ -59,18 +67,6 @@ def latent_statistics(state, unobserved):
         "middle range": np.log(ordered[3 * len(gaps) // 4] - ordered[len(gaps) // 4]),
         "top": ordered[-1] - ordered.mean(),
     }
-
-
-def assert_same_means(before, after):
-    changes = {
-        name: np.array([b[name] - a[name] for a, b in zip(before, after, strict=True)])
-        for name in before[0]
-    }
-    z = {n: d.mean() / d.std() * np.sqrt(len(d)) for n, d in changes.items() if d.std() > 1e-12}
-    assert {name: round(v, 1) for name, v in z.items() if not abs(v) < MAX_Z} == {}
-    # Standing still would keep every mean too.
-    for name in ("tau_squared", "core", "residual", "first mean", "first residual"):
-        assert changes[name].std() > 0.3 * np.std([values[name] for values in before]), name
 
 
 @pytest.mark.parametrize(
@@ -102,7 +98,7 @@ def test_gaussian_sweeps_keep_the_joint_law(shape, rank, heteroscedastic, n_miss
         for reflect in reflections:
             model.sweep(GaussianState(state, array if n_missing else None), int(reflect), rng)
         after.append(statistics(state, array, unobserved))
-    assert_same_means(before, after)
+    assert_same_means(before, after, MOVING)
 
 
 @pytest.mark.parametrize(
@@ -143,4 +139,16 @@ def test_rank_sweeps_keep_the_joint_law(
             model.sweep(state, int(reflect), rng)
         after.append(latent_statistics(state, unobserved))
         assert np.array_equal(levels[observed.argsort().argsort()], values[:, : len(levels)])
-    assert_same_means(before, after)
+    assert_same_means(before, after, MOVING)
+
+
+def test_the_adaptive_prior_keeps_the_joint_law():
+    rng, shape, before, after = np.random.default_rng(0), (5, 4, 3), [], []
+    prior, unobserved = Prior(True, 3.0, 120.0, 3.0, 5.0, adaptive=True), np.zeros(shape, bool)
+    for _ in range(N_REPLICATES):
+        state, array = draw_from_prior(shape, (4, 3, 2), prior, rng)
+        before.append(statistics(state, array, unobserved))
+        for _ in FRESH:
+            gaussian_sweep(state, array, (array**2).sum(), prior, False, rng)
+        after.append(statistics(state, array, unobserved))
+    assert_same_means(before, after, [*MOVING, "concentration 0"])

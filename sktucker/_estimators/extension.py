@@ -1,0 +1,196 @@
+"""The terms that a sampler was asked for: on their way to the chains, and back from them."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktucker._data.checks import Data, fingerprint
+from sktucker._data.collinearity import check_independent
+from sktucker._data.covariates import Covariates, without_gaps
+from sktucker._data.layout import Layout
+from sktucker._data.terms import resolve_effects, resolve_noise_modes, resolve_optional_mode
+from sktucker._data.times import time_steps
+from sktucker._estimators.run import Run
+from sktucker._sampling.term_names import (
+    CORRELATION,
+    LEVEL,
+    coef_name,
+    effect_name,
+    scales_name,
+    variance_name,
+)
+from sktucker._sampling.terms.design import Design
+from sktucker._scoring.terms import FittedTerms, Piece
+from sktucker._tensor.additive import n_additive
+from sktucker._tensor.products import Array, Shape
+
+
+class Extension(NamedTuple):
+    """The arguments, resolved. Modes and arrays are in the data's order."""
+
+    shape: Shape
+    effects: dict[Hashable, Shape] | None
+    noise_modes: dict[Hashable, int]
+    serial_mode: int | None
+    # The distances between time labels, if they have a spacing.
+    steps: Any
+    coef_modes: Shape
+    covariates: Covariates
+    averages: dict[Hashable, float]
+    # The slices of the units that are set aside.
+    constant: Array = np.empty(0, np.int64)
+
+    @classmethod
+    def read(cls, arguments: dict[str, Any], layout: Layout, covariates: Covariates) -> "Extension":
+        """Check an estimator's arguments against the array."""
+        shape, names = layout.shape, layout.labels.names
+        serial_mode, coef_mode = (
+            resolve_optional_mode(arguments[name], len(shape), names, name)
+            for name in ("serial_mode", "coef_mode")
+        )
+        if serial_mode is not None and shape[serial_mode] < 2:
+            raise ValueError(f"serial_mode needs 2 or more times, but X has shape {shape}.")
+        return cls(
+            shape,
+            resolve_effects(arguments["effects"], shape, names),
+            resolve_noise_modes(arguments.get("noise_modes"), len(shape), names),
+            serial_mode,
+            None
+            if serial_mode is None
+            else time_steps(layout.labels, serial_mode, shape[serial_mode]),
+            (coef_mode,) if coef_mode is not None and covariates else (),
+            covariates,
+            {name: float(np.ma.masked_invalid(x).mean() or 0.0) for name, x in covariates.items()},
+        )
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether this is the paper's model."""
+        return not self.identity(hashed=False)
+
+    def identity(self, hashed: bool = True) -> dict[str, Any]:
+        """Return what must stay the same for chains to continue."""
+        parts = {
+            "effects": None if self.effects is None else [sorted(m) for m in self.effects.values()],
+            "noise_modes": list(self.noise_modes.values()) or None,
+            "serial_mode": self.serial_mode,
+            "times": None if self.serial_mode is None else fingerprint(self.gaps()),
+            "coef_mode": next(iter(self.coef_modes), None),
+            "covariates": [
+                (str(k), x.shape, hashed and fingerprint(x)) for k, x in self.covariates.items()
+            ]
+            or None,
+        }
+        return {name: value for name, value in parts.items() if value is not None}
+
+    def gaps(self) -> Any:
+        """Return the distances between times, in median steps."""
+        if self.steps is None:
+            return np.ones(0 if self.serial_mode is None else self.shape[self.serial_mode] - 1)
+        return self.steps / np.median(self.steps)
+
+    def may_be_empty(self, variable_mode: int | None) -> int | None:
+        """Return the serial mode, whose slices may be missing if they have no other unknowns."""
+        own_unknowns = {*self.noise_modes.values(), *self.coef_modes, variable_mode}
+        return None if self.serial_mode in own_unknowns else self.serial_mode
+
+    def normal_level(self) -> Shape | None:
+        """Return the modes of the unshrunk level: those of the units, if an effect has them."""
+        if self.effects is None:
+            return None
+        units = list(self.noise_modes.values())[:1]
+        return tuple(
+            mode for mode in units if any(mode in modes for modes in self.effects.values())
+        )
+
+    def n_unshrunk(self, level: Shape | None) -> int:
+        """Count the additive unknowns that no prior holds back."""
+        n_level = 0 if level is None else n_additive(self.shape, [level])
+        return n_level + len(self.covariates) * int(
+            np.prod([self.shape[k] for k in self.coef_modes])
+        )
+
+    def checked(self, data: Data, level: Shape | None, level_name: str) -> "Extension":
+        """Return it with covariates that have no gaps, and that determine their coefficients."""
+        covariates = without_gaps(self.covariates, data.missing, self.averages)
+        if covariates:
+            check_independent(covariates, data, self.coef_modes, level, level_name)
+        return self._replace(covariates=covariates, constant=self._constant_slices(data, level))
+
+    def _constant_slices(self, data: Data, level: Shape | None) -> Array:
+        """Find the slices that their own level explains wholly, unless all are such.
+
+        Their noise has no size, so they would drag every shared term toward zero.
+        """
+        if not level or not self.noise_modes:
+            return self.constant
+        others = tuple(mode for mode in range(len(self.shape)) if mode not in level)
+        constant = np.nanmin(data.values, others) == np.nanmax(data.values, others)
+        return self.constant if constant.all() else np.flatnonzero(constant)
+
+    def unseen(self, data: Data) -> Array:
+        """Mark the cells that the chains do not see."""
+        unseen = np.zeros(self.shape, bool) if data.missing is None else data.missing.copy()
+        np.moveaxis(unseen, next(iter(self.noise_modes.values()), 0), 0)[self.constant] = True
+        return unseen
+
+    def axes(self, first: int | None) -> Shape:
+        """Order the modes for the chains. Rows run along the serial mode, or else a long one."""
+        modes = sorted(range(len(self.shape)), key=lambda mode: mode != first)
+        last = self.serial_mode
+        if last is None:
+            others = [mode for mode in modes if mode != first]
+            last = max(
+                others, key=lambda mode: (mode not in self.coef_modes, self.shape[mode], mode)
+            )
+        return *(mode for mode in modes if mode != last), last
+
+    def design(self, data: Data, axes: Shape, level: Shape | None) -> Design:
+        """Return the terms with their modes in the order ``axes``."""
+
+        def moved(modes: Shape) -> Shape:
+            return tuple(sorted(axes.index(mode) for mode in modes))
+
+        return Design(
+            np.ascontiguousarray(self.unseen(data).transpose(axes)),
+            None if level is None else moved(level),
+            {effect_name(m): moved(m) for m in (self.effects or {}).values() if m != level},
+            {coef_name(name): x.transpose(axes) for name, x in self.covariates.items()},
+            moved(self.coef_modes),
+            {scales_name(mode): axes.index(mode) for mode in self.noise_modes.values()},
+            None if self.serial_mode is None else self.gaps(),
+            self.constant,
+        )
+
+    def fitted(self, run: Run, axes: Shape, level: Shape | None) -> FittedTerms:
+        """Read the terms' estimates off a run."""
+        back, summary, traces = np.argsort(axes), run.summary, run.traces
+        correlations = traces.get(CORRELATION, np.zeros(1))
+
+        def piece(name: str, modes: Shape, **more: Any) -> Piece:
+            mean, variance = summary[name].mean, summary[name].variance()
+            return Piece(
+                modes, mean.transpose(back).copy(), np.sqrt(variance).transpose(back), **more
+            )
+
+        pieces = {LEVEL: piece(LEVEL, level or ())} if LEVEL in summary else {}
+        for modes in (modes for modes in (self.effects or {}).values() if modes != level):
+            name = effect_name(modes)
+            variance = traces[variance_name(name)].mean()
+            pieces[name] = piece(name, modes, variance=float(variance))
+        for key in self.covariates:
+            pieces[coef_name(key)] = piece(coef_name(key), self.coef_modes, covariate=key)
+        logs = {mode: summary[scales_name(mode)] for mode in self.noise_modes.values()}
+        return FittedTerms(
+            self.shape,
+            pieces,
+            self.covariates,
+            self.averages,
+            {mode: (own.mean.copy(), np.sqrt(own.variance())) for mode, own in logs.items()},
+            self.serial_mode,
+            float(correlations.mean()),
+            self.gaps(),
+            None if self.steps is None else float(np.median(self.steps)),
+            self.constant,
+        )

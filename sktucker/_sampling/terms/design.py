@@ -1,0 +1,114 @@
+"""From what the user asked for to the terms that sample it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktucker._sampling.latent.runs import Runs
+from sktucker._sampling.term_names import LEVEL
+from sktucker._sampling.terms.block import Block
+from sktucker._sampling.terms.correlation import Correlation
+from sktucker._sampling.terms.covariates import Covariates
+from sktucker._sampling.terms.effects import Effects
+from sktucker._sampling.terms.scales import Scales
+from sktucker._sampling.terms.shifts import Shift
+from sktucker._sampling.terms.term import Term
+from sktucker._sampling.terms.transfers import Transfer
+from sktucker._sampling.terms.units import Units
+from sktucker._tensor.products import Array, Shape
+
+
+class Design(NamedTuple):
+    """The terms asked for. Modes and arrays are in the chains' order, and names in the data's."""
+
+    missing: Array
+    # The modes of the unshrunk level, if there is one, and those of each shrunk effect, by name.
+    level: Shape | None
+    effects: dict[str, Shape]
+    covariates: dict[str, Array]
+    coef_modes: Shape
+    # By name. The first holds the units.
+    noise_modes: dict[str, int]
+    # Between the times of the last mode, if that is serial.
+    gaps: Array | None
+    # The slices of the units that are set aside as constant, and so count as missing.
+    constant: Array = np.empty(0, np.int64)
+
+
+class TermPriors(NamedTuple):
+    """The constants of the terms' priors. A precision of zero is a flat prior."""
+
+    level_precision: float = 0.0
+    # For a covariate of unit variance.
+    coef_precision: float = 0.0
+    variance_shape: float = 0.5
+    variance_scale: float = 0.5
+    scale_floor: float = 0.25
+    unit_shape: float = 0.0
+    # Each slice's spread, and the scale of its noise variance's prior as a share of its square.
+    unit_spreads: Array = np.empty(0)
+    unit_floor: float = 0.0
+
+
+def build_terms(design: Design, priors: TermPriors) -> list[Term]:
+    """Return the terms: those of the noise first, and then those of the mean."""
+    additive: list[Term] = [] if design.level is None else [_effects(design, design.level, priors)]
+    effects = [block for term in additive for block in term.blocks]
+    if design.covariates:
+        additive.append(_covariates(design, effects, priors))
+    blocks = [block for term in additive for block in term.blocks]
+    transfers = [Transfer([block for block in effects if len(block.modes) < 2])] if effects else []
+    return [*_noise_terms(design, priors), *additive, *transfers, *_shifts(design, blocks)]
+
+
+def _noise_terms(design: Design, priors: TermPriors) -> list[Term]:
+    shape, terms = design.missing.shape, list[Term]()
+    for name, mode in design.noise_modes.items():
+        serial = design.gaps is not None and mode == len(shape) - 1
+        if terms:
+            terms.append(Scales(name, mode, np.full(shape[mode], priors.scale_floor), serial))
+        else:
+            floors = priors.unit_floor * priors.unit_spreads**2
+            floors[design.constant] = 0.0
+            terms.append(Units(name, mode, floors, serial, priors.unit_shape, priors.unit_spreads))
+    if design.gaps is not None:
+        empty = Runs.of(np.asarray(design.missing.reshape(-1, shape[-1]).all(axis=0)))
+        terms.append(
+            Correlation(
+                design.gaps, list(zip(empty.starts.tolist(), empty.stops.tolist(), strict=True))
+            )
+        )
+    return terms
+
+
+def _effects(design: Design, level_modes: Shape, priors: TermPriors) -> Effects:
+    shape, serial = design.missing.shape, design.gaps is not None
+    level = Block.of(LEVEL, level_modes, shape, priors.level_precision, serial)
+    smallest_first = sorted(design.effects.items(), key=lambda item: len(item[1]))
+    shrunk, unseen = [], []
+    for name, modes in smallest_first:
+        shrunk.append(Block.of(name, modes, shape, None, serial))
+        others = tuple(mode for mode in range(len(shape)) if mode not in modes)
+        unseen.append(Runs.of(np.asarray(design.missing.all(axis=others, keepdims=True))))
+    return Effects(level, shrunk, priors.variance_shape, priors.variance_scale, unseen)
+
+
+def _covariates(design: Design, effects: list[Block], priors: TermPriors) -> Covariates:
+    shape = design.missing.shape
+    blocks = [
+        Block.of(
+            name, design.coef_modes, shape, priors.coef_precision * float(x.var()), covariate=x
+        )
+        for name, x in design.covariates.items()
+    ]
+    return Covariates.of(blocks, list(design.covariates.values()), effects, shape)
+
+
+def _shifts(design: Design, blocks: list[Block]) -> list[Term]:
+    shape, shifts = design.missing.shape, list[Term]()
+    for block in (block for block in blocks if len(block.modes) == len(shape) - 1):
+        (mode,) = set(range(len(shape))) - set(block.modes)
+        covariate = design.covariates.get(block.name, np.ones([1] * len(shape)))
+        if covariate.size == covariate.shape[mode]:
+            shifts.append(Shift(block, mode, np.resize(covariate, shape[mode])))
+    return shifts

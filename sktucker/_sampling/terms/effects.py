@@ -1,0 +1,206 @@
+"""The level, and the effects, each shrunk by a learned variance."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from math import prod, sqrt
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._sampling.compiled import Handle, handle, summing_kernel
+from sktucker._sampling.latent.runs import Runs, update_runs
+from sktucker._sampling.terms.block import Block, Values
+from sktucker._sampling.terms.noise import Noise
+from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.term import Term, a_few, in_own_units
+from sktucker._tensor.products import Array, Shape
+
+_TRACED_ENTRIES = 32
+
+
+@dataclass(frozen=True)
+class Effects(Term):
+    """A level, unshrunk, and effects whose variances over the noise's are inverse-gamma.
+
+    Such a prior's scale is in squared standard errors of an entry, so that it is weak at any size.
+    """
+
+    level: Block
+    shrunk: list[Block]
+    variance_shape: float
+    variance_scale: float
+    # Each effect's entries that no observed cell has.
+    unseen: list[Runs]
+
+    @property
+    def blocks(self) -> list[Block]:  # type: ignore[override]
+        return [self.level, *self.shrunk]
+
+    def start(self) -> Values:
+        return {block.variance_name: np.array(1.0) for block in self.shrunk}
+
+    def estimate(self, state: ExtendedState, residual: Array) -> None:
+        """Put the level at the mean."""
+        noise, level = state.noise, self.level
+        others = tuple(mode for mode in range(len(level.shape)) if mode not in level.modes)
+        scaled = residual * noise.matrix_scales[0][:, np.newaxis] * noise.matrix_scales[1]
+        mean = np.mean(scaled.reshape(noise.shape), axis=others, keepdims=True)
+        state.values[level.name] = state.values[level.name] + mean
+        state.touch()
+
+    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+        """Draw each block, trade one pair's common part, and draw the variances."""
+        self._update_blocks(state, reflect, rng)
+        if self._pairs:
+            _trade(state, *self._pairs[number % len(self._pairs)], rng)
+        for block in self.shrunk:
+            size = prod(block.shape)
+            misfit = block.misfit(state.values, state.noise) / state.tucker.noise_variance
+            scale = self.variance_scale * size / state.filled.size + misfit / 2
+            variance = scale / rng.standard_gamma(self.variance_shape + size / 2)
+            state.values[block.variance_name] = np.array(variance)
+        state.touch()
+
+    @cached_property
+    def _pairs(self) -> list[tuple[Block, Block]]:
+        pairs = combinations(self.blocks, 2)
+        return [(a, b) for a, b in pairs if a is self.level or set(a.modes) & set(b.modes)]
+
+    def _update_blocks(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
+        """Draw each block's entries, which are independent and normal once whitened."""
+        values, noise, sd = state.values, state.noise, sqrt(state.tucker.noise_variance)
+        residual, weights, along = (
+            state.residual(white=True),
+            1 / noise.matrix_scales[0],
+            noise.along_last,
+        )
+        for block in (block for block in self.blocks if block.wide):
+            white = block.matrix(along.apply(values[block.name]))
+            prior = block.precision(values) * (
+                np.ones(white.shape[1]) if block.serial else along.diagonal**-2
+            )
+            _update_block(residual, weights, block.rows, white, prior, sd, reflect, handle(rng))
+            values[block.name] = along.undo(white).reshape(block.shape)
+        # The other blocks see only each row's projection on a whitened constant.
+        length = sqrt(along.constant @ along.constant)
+        residual, weights = (residual @ (along.constant / length))[:, np.newaxis], weights * length
+        for block in (block for block in self.blocks if not block.wide):
+            values[block.name], prior = (
+                values[block.name].copy(),
+                np.array([block.precision(values)]),
+            )
+            own = block.matrix(values[block.name])
+            _update_block(residual, weights, block.rows, own, prior, sd, reflect, handle(rng))
+
+    def update_unseen(self, state: ExtendedState, rng: Generator) -> None:
+        """Draw the entries that no observed cell has from their prior, given the others."""
+        noise = state.noise
+        for block, runs in zip(self.shrunk, self.unseen, strict=True):
+            if runs.n_cells:
+                own = block.matrix(state.values[block.name].copy())
+                sd = sqrt(state.tucker.noise_variance / block.precision(state.values))
+                columns, links = np.ones(own.shape[1]), np.zeros(own.shape[1])
+                if block.serial:
+                    columns, links = (
+                        sqrt(noise.inflation) * noise.matrix_scales[1],
+                        noise.serial.links,
+                    )
+                update_runs(
+                    own,
+                    np.zeros(own.shape),
+                    runs,
+                    (np.full(len(own), sd), columns),
+                    links,
+                    False,
+                    rng,
+                )
+                state.values[block.name] = own.reshape(block.shape)
+                state.touch()
+
+    def report(self, state: ExtendedState) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Report each effect about its mean, which joins the level: only their sum is seen."""
+        values, level, averaged = state.values, state.values[self.level.name], {}
+        traced: dict[str, Any] = {}
+        for block in self.shrunk:
+            own, apart = values[block.name], _apart(block, self.level)
+            mean = np.add.reduce(own, apart, keepdims=True) / prod(own.shape[k] for k in apart)
+            level = level + mean
+            averaged[block.name] = in_own_units(own - mean, block, state.noise)
+            traced[block.name] = a_few(averaged[block.name], _TRACED_ENTRIES)
+            traced[block.variance_name] = state.tucker.noise_variance / block.precision(values)
+        averaged[self.level.name] = level = in_own_units(level, self.level, state.noise)
+        traced[self.level.name] = (
+            a_few(level, _TRACED_ENTRIES) if self.level.modes else level.item()
+        )
+        return traced, averaged
+
+
+def _apart(block: Block, other: Block) -> Shape:
+    """Return a block's modes that another lacks."""
+    return tuple(mode for mode in block.modes if mode not in other.modes)
+
+
+def _trade(state: ExtendedState, first: Block, second: Block, rng: Generator) -> None:
+    """Add an array along two blocks' common modes to one, and take it from the other.
+
+    The mean stays, so the two priors alone make it normal. Drawn a block at a time, it could
+    move by only a standard error a sweep.
+    """
+    values, noise = state.values, state.noise
+    pull, precision = _prior_pull(second, first, values, noise)
+    other_pull, other_precision = _prior_pull(first, second, values, noise)
+    pull, precision = pull - other_pull, precision + other_precision
+    sd = sqrt(state.tucker.noise_variance / precision)
+    shift = pull / precision + sd * rng.standard_normal(pull.shape)
+    shift = noise.along_last.undo(shift) if first.serial and second.serial else shift
+    values[first.name], values[second.name] = (
+        values[first.name] + shift,
+        values[second.name] - shift,
+    )
+
+
+def _prior_pull(block: Block, other: Block, values: Values, noise: Noise) -> tuple[Array, float]:
+    """Return the prior's pull on a whitened array that is taken from a block, and its precision."""
+    white, apart, precision = (
+        block.whitened(values[block.name], noise),
+        _apart(block, other),
+        block.precision(values),
+    )
+    count: float = prod(block.shape[mode] for mode in apart)
+    if block.serial and not other.serial:
+        constant = noise.along_last.constant
+        white, count = white * constant, count * (constant @ constant) / len(constant)
+    return precision * np.add.reduce(white, apart, keepdims=True), precision * count
+
+
+@summing_kernel
+def _update_block(
+    residual: Array,
+    weights: Array,
+    rows: Array,
+    own: Array,
+    prior: Array,
+    sd: float,
+    reflect: bool,
+    source: Handle,
+) -> None:
+    """Draw or mirror a table, of which each residual row holds a weighted row. Both change."""
+    changes, precisions = np.zeros(own.shape), np.zeros(len(own))
+    for row in range(len(residual)):
+        entry, weight = rows[row], weights[row]
+        precisions[entry] += weight * weight
+        for t in range(len(prior)):
+            changes[entry, t] += weight * residual[row, t]
+    for entry in range(len(own)):
+        for t in range(len(prior)):
+            precision = precisions[entry] + prior[t]
+            step = (changes[entry, t] - prior[t] * own[entry, t]) / precision
+            step += step if reflect else sd * source.rng.standard_normal() / sqrt(precision)
+            changes[entry, t] = step
+            own[entry, t] += step
+    for row in range(len(residual)):
+        entry, weight = rows[row], weights[row]
+        for t in range(len(prior)):
+            residual[row, t] -= weight * changes[entry, t]

@@ -1,0 +1,59 @@
+"""The noise's covariance, as the noise terms currently have it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from sktucker._sampling.terms.grid import by_row_and_column
+from sktucker._sampling.terms.series import Whitener
+from sktucker._tensor.products import Array, Shape
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The units and the scales, as vectors by mode, and the correlation along the last mode."""
+
+    shape: Shape
+    serial: Whitener
+    units: dict[int, Array] = field(default_factory=dict)
+    scales: dict[int, Array] = field(default_factory=dict)
+
+    @cached_property
+    def matrix_units(self) -> tuple[Array, Array]:
+        """The units of each row and each column."""
+        return by_row_and_column(self.units, self.shape)
+
+    @cached_property
+    def matrix_scales(self) -> tuple[Array, Array]:
+        """The scales of each row and each column."""
+        return by_row_and_column(self.scales, self.shape)
+
+    @cached_property
+    def sizes(self) -> tuple[Array, Array]:
+        """The units times the scales, of each row and each column."""
+        (rows, columns), scales = self.matrix_units, self.matrix_scales
+        return rows * scales[0], columns * scales[1]
+
+    @cached_property
+    def along_last(self) -> Whitener:
+        """The last mode's whitener, with its scales."""
+        return self.serial.after_dividing(self.matrix_scales[1])
+
+    @property
+    def inflation(self) -> float:
+        """The marginal variance over that of an innovation."""
+        return float(self.serial.diagonal[0] ** -2)
+
+    def whiten(self, mode: int, vector: Array) -> Array:
+        """Whiten a vector, in the common units, along a mode."""
+        if mode == len(self.shape) - 1:
+            return self.along_last.apply(vector)
+        return np.asarray(vector / self.scales.get(mode, 1.0))
+
+    def coloured(self, factors: list[Array]) -> list[Array]:
+        """Undo the whitening of the Tucker factors, which applies the scales too."""
+        factors = [*factors[:-1], self.serial.undo(factors[-1].T).T]
+        for mode, scales in self.scales.items():
+            factors[mode] = factors[mode] * scales[:, np.newaxis]
+        return factors

@@ -1,0 +1,52 @@
+"""How the misfit changes when each slice of a mode is multiplied by 1 + d.
+
+Each function returns the slope of half the misfit in d, its curvature, and its coupling to the
+slice before.
+"""
+
+import numpy as np
+
+from sktucker._sampling.compiled import summing_kernel
+from sktucker._sampling.terms.series import Whitener, lag_products, whiten_row
+from sktucker._tensor.products import Array
+
+
+def by_slice(white: Array, mode: int) -> Array:
+    """Return them for |(1 + d) white|^2 / 2."""
+    squares = white * white if mode == white.ndim - 1 else np.vecdot(white, white)
+    return np.outer([1.0, 1.0, 0.0], sums_by_slice(squares[np.newaxis], mode))
+
+
+def sums_by_slice(arrays: Array, mode: int) -> Array:
+    """Sum each of some stacked arrays over all its modes but one."""
+    others = tuple(axis for axis in range(1, arrays.ndim) if axis != mode + 1)
+    return np.asarray(np.add.reduce(arrays, others))
+
+
+@summing_kernel
+def shared_by_row(
+    white: Array, shared: Array, weights: Array, diagonal: Array, below: Array
+) -> Array:
+    """Return them by row, for |white + d (white + the shared part, whitened)|^2 / 2."""
+    terms, part = np.zeros((3, len(white))), np.empty(len(diagonal))
+    for row in range(len(white)):
+        whiten_row(shared[row], diagonal, below, part)
+        slope = curvature = 0.0
+        for t in range(len(part)):
+            divided = white[row, t] + weights[row] * part[t]
+            slope += divided * white[row, t]
+            curvature += divided * divided
+        terms[0, row], terms[1, row] = slope, curvature
+    return terms
+
+
+def by_column(divided: Array, residual: Array, whitener: Whitener) -> Array:
+    """Return them for |W (residual + d * divided)|^2 / 2, where d varies by column."""
+    diagonal, coupling = whitener.precision
+    squares, lagged = lag_products(divided, divided)
+    same, back, forth = squares, lagged, lagged
+    if divided is not residual:
+        (same, back), forth = lag_products(divided, residual), lag_products(residual, divided)[1]
+    slopes = diagonal * same + coupling * back
+    slopes[:-1] += (coupling * forth)[1:]
+    return np.array([slopes, diagonal * squares, coupling * lagged])

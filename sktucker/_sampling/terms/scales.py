@@ -1,0 +1,111 @@
+"""A mode's scales, whose geometric mean is 1.
+
+They move in random pairs, one up and one down, with the unwhitened Tucker array held, and any
+coefficients in their own units too. Dividing slice j by a further 1 / (1 + d[j]) then changes
+the misfit by a quadratic in d, and the Jacobians of a pair cancel.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._sampling.terms.block import Block, Values
+from sktucker._sampling.terms.noise import Noise
+from sktucker._sampling.terms.scale_misfits import by_column, by_slice
+from sktucker._sampling.terms.scale_pairs import move_pairs
+from sktucker._sampling.terms.series import Whitener
+from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.term import Term, a_few
+from sktucker._sampling.tucker.frame import close_frame, open_frame
+from sktucker._tensor.products import Array, unfold
+
+_TRACED_ENTRIES = 256
+
+
+@dataclass(frozen=True)
+class Scales(Term):
+    """Scales of the Tucker array and the noise, with the prior exp(-sum(floor / scale^2))."""
+
+    name: str
+    mode: int
+    # Zero for a slice that is set aside, whose scale stays where it starts.
+    floors: Array
+    # Whether the noise is correlated along this mode.
+    serial: bool
+
+    def start(self) -> Values:
+        return {self.name: np.ones(len(self.floors))}
+
+    def shape_noise(self, noise: Noise, values: Values) -> Noise:
+        return replace(noise, scales=noise.scales | {self.mode: values[self.name]})
+
+    def estimate(self, state: ExtendedState, residual: Array) -> None:
+        """Match each slice's observed innovations, and its prior."""
+        slices = self._innovations(state.noise, residual)
+        variance = state.tucker.noise_variance
+        # One cell at the present scale keeps a slice with few of its own near there.
+        squares = np.nansum(slices**2, axis=1) / variance + self._prior_misfit(state)
+        counts = np.count_nonzero(~np.isnan(slices), axis=1)
+        logs = np.log((squares + 1) / (counts + 1)) / 2
+        self._divide(state, np.exp(logs.mean() - logs))
+
+    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+        """Move the pairs by Metropolis."""
+        self._move(state, self._data_terms(state) + self._block_terms(state), rng)
+
+    def _move(self, state: ExtendedState, quadratic: Array, rng: Generator) -> Array:
+        """Move given the quadratic of the data and the blocks, and return the divisors."""
+        frame = open_frame(state.tucker, self.mode, rng)
+        whitener = self._whitener(state.noise)
+        factor = whitener.undo(frame.free)
+        quadratic = quadratic / state.tucker.noise_variance + by_column(factor, factor, whitener)
+        quadratic[:2] += self._prior_misfit(state)
+        divisors = move_pairs(
+            quadratic, factor, whitener, frame.weight, np.flatnonzero(self.floors), rng
+        )
+        close_frame(state.tucker, frame, whitener.apply(factor * divisors))
+        self._divide(state, divisors)
+        return divisors
+
+    def report(self, state: ExtendedState) -> tuple[dict[str, Any], dict[str, Array]]:
+        scales = state.values[self.name]
+        return {self.name: a_few(scales, _TRACED_ENTRIES)}, {self.name: np.log(scales)}
+
+    def _innovations(self, noise: Noise, residual: Array) -> Array:
+        """Whiten a matrix with NaN in it, and lay each slice out as a row."""
+        white = noise.serial.apply(residual) if noise.serial.links.any() else residual
+        return unfold(white.reshape(noise.shape), self.mode)
+
+    def _whitener(self, noise: Noise) -> Whitener:
+        return noise.serial if self.serial else Whitener.identity(len(self.floors))
+
+    def _divide(self, state: ExtendedState, divisors: Array) -> None:
+        state.values[self.name] = state.values[self.name] / divisors
+        state.noise = self.shape_noise(state.noise, state.values)
+
+    def _prior_misfit(self, state: ExtendedState) -> Array:
+        return np.asarray(2 * self.floors / state.values[self.name] ** 2)
+
+    def _data_terms(self, state: ExtendedState) -> Array:
+        if self.serial:
+            residual = state.residual(white=False)
+            return by_column(residual, residual, state.noise.serial)
+        return by_slice(state.residual(white=True).reshape(state.noise.shape), self.mode)
+
+    def _block_terms(self, state: ExtendedState, but: Block | None = None) -> Array:
+        """Return the quadratic from the priors of the blocks that the move would rescale."""
+        noise, total = state.noise, np.zeros((3, len(self.floors)))
+        for block in filter(self._reaches, state.blocks):
+            if block is not but and (precision := block.precision(state.values)):
+                own = state.values[block.name]
+                if self.serial and block.serial:
+                    own = block.matrix(own) / noise.matrix_scales[1]
+                    total += precision * by_column(own, own, noise.serial)
+                else:
+                    total += precision * by_slice(block.whitened(own, noise), self.mode)
+        return total
+
+    def _reaches(self, block: Block) -> bool:
+        return self.serial and block.serial

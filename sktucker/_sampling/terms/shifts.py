@@ -1,0 +1,60 @@
+"""Trades between the Tucker array and a block that has every mode but one.
+
+Adding a constant to a column of that mode's factor adds an array that such an effect can take
+back. Adding a covariate does the same for its coefficients. The mean stays, so updates of one
+part given the other would cross this ridge only slowly.
+"""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._sampling.terms.block import Block
+from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.term import Term
+from sktucker._sampling.tucker.frame import Frame, close_frame, move_vectors, open_frame
+from sktucker._tensor.products import Array, expand
+
+
+@dataclass(frozen=True)
+class Shift(Term):
+    """The block, the mode that it lacks, and what it multiplies along that mode."""
+
+    block: Block
+    mode: int
+    vector: Array
+
+    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+        """Move the free factor's part along the whitened vector, under both priors."""
+        values, noise, block = state.values, state.noise, self.block
+        frame, direction = (
+            open_frame(state.tucker, self.mode, rng),
+            noise.whiten(self.mode, self.vector),
+        )
+        length = sqrt(direction @ direction)
+        along, patterns = frame.free @ direction / length, self._patterns(state, frame) / length
+
+        weight = block.precision(values) / state.tucker.noise_variance
+        white = block.whitened(patterns, noise).reshape(len(along), -1)
+        held = block.whitened(values[block.name], noise).ravel() + along @ white
+        # A QR, since the patterns may differ in size by more than their squares could hold.
+        stacked = np.vstack([sqrt(weight) * white.T, np.eye(len(along))])
+        root = np.linalg.inv(np.linalg.qr(stacked, mode="r")).T
+        centre = root.T @ (root @ (weight * (white @ held)))
+
+        moved = along[np.newaxis].copy()
+        move_vectors(frame.free @ frame.free.T, moved, centre, root, frame.weight, rng)
+        change = moved[0] - along
+        close_frame(state.tucker, frame, frame.free + np.outer(change, direction / length))
+        values[block.name] = values[block.name] - np.tensordot(change, patterns, 1)
+        state.touch()
+
+    def _patterns(self, state: ExtendedState, frame: Frame) -> Array:
+        """Return the array that each column of the free factor multiplies, in the block's shape."""
+        factors = state.noise.coloured(state.tucker.factors)
+        others = [factor for mode, factor in enumerate(factors) if mode != self.mode]
+        core = frame.slices.reshape(len(frame.slices), *(factor.shape[1] for factor in others))
+        patterns = expand(core, [np.eye(len(core)), *others], range(1, core.ndim))
+        return patterns.reshape(len(core), *self.block.shape)

@@ -1,0 +1,59 @@
+"""What the extended model asks of a term."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.random import Generator
+
+from sktucker._sampling.terms.block import Block, Values
+from sktucker._sampling.terms.noise import Noise
+from sktucker._sampling.terms.state import ExtendedState
+from sktucker._tensor.products import Array
+
+
+class Term:
+    """Owns some unknowns, their moves, their traces, and their share of the mean or the noise.
+
+    A term never changes: its unknowns live in a state's ``values``. It overrides what it needs.
+    """
+
+    # Its share of the mean.
+    blocks: Sequence[Block] = ()
+
+    def start(self) -> Values:
+        """Return the first values of its unknowns other than blocks, which start at zero."""
+        return {}
+
+    def shape_noise(self, noise: Noise, values: Values) -> Noise:
+        """Return the noise with this term's part in it."""
+        return noise
+
+    def noise_prior(self, values: Values) -> tuple[float, float]:
+        """Return what its prior adds to the shape and the scale of the noise variance's."""
+        return 0.0, 0.0
+
+    def estimate(self, state: ExtendedState, residual: Array) -> None:
+        """Jump to a point estimate, for a start. A noise term gets NaN at missing cells."""
+
+    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+        """Move its unknowns given the complete array. ``number`` counts its earlier updates."""
+
+    def update_unseen(self, state: ExtendedState, rng: Generator) -> None:
+        """Move what bears on missing cells alone, with those integrated out."""
+
+    def report(self, state: ExtendedState) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Return what to trace, and what to average."""
+        return {}, {}
+
+
+def in_own_units(array: Array, block: Block, noise: Noise) -> Array:
+    """Give coefficients that vary along the mode of units in each slice's own."""
+    for mode, units in noise.units.items():
+        if mode in block.modes:
+            array = array * units.reshape(-1, *[1] * (array.ndim - 1 - mode))
+    return array
+
+
+def a_few(array: Array, most: int) -> Array:
+    """Return up to so many entries, evenly spread, to trace."""
+    return array.ravel()[:: -(-array.size // most)]

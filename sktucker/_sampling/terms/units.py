@@ -1,0 +1,109 @@
+"""The units of a mode's slices: scales that multiply the whole array, and not just its noise."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._sampling.term_names import LEVEL
+from sktucker._sampling.terms.block import Block, Values
+from sktucker._sampling.terms.noise import Noise
+from sktucker._sampling.terms.scale_misfits import by_column, shared_by_row, sums_by_slice
+from sktucker._sampling.terms.scales import Scales
+from sktucker._sampling.terms.state import ExtendedState
+from sktucker._tensor.products import Array
+
+
+@dataclass(frozen=True)
+class Units(Scales):
+    """Units of the whole array. Each slice's noise variance is inverse-gamma(shape, floor)."""
+
+    prior_shape: float
+    # Each slice's spread in the data.
+    spreads: Array
+
+    def start(self) -> Values:
+        return {self.name: self.spreads / np.exp(np.log(self.spreads).mean())}
+
+    def shape_noise(self, noise: Noise, values: Values) -> Noise:
+        return replace(noise, units={self.mode: values[self.name]})
+
+    def noise_prior(self, values: Values) -> tuple[float, float]:
+        return self.prior_shape * len(self.floors), float(self.floors @ values[self.name] ** -2)
+
+    def _divide(self, state: ExtendedState, divisors: Array) -> None:
+        super()._divide(state, divisors)
+        for block in filter(self._reaches, state.blocks):
+            along = divisors.reshape(-1, *[1] * (len(block.shape) - 1 - self.mode))
+            state.values[block.name] = state.values[block.name] * along
+        state.touch()
+
+    def _prior_misfit(self, state: ExtendedState) -> Array:
+        return super()._prior_misfit(state) / state.tucker.noise_variance
+
+    def estimate(self, state: ExtendedState, residual: Array) -> None:
+        """Maximise each slice's observed likelihood, in which the shared blocks weigh too."""
+        noise, (shared, averages) = state.noise, self._shared_part(state)
+        divided = residual + shared / noise.matrix_scales[0][:, np.newaxis] / noise.matrix_scales[1]
+        white, divided = self._innovations(noise, residual), self._innovations(noise, divided)
+        variance = state.tucker.noise_variance
+        # One cell at the present scale keeps a slice with few of its own near there.
+        curvature = np.nansum(divided**2, axis=1) + variance * (self._prior_misfit(state) + 1)
+        pull = np.nansum(divided * (divided - white), axis=1)
+        counts = np.count_nonzero(~np.isnan(white), axis=1) + 1
+        divisors = (pull + np.sqrt(pull**2 + 4 * curvature * counts * variance)) / (2 * curvature)
+        self._divide(state, divisors)
+        self._make_up(state, averages, divisors)
+        # Return to a geometric mean of 1, which changes nothing but the common unit.
+        common = np.exp(np.log(state.values[self.name]).mean())
+        state.values[self.name] = state.values[self.name] / common
+        state.noise = self.shape_noise(state.noise, state.values)
+        state.rescale(common)
+
+    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+        """Move the pairs. Blocks that all slices share cannot be held, and follow the units."""
+        if all(map(self._reaches, state.blocks)):
+            return super().update(state, number, reflect, rng)
+        residual, level = state.residual(white=not self.serial), self._level(state)
+        shared, averages = self._shared_part(state)
+        quadratic = self._block_terms(state, level) + self._shared_terms(
+            state.noise, residual, shared
+        )
+        if level is not None and (precision := level.precision(state.values)):
+            own = state.values[level.name].reshape(1, -1)
+            quadratic += precision * by_column(own + averages, own, self._whitener(state.noise))
+        self._make_up(state, averages, self._move(state, quadratic, rng))
+
+    def _level(self, state: ExtendedState) -> Block | None:
+        """Return the level, if each slice has its own."""
+        return next((b for b in state.blocks if b.name == LEVEL and b.modes == (self.mode,)), None)
+
+    def _shared_part(self, state: ExtendedState) -> tuple[Array, Array]:
+        """Return the shared blocks' sum less the averages that a level can make up for, and those.
+
+        Without that, a covariate far from zero would pin the units.
+        """
+        shared = state.sum_of([block for block in state.blocks if not self._reaches(block)])
+        if (level := self._level(state)) is None:
+            return shared, np.zeros(len(self.floors))
+        whole = shared.reshape(state.noise.shape)
+        averages = sums_by_slice(whole[np.newaxis], self.mode)[0] * (len(self.floors) / whole.size)
+        whole -= averages.reshape(level.shape)
+        return shared, averages
+
+    def _make_up(self, state: ExtendedState, averages: Array, divisors: Array) -> None:
+        if (level := self._level(state)) is not None:
+            changes = ((divisors - 1) * averages).reshape(level.shape)
+            state.values[level.name] = state.values[level.name] + changes
+
+    def _shared_terms(self, noise: Noise, residual: Array, shared: Array) -> Array:
+        weights = 1 / noise.matrix_scales[0]
+        if self.mode == len(noise.shape) - 1:
+            return by_column(shared * weights[:, np.newaxis] + residual, residual, noise.serial)
+        by_row = shared_by_row(
+            residual, shared, weights, noise.along_last.diagonal, noise.along_last.below
+        )
+        return sums_by_slice(by_row.reshape(3, *noise.shape[:-1]), self.mode)
+
+    def _reaches(self, block: Block) -> bool:
+        return self.mode in block.modes

@@ -1,0 +1,20 @@
+"""Vector arithmetic for compiled code, without temporary arrays."""
+
+from sktucker._sampling.compiled import summing_routine
+from sktucker._tensor.products import Array
+
+
+@summing_routine
+def inner(first: Array, second: Array) -> float:
+    """Return the inner product."""
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@summing_routine
+def add_multiple(target: Array, other: Array, multiple: float) -> None:
+    """Add a multiple of one vector to another."""
+    for i in range(len(target)):
+        target[i] += multiple * other[i]

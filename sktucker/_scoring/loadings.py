@@ -1,0 +1,46 @@
+"""A new sample's own unknowns, each standard normal, as the arrays that they multiply."""
+
+from collections.abc import Hashable, Mapping
+from math import prod, sqrt
+
+import numpy as np
+
+from sktucker._scoring.terms import FittedTerms, Piece, times
+from sktucker._tensor.products import Array
+
+
+def sample_loadings(
+    terms: FittedTerms,
+    components: Array,
+    covariates: Mapping[Hashable, Array],
+    divisor: Array | float,
+) -> Array:
+    """Return the components, then the terms with mode 0 over ``divisor``.
+
+    The shape is (1 or samples, unknowns, a sample's shape).
+    """
+    shape = terms.shape[1:]
+    parts = [components.reshape(1, -1, *shape)]
+    for piece in (piece for piece in terms.pieces.values() if 0 in piece.modes):
+        weights = np.ones([1] * len(terms.shape)) * times(piece, covariates) / divisor
+        parts.append(_basis(terms, piece) * weights[:, np.newaxis])
+    n_samples = max(len(part) for part in parts)
+    return np.concatenate(
+        [np.broadcast_to(p, (n_samples, p.shape[1], *shape)) for p in parts], axis=1
+    )
+
+
+def _basis(terms: FittedTerms, piece: Piece) -> Array:
+    """Return a square root of the prior covariance of a sample's entries of a piece."""
+    shape = piece.mean.shape[1:]
+    basis = np.eye(prod(shape)).reshape(-1, *shape)
+    if piece.variance is None:
+        # What was not shrunk varies among new samples as it did among the old.
+        return np.asarray(basis * terms.common(piece).std())
+    if terms.serial_mode and terms.serial_mode in piece.modes:
+        links, series = terms.links(), np.moveaxis(basis, terms.serial_mode, 0)
+        for t in range(1, len(links)):
+            series[t] = links[t] * series[t - 1] + sqrt(1 - links[t] ** 2) * series[t]
+        if terms.serial_mode != terms.units_mode:
+            basis *= terms.scale(terms.serial_mode)
+    return np.asarray(basis * sqrt(piece.variance))

@@ -1,0 +1,103 @@
+"""What an estimator asks about new samples, and the answers of the models with no noise terms."""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from sktucker._scoring.gaussian import log_densities, posterior_scores, supported_scores
+from sktucker._scoring.loadings import sample_loadings
+from sktucker._scoring.margins import Margins
+from sktucker._scoring.ordinal import posterior_modes
+from sktucker._scoring.terms import FittedTerms
+from sktucker._tensor.products import Array
+
+
+class Samples(NamedTuple):
+    """Checked samples, in which NaN is missing."""
+
+    values: Array
+    complete: bool
+    covariates: Mapping[Hashable, Array]
+    # Between the samples' times, if they are the serial mode and their neighbours are to count.
+    gaps: Array | None = None
+
+    @property
+    def rows(self) -> Array:
+        return self.values.reshape(len(self.values), -1)
+
+
+class Scorer(Protocol):
+    """A fitted model's view of new samples."""
+
+    def scores(self, samples: Samples) -> Array:
+        """Return the factor scores."""
+
+    def log_densities(self, samples: Samples) -> Array:
+        """Return each sample's log density, with its own unknowns integrated out."""
+
+    def predictions(self, samples: Samples) -> Array:
+        """Return the expectation of each missing cell, on the model's scale, among any others."""
+
+
+class GaussianScorer(NamedTuple):
+    """Scores times components, plus independent noise."""
+
+    components: Array
+    noise_variance: float
+    least_squares: bool
+
+    def scores(self, samples: Samples) -> Array:
+        solve = supported_scores if self.least_squares else posterior_scores
+        return solve(samples.rows, samples.complete, self.components, self.noise_variance)
+
+    def log_densities(self, samples: Samples) -> Array:
+        return log_densities(samples.rows, samples.complete, self.components, self.noise_variance)
+
+    def predictions(self, samples: Samples) -> Array:
+        return (self.scores(samples) @ self.components).reshape(samples.values.shape)
+
+
+class OrdinalScorer(NamedTuple):
+    """The same on a latent scale, which the margins cut into levels."""
+
+    components: Array
+    margins: Margins
+    mode: int | None
+
+    def scores(self, samples: Samples) -> Array:
+        return posterior_modes(samples.values, *self, scoring=False)[0]
+
+    def log_densities(self, samples: Samples) -> Array:
+        return posterior_modes(samples.values, *self, scoring=True)[1]
+
+    def predictions(self, samples: Samples) -> Array:
+        return (self.scores(samples) @ self.components).reshape(samples.values.shape)
+
+
+class CentredScorer:
+    """Least squares about fixed effects, with a sample's own effects as further components."""
+
+    def __init__(self, components: Array, noise_variance: float, terms: FittedTerms) -> None:
+        loadings = sample_loadings(terms, components, {}, 1.0)[0]
+        turn, lengths, directions = np.linalg.svd(
+            loadings.reshape(len(loadings), -1), full_matrices=False
+        )
+        # Effects that overlap leave directions with nothing in them.
+        kept = lengths > 1e-12 * lengths[0]
+        self._turn, self._offset = turn[: len(components), kept], terms.for_new_samples({})
+        self._plain = GaussianScorer(
+            lengths[kept, np.newaxis] * directions[kept], noise_variance, True
+        )
+
+    def scores(self, samples: Samples) -> Array:
+        return self._plain.scores(self._centred(samples)) @ self._turn.T
+
+    def log_densities(self, samples: Samples) -> Array:
+        return self._plain.log_densities(self._centred(samples))
+
+    def predictions(self, samples: Samples) -> Array:
+        return np.asarray(self._plain.predictions(self._centred(samples)) + self._offset)
+
+    def _centred(self, samples: Samples) -> Samples:
+        return samples._replace(values=samples.values - self._offset)

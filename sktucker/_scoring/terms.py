@@ -1,0 +1,112 @@
+"""The extended model's terms as they were estimated, in the data's order of modes."""
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from sktucker._tensor.products import Array, Shape
+
+
+class Piece(NamedTuple):
+    """The level, an effect, or a covariate's coefficients."""
+
+    modes: Shape
+    # They broadcast against the data, and are in a slice's own units if they vary with those.
+    mean: Array
+    sd: Array
+    covariate: Hashable | None = None
+    # A shrunk effect's learned marginal variance, in the common units.
+    variance: float | None = None
+
+
+class FittedTerms(NamedTuple):
+    """All that lies between the Tucker array and the data."""
+
+    shape: Shape
+    pieces: dict[str, Piece]
+    # The training covariates, and their averages. After a fit, those by sample have no rows.
+    covariates: dict[Hashable, Array]
+    averages: dict[Hashable, float]
+    # By mode, the units first: the posterior mean of their logs, and its sd.
+    log_scales: dict[int, tuple[Array, Array]]
+    serial_mode: int | None
+    correlation: float
+    gaps: Array
+    # The median distance between time labels, if they have a spacing.
+    step: float | None
+    # The slices of the units that were constant, and say nothing about a sample.
+    constant: Array
+
+    @classmethod
+    def none(cls, shape: Shape) -> "FittedTerms":
+        """Return the paper's model."""
+        return cls(shape, {}, {}, {}, {}, None, 0.0, np.empty(0), None, np.empty(0, np.int64))
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.pieces and not self.log_scales and self.serial_mode is None
+
+    @property
+    def units_mode(self) -> int | None:
+        return next(iter(self.log_scales), None)
+
+    def scale(self, mode: int | None) -> Array:
+        """Return a mode's scales, or ones, to broadcast against the data."""
+        if mode not in self.log_scales:
+            return np.ones([1] * len(self.shape))
+        along = [-1 if k == mode else 1 for k in range(len(self.shape))]
+        return np.exp(self.log_scales[mode][0]).reshape(along)
+
+    def sizes(self, first_mode: int = 0) -> Array:
+        """Return the product of the units and the scales, from some mode on."""
+        sizes = self.scale(None)
+        for mode in range(first_mode, len(self.shape)):
+            sizes = sizes * self.scale(mode)
+        return sizes
+
+    def common(self, piece: Piece) -> Array:
+        """Return a piece's coefficients in the common units."""
+        return (
+            piece.mean / self.scale(self.units_mode)
+            if self.units_mode in piece.modes
+            else piece.mean
+        )
+
+    def additive(self) -> Array:
+        """Return the training array's level, effects and covariates, in the data's units."""
+        total = sum(self.common(p) * times(p, self.covariates) for p in self.pieces.values())
+        return np.asarray(self.scale(self.units_mode) * total)
+
+    def for_new_samples(self, covariates: Mapping[Hashable, Array]) -> Array:
+        """Return a new sample's expected additive part, in the common units."""
+        total = np.zeros([1] * len(self.shape))
+        for piece in self.pieces.values():
+            if 0 not in piece.modes or piece.variance is None:
+                total = total + self.common(piece).mean(axis=0, keepdims=True) * times(
+                    piece, covariates
+                )
+        return total
+
+    def around(self, tucker: Array, covariates: Mapping[Hashable, Array]) -> Array:
+        """Return the mean of new samples with the given Tucker part, and no more of their own."""
+        if self.is_empty:
+            return tucker
+        units = self.scale(self.units_mode or None)
+        return np.asarray(
+            units * self.for_new_samples(covariates) + self.sizes(first_mode=1) * tucker
+        )
+
+    def without_samples(self) -> "FittedTerms":
+        """Return the terms with no rows left in the covariates that vary by sample."""
+        kept = {name: x if len(x) == 1 else x[:0].copy() for name, x in self.covariates.items()}
+        return self._replace(covariates=kept)
+
+    def links(self) -> Array:
+        """Return each time's correlation with the one before."""
+        return np.concatenate([[0.0], self.correlation**self.gaps])
+
+
+def times(piece: Piece, covariates: Mapping[Hashable, Array]) -> Array | float:
+    """Return what a piece's coefficients multiply."""
+    return 1.0 if piece.covariate is None else covariates[piece.covariate]

@@ -1,0 +1,233 @@
+"""Draws from the extended model's prior, and their standardised parts, by dense algebra.
+
+Nothing here uses the sampler's own whitening or means, so that it can check them.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import tensorly as tl
+
+from sktucker._sampling.latent.ordering import order_cells
+from sktucker._sampling.latent.runs import Runs
+from sktucker._sampling.models.extended_gaussian import ExtendedGaussianModel
+from sktucker._sampling.models.extended_rank import extended_rank_model
+from sktucker._sampling.models.rank import RankModel
+from sktucker._sampling.terms.correlation import MAX_CORRELATION
+from sktucker._sampling.terms.design import Design, TermPriors, build_terms
+from sktucker._sampling.tucker.state import Prior
+from tests.sampling.prior_draws import draw_from_prior, prior_variances
+
+RHO = "serial_correlation"
+
+
+@dataclass
+class Case:
+    """An array and its terms. The last mode is the serial one."""
+
+    shape: tuple = (4, 3, 5)
+    rank: tuple = (2, 2, 2)
+    level: tuple | None = None
+    effects: tuple = ()
+    # The modes along which each covariate varies.
+    covariates: tuple = ()
+    coef_modes: tuple = ()
+    noise_modes: tuple = ()
+    serial: bool = False
+    # Indices of missing cells.
+    gaps: tuple = ()
+    # Under the rank likelihood: the sizes of each variable's levels, and the variables' mode.
+    levels: tuple = ()
+    variable_mode: int | None = 0
+    design: Design = field(init=False)
+
+    def __post_init__(self):
+        rng, missing = np.random.default_rng(5), np.zeros(self.shape, bool)
+        for index in self.gaps:
+            missing[index] = True
+        self.design = Design(
+            missing,
+            self.level,
+            {f"effects_{k}": modes for k, modes in enumerate(self.effects)},
+            {
+                f"coef_{k}": 1 + rng.normal(size=self.along(m))
+                for k, m in enumerate(self.covariates)
+            },
+            self.coef_modes,
+            {f"noise_scales_{mode}": mode for mode in self.noise_modes},
+            np.resize([1.0, 2.0, 0.5], self.shape[-1] - 1) if self.serial else None,
+        )
+        n_units = self.shape[self.noise_modes[0]] if self.noise_modes else 0
+        self.priors = TermPriors(
+            level_precision=0.0 if self.levels else 0.5,
+            coef_precision=1.0,
+            variance_shape=3.0,
+            variance_scale=30.0,
+            scale_floor=1.0,
+            unit_shape=2.0,
+            unit_spreads=1.0 + np.arange(n_units),
+            unit_floor=2.0,
+        )
+        noise_prior = (0.0, 0.0) if self.levels or self.noise_modes else (3.0, 5.0)
+        self.prior = Prior(True, 3.0, 2.0 * missing.size, *noise_prior)
+        self.terms = build_terms(self.design, self.priors)
+
+    def along(self, modes):
+        return tuple(size if mode in modes else 1 for mode, size in enumerate(self.shape))
+
+    def blocks(self):
+        """Yield each block's name, modes, covariate, and variance or the name of that."""
+        if self.level is not None:
+            yield "intercept", self.level, 1.0, 0.0 if self.levels else 2.0
+        for name, modes in self.design.effects.items():
+            yield name, modes, 1.0, name.replace("effects", "effect_variance")
+        for name, x in self.design.covariates.items():
+            yield name, self.coef_modes, x, 1 / x.var()
+
+    def vector(self, values, mode):
+        own = values[f"noise_scales_{mode}"] if mode in self.noise_modes else 1.0
+        return np.broadcast_to(own, self.shape[mode])
+
+    def units(self, values):
+        mode = self.noise_modes[0] if self.noise_modes else 0
+        return self.vector(values, mode).reshape(self.along([mode]))
+
+    def roots(self, values):
+        """Return the square root of each mode's covariance, but for the units."""
+        roots = [
+            np.diag(self.vector(values, mode)) if mode in self.noise_modes[1:] else np.eye(size)
+            for mode, size in enumerate(self.shape)
+        ]
+        if self.serial:
+            times, rho = np.cumsum([0, *self.design.gaps]), values[RHO]
+            roots[-1] = roots[-1] @ np.linalg.cholesky(
+                rho ** abs(times[:, None] - times) / (1 - rho**2)
+            )
+        return roots
+
+    def is_smooth(self, name, modes):
+        return self.serial and len(self.shape) - 1 in modes and not name.startswith("coef")
+
+    def additive(self, values):
+        return sum(values[name] * x for name, _, x, _ in self.blocks())
+
+    def draw(self, rng):
+        """Return a model of the data drawn, and a state that is a draw from its posterior."""
+        tucker, white = draw_from_prior(self.shape, self.rank, self.prior, rng)
+        values = {RHO: np.array(MAX_CORRELATION * rng.random())} if self.serial else {}
+        for mode in self.noise_modes[:1]:
+            sds = self.priors.unit_spreads * np.sqrt(2.0 / rng.gamma(2.0, size=self.shape[mode]))
+            sd = np.exp(np.log(sds).mean())
+            values[f"noise_scales_{mode}"] = sds / sd
+            tucker.core, tucker.noise_variance, white = sd * tucker.core, sd**2, sd * white
+        for mode in self.noise_modes[1:]:
+            values[f"noise_scales_{mode}"] = _draw_scales(self.shape[mode], rng)
+        roots = self.roots(values)
+        for name, modes, _, variance in self.blocks():
+            own = rng.standard_normal(self.along(modes))
+            if isinstance(variance, str):
+                values[variance] = np.array(30.0 * own.size / white.size / rng.gamma(3.0))
+            own *= np.sqrt(tucker.noise_variance * values.get(variance, variance))
+            values[name] = own @ roots[-1].T if self.is_smooth(name, modes) else own
+        array = self.units(values) * (
+            self.additive(values) + tl.tenalg.multi_mode_dot(white, roots)
+        )
+        model = self._rank_model(array) if self.levels else self._gaussian_model(array)
+        return model, model.state(tucker, values, np.ascontiguousarray(array))
+
+    def _gaussian_model(self, array):
+        missing = self.design.missing
+        common = missing, Runs.of(missing), self.terms, self.serial, self.prior, 2
+        return ExtendedGaussianModel(*common, np.where(missing, np.nan, array), None)
+
+    def ranked(self, array):
+        """Return the data that a latent array gives, with the variables first."""
+        hidden = np.where(self.design.missing, np.nan, array.reshape(self.shape))
+        rows = (
+            hidden[None]
+            if self.variable_mode is None
+            else np.moveaxis(hidden, self.variable_mode, 0)
+        )
+        rows = rows.reshape(len(rows), -1)
+        levels = np.searchsorted(np.cumsum(self.levels), rows.argsort().argsort(), side="right")
+        return np.where(np.isnan(rows), np.nan, levels)
+
+    def _rank_model(self, array):
+        plain = RankModel(None, order_cells(self.ranked(array)), None, self.prior, 2)
+        return extended_rank_model(plain, self.design, self.variable_mode, self.priors)
+
+    def statistics(self, state):
+        """Return functions of the unknowns and the array. None sees a latent shift or scale."""
+        tucker, values, missing = state.tucker, state.values, self.design.missing
+        sd, roots = np.sqrt(tucker.noise_variance), self.roots(values)
+        inverses = list(map(np.linalg.inv, roots))
+        rest = state.filled.reshape(self.shape) / self.units(values) - self.additive(values)
+        signal = tl.tucker_to_tensor((tucker.core, tucker.factors)) / sd
+        noise = tl.tenalg.multi_mode_dot(rest, inverses) / sd - signal
+        standard = tucker.core**2 / prior_variances(tucker) / sd**2
+        found = {
+            "tau_squared": np.log(tucker.tau_squared),
+            "core": np.log((signal**2).sum()),
+            "standardised core": standard.mean(),
+            "residual": (noise**2).mean(),
+            "first residual": noise.flat[0] ** 2,
+            "first mean": np.tanh(signal.flat[0]) ** 2,
+            "residual by mean": (noise * signal).sum() / np.linalg.norm(signal),
+            "lagged residual": (noise[..., 1:] * noise[..., :-1]).mean(),
+            "missing residual": (noise[missing] ** 2).sum(),
+            "noise_variance": 0.0 if self.levels else np.log(sd),
+        }
+        for mode, factor in enumerate(tucker.factors):
+            slices = tl.unfold(noise, mode)
+            shares = np.split(tucker.shares, np.cumsum(self.rank))[mode]
+            found[f"leading core {mode}"] = np.log(
+                tl.unfold(standard, mode)[shares.argmax()].mean()
+            )
+            found[f"trailing core {mode}"] = np.log(
+                tl.unfold(standard, mode)[shares.argmin()].mean()
+            )
+            found[f"factor mean {mode}"] = (factor.sum(axis=0) ** 2).sum()
+            found[f"lagged factor {mode}"] = (factor[1:] * factor[:-1]).sum()
+            found[f"slice means {mode}"] = (slices.mean(axis=1) ** 2).mean()
+            found[f"slice spreads {mode}"] = np.log((slices**2).mean(axis=1)).var()
+            found |= {
+                f"leverage {mode} {row}": (factor[row] ** 2).sum() for row in range(len(factor))
+            }
+        for name, modes, x, variance in self.blocks():
+            if variance:
+                own = values[name] @ inverses[-1].T if self.is_smooth(name, modes) else values[name]
+                own = own / sd / np.sqrt(values.get(variance, variance))
+                found |= {name: (own**2).mean(), f"{name} mean": own.mean() ** 2}
+                found[f"{name} last"] = own.flat[-1] ** 2
+                pattern = tl.tenalg.multi_mode_dot(
+                    values[name] * x + np.zeros(self.shape), inverses
+                )
+                found[f"{name} by residual"] = (pattern * noise).sum() / np.linalg.norm(pattern)
+                found[f"{name} by mean"] = np.tanh((pattern * signal).mean() / sd)
+        for name, own in values.items():
+            if name.startswith(("noise_scales", "effect_variance")):
+                found |= {name: np.log(own.flat[0]), f"{name} spread": (np.log(own) ** 2).mean()}
+        if self.serial:
+            found |= {RHO: float(values[RHO]), "near 1": np.log(1 - values[RHO])}
+        if self.levels:
+            ordered = np.sort(
+                state.filled.reshape(self.shape)[0][~missing[0]]
+                if self.variable_mode == 0
+                else state.filled[:, 0]
+                if self.variable_mode
+                else state.filled.ravel()
+            )
+            gaps = np.diff(ordered) / sd
+            found |= {"log gaps": np.log(gaps).mean(), "range": np.log(gaps.sum())}
+            found["middle gap"] = np.log(gaps[len(gaps) // 2])
+        return found
+
+
+def _draw_scales(size, rng):
+    """Draw by rejection from exp(-sum(1 / scale^2)), flat in logs that sum to zero."""
+    while True:
+        logs = rng.uniform(-2.5, 2.5, (400, size - 1))
+        logs = np.column_stack([logs, -logs.sum(axis=1)])
+        kept = rng.random(400) < np.exp(size - np.exp(-2 * logs).sum(axis=1))
+        if kept.any():
+            return np.exp(logs[kept.argmax()])

@@ -1,0 +1,167 @@
+"""The joint-distribution test of the extended model: each move alone, and whole sweeps."""
+
+import numpy as np
+import pytest
+
+from sktucker._sampling.terms.correlation import Correlation
+from sktucker._sampling.terms.covariates import Covariates
+from sktucker._sampling.terms.effects import Effects
+from sktucker._sampling.terms.scales import Scales
+from sktucker._sampling.terms.shifts import Shift
+from sktucker._sampling.terms.transfers import Transfer
+from sktucker._sampling.terms.units import Units
+from tests.sampling.models.extended_draws import RHO, Case
+from tests.sampling.prior_draws import assert_same_means
+
+MAIN = (0,), (1,), (2,)
+SCATTERED = np.s_[0, 1, 1:3], np.s_[2, 0, ::2], np.s_[3, 2]
+EMPTY_TIMES = np.s_[..., 0], np.s_[..., 2], np.s_[..., -1]
+ALL = {"level": (1,), "effects": [(0,), (2,), (0, 1)], "covariates": [(0,), (0, 1, 2)]}
+
+
+def check(case, move, moving, n_replicates=500):
+    rng, before, after = np.random.default_rng(2), [], []
+    for _ in range(n_replicates):
+        model, state = case.draw(rng)
+        before.append(case.statistics(state))
+        data = case.ranked(state.filled) if case.levels else model.data.copy()
+        move(model, state, rng)
+        after.append(case.statistics(state))
+        if case.levels:
+            assert np.array_equal(case.ranked(state.filled), data, equal_nan=True)
+        else:
+            assert np.array_equal(
+                state.filled[~np.isnan(data).reshape(state.filled.shape)], data[~np.isnan(data)]
+            )
+    assert_same_means(before, after, moving)
+
+
+ALONE = {
+    "effects": (Effects, Case(level=(), effects=[*MAIN, (0, 2)], noise_modes=(0, 2)), "effects_0"),
+    "serial effects": (
+        Effects,
+        Case(level=(1,), effects=[(2,), (0, 1), (0, 2), (1, 2)], noise_modes=(1, 0), serial=True),
+        "effects_0",
+    ),
+    "coefficients": (Covariates, Case(**ALL, noise_modes=(1, 0), serial=True), "coef_0"),
+    "coefficients by slice": (Covariates, Case(**ALL, coef_modes=(1,), serial=True), "coef_1"),
+    "coefficients by time": (Covariates, Case(**ALL, coef_modes=(2,), serial=True), "coef_1"),
+    "correlation": (
+        Correlation,
+        Case(level=(), effects=MAIN, noise_modes=(0, 2), serial=True),
+        RHO,
+    ),
+    "units": (Units, Case(**ALL, noise_modes=(1, 0), serial=True), "noise_scales_1"),
+    "units of a full-rank mode": (
+        Units,
+        Case((3, 2, 2), (3, 2, 2), noise_modes=(0,)),
+        "noise_scales_0",
+    ),
+    "units by time": (
+        Units,
+        Case(level=(2,), effects=[(0,), (1, 2)], noise_modes=(2, 1), serial=True),
+        "noise_scales_2",
+    ),
+    "scales": (Scales, Case((4, 3, 2), noise_modes=(1, 0)), "noise_scales_0"),
+    "scales by time": (
+        Scales,
+        Case((2, 3, 4), level=(), effects=[(2,)], noise_modes=(0, 2), serial=True),
+        "noise_scales_2",
+    ),
+    "transfers": (
+        Transfer,
+        Case(level=(1,), effects=[(0,), (2,)], noise_modes=(1, 0), serial=True),
+        "effects_0",
+    ),
+    "transfers at full rank": (
+        Transfer,
+        Case((3, 2, 2), (2, 2, 2), level=(), effects=MAIN),
+        "intercept",
+    ),
+    "shifts": (
+        Shift,
+        Case(level=(), effects=[(1, 2), (0, 1)], noise_modes=(1, 0), serial=True),
+        "effects_0",
+    ),
+    "shifts of coefficients": (
+        Shift,
+        Case((5, 4), (2, 2), covariates=[(0,)], coef_modes=(1,), noise_modes=(1,)),
+        "coef_0",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ALONE)
+def test_a_terms_update_keeps_the_joint_law(name):
+    kind, case, moving = ALONE[name]
+
+    def move(model, state, rng):
+        for number in range(8):
+            for term in (term for term in model.terms if type(term) is kind):
+                term.update(state, number, number % 3 == 2, rng)
+
+    check(case, move, [moving])
+
+
+@pytest.mark.parametrize(
+    "gaps", [SCATTERED, EMPTY_TIMES, [np.s_[..., 1:4]]], ids=["cells", "times", "run"]
+)
+def test_moves_of_what_is_unseen_keep_the_joint_law(gaps):
+    case = Case(
+        level=(),
+        effects=[(0, 1), (0, 2)],
+        noise_modes=(1, 2)[: 1 + (gaps is SCATTERED)],
+        serial=True,
+        gaps=gaps,
+    )
+
+    def move(model, state, rng):
+        for _ in range(4):
+            for term in model.terms:
+                term.update_unseen(state, rng)
+        for reflect in False, True:
+            model.update_missing(state, reflect, rng)
+
+    check(case, move, ["missing residual"] + ["leverage 2 2"] * (gaps is not SCATTERED))
+
+
+@pytest.mark.parametrize(
+    ("levels", "variable_mode"),
+    [([1] * 15, 0), ([5, 6, 4], 0), ([1] * 12, 2), ([20, *[1] * 40], None)],
+    ids=["no ties", "ties", "the variables are the times", "one variable"],
+)
+def test_serial_latent_moves_keep_the_joint_law(levels, variable_mode):
+    def move(model, state, rng):
+        for number in range(6):
+            model.update_array(state, 0, number % 2 == 1, rng)
+
+    check(Case(serial=True, levels=levels, variable_mode=variable_mode), move, ["range"])
+
+
+TOGETHER = {
+    "effects": Case(level=(), effects=MAIN, gaps=SCATTERED),
+    "a matrix": Case((6, 4), (2, 2), level=(1,), effects=[(0,)], noise_modes=(1,)),
+    "four modes": Case(
+        (3, 2, 2, 4), (2, 2, 1, 2), level=(), effects=[(1, 3)], noise_modes=(2, 0), serial=True
+    ),
+    "everything": Case(
+        **ALL, coef_modes=(1,), noise_modes=(1, 0), serial=True, gaps=SCATTERED + EMPTY_TIMES[2:]
+    ),
+    "ranks with effects": Case(level=(0,), effects=MAIN[1:], levels=[4, 5, 6], gaps=SCATTERED),
+    "ranks with covariates": Case(level=(0,), covariates=[(1,), (0, 2)], levels=[14, 1]),
+    "ranks with everything": Case(
+        **ALL | {"level": (0,), "covariates": [(1,), (0, 1, 2)]},
+        serial=True,
+        levels=[3, 1, 1, 1, 9],
+        gaps=SCATTERED + EMPTY_TIMES[2:],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TOGETHER)
+def test_whole_sweeps_keep_the_joint_law(name):
+    def move(model, state, rng):
+        for number in range(12):
+            model.sweep(state, number, rng)
+
+    check(TOGETHER[name], move, ["tau_squared", "core", "first mean", "first residual"])

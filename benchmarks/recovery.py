@@ -7,12 +7,12 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import product
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
 from report import Rows, chosen_sections, print_table
-from scipy.special import ndtri
 from simulated_panel import COEFFICIENTS, simulate_panel
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
@@ -116,7 +116,7 @@ def terms_fit(estimator: Any, seed: int) -> list[float]:
     ]
     scales = np.abs(model.noise_scales_[2] / panel.units - 1).max() if options else np.nan
     correlation = abs(model.serial_correlation_ - panel.correlation)
-    return [np.mean(np.abs(errors) < ndtri(0.95)), correlation, scales, len(caught)]
+    return [np.mean(np.abs(errors) < NormalDist().inv_cdf(0.95)), correlation, scales, len(caught)]
 
 
 def terms() -> Rows:

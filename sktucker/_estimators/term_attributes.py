@@ -43,21 +43,21 @@ def term_estimates(
         piece = terms.pieces.get(effect_name(modes), Piece(modes, nothing, nothing))
         if level and modes == min(holders, key=len, default=None):
             piece = Piece(modes, piece.mean + level.mean, np.hypot(piece.sd, level.sd))
-        shown[key] = _estimate(piece, modes)._replace(own_units=terms.units_mode)
+        shown[key] = _estimate(piece, modes, terms)
     coefficients = {name: terms.pieces[coef_name(name)] for name in terms.covariates}
     logs = {key: (mode, *terms.log_scales[mode]) for key, mode in noise_modes.items()}
     return TermEstimates(
         shown,
-        {name: _estimate(piece, piece.modes) for name, piece in coefficients.items()},
+        {name: _estimate(piece, piece.modes, terms) for name, piece in coefficients.items()},
         {key: Estimate((mode,), np.exp(mean), sd, True) for key, (mode, mean, sd) in logs.items()},
     )
 
 
-def _estimate(piece: Piece, modes: Shape) -> Estimate:
+def _estimate(piece: Piece, modes: Shape, terms: FittedTerms) -> Estimate:
     order = [*modes, *(mode for mode in range(piece.mean.ndim) if mode not in modes)]
     shape = [piece.mean.shape[mode] for mode in modes]
     mean, sd = (np.array(own.transpose(order)).reshape(shape) for own in (piece.mean, piece.sd))
-    return Estimate(modes, mean, sd)
+    return Estimate(modes, mean, sd, own_units=terms.units_mode)
 
 
 def intercept(terms: FittedTerms) -> float:

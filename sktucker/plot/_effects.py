@@ -20,6 +20,8 @@ _COLUMNS = 3
 _MOST_ROWS = 30
 # An effect of two modes is drawn as lines if one is a sequence and the other is this short.
 _MOST_LINES = 6
+# Entries in their own units get a logarithmic axis if their sizes differ by this factor.
+_WIDE = 100
 
 
 def plot_effects(
@@ -103,7 +105,8 @@ def _panels(estimator: BaseTucker, term: Hashable | None) -> list[_Panel]:
         ]
     for quantity, group in ("effect", effects), ("noise scale", scales):
         for own in group.values():
-            panels.append((" by ".join(str(dims[mode]) for mode in own.modes), quantity, None, own))
+            title = f"{quantity.capitalize()} of {' by '.join(str(dims[k]) for k in own.modes)}"
+            panels.append((title, quantity, None, own))
     if not panels:
         known = [key for kind, group in kinds.items() if group for key in (kind, *group)]
         raise ValueError(f"term must be one of {known}; got {term!r}.")
@@ -146,6 +149,12 @@ def _draw_bars(
     ax.axvline(float(estimate.logs), color="0.75", linewidth=0.8, zorder=0)
     if estimate.logs:
         _log_axis(ax, mean)
+    elif estimate.own_units in estimate.modes:
+        quantity, sizes = f"{quantity}, each in its own units", np.abs(mean) + estimate.sd
+        if sizes.max() > _WIDE * sizes.min() > 0:
+            ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
+            ax.xaxis.get_major_locator().set_params(numticks=7)
+            ax.autoscale_view()
     set_texts(ax, "", quantity, "")
 
 

@@ -9,12 +9,6 @@ from tests.estimators.panel import make_panel
 PANEL = make_panel()
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def model():
     terms = {"effects": ["time", ("unit", "item")], "noise_modes": ["item"], "serial_mode": "time"}
@@ -26,7 +20,12 @@ def test_every_term_gets_a_panel(model):
     figure = plot.plot_effects(model).figure
     figure.canvas.draw()
     titles = [ax.get_title().partition(",")[0] for ax in figure.axes]
-    assert titles == ["Covariates", "time", "unit by item", "item"]
+    assert titles == [
+        "Covariates",
+        "Effect of time",
+        "Effect of unit by item",
+        "Noise scale of item",
+    ]
 
 
 def test_coefficients_have_their_intervals(model):

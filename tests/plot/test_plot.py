@@ -19,12 +19,6 @@ from sktucker.metrics import kendall_tau_by_variable
 NAMES = [f"$firm_{i}^$ \\x" for i in range(30)]
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def X():
     values = make_tucker((30, 8, 4), 3, signal_sd=2, random_state=0)[0]

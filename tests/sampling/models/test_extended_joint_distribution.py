@@ -104,6 +104,24 @@ def test_a_terms_update_keeps_the_joint_law(name):
 
 
 @pytest.mark.parametrize(
+    ("kind", "case", "moving"),
+    [
+        (Correlation, Case((2, 3), (2, 2), serial=True), RHO),
+        (Correlation, Case((1, 2), (1, 1), serial=True), RHO),
+        (Units, Case((6, 2), (2, 2), noise_modes=(1,), serial=True), "noise_scales_1"),
+    ],
+    ids=["correlation", "correlation of two cells", "units of two times"],
+)
+def test_with_few_cells_the_priors_parts_in_an_update_show(kind, case, moving):
+    def move(model, state, rng):
+        term = next(term for term in model.terms if type(term) is kind)
+        for number in range(5):
+            term.update(state, number, False, rng)
+
+    check(case, move, [moving], n_replicates=1500)
+
+
+@pytest.mark.parametrize(
     "gaps", [SCATTERED, EMPTY_TIMES, [np.s_[..., 1:4]]], ids=["cells", "times", "run"]
 )
 def test_moves_of_what_is_unseen_keep_the_joint_law(gaps):

@@ -6,6 +6,7 @@ from math import prod, sqrt
 import numpy as np
 
 from sktucker._data import arguments as _arguments
+from sktucker._data import limits as _limits
 from sktucker._tensor import hosvd as _hosvd
 from sktucker._tensor import products as _products
 
@@ -61,7 +62,7 @@ def make_tucker(
     ((20, 10, 4), 4)
     """
     sizes = _arguments.check_shape(shape, "shape", min_modes=2)
-    _arguments.check_cell_count(sizes)
+    _limits.check_cell_count(sizes)
     ranks = _arguments.resolve_rank(rank, sizes)
     _arguments.check_real(psi, "psi")
     rng = _arguments.make_generator(random_state)

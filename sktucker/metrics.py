@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import kendalltau
 
 from sktucker._data.arguments import resolve_mode
-from sktucker._data.checks import find_missing
+from sktucker._data.held import find_missing
 from sktucker._data.levels import Levels
 from sktucker._data.reading import Reading, read_array
 from sktucker._tensor.products import Array

@@ -9,12 +9,15 @@ from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
 from sktucker._data import arguments
+from sktucker._data.held import SparseData
 from sktucker._data.layout import Training
-from sktucker._data.reading import Reading, read_array
+from sktucker._data.reading import Reading, read_stored
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import cell_log_densities, check_type
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.sparse.array import SparseArray
+from sktucker._tensor.sparse.cells import Cells
 
 __all__ = ["cell_cross_val_score", "rank_grid"]
 
@@ -102,40 +105,46 @@ def cell_cross_val_score(
     check_type(estimator)
     arguments.check_integer(cv, "cv", minimum=2)
     arguments.check_n_jobs(n_jobs)
-    given = read_array(X)._replace(table=None)
-    data = Training.of(given, estimator.sample_shape).dense()
+    given = read_stored(X)._replace(table=None)
+    data = Training.of(given, estimator.sample_shape).held()
+    if isinstance(data, SparseData) and not data.array.lists_observed:
+        data = data.dense("Hiding a share of the zeros")
+        given = given._replace(values=data.values.reshape(given.values.shape))
+    observed = data.listed().array
     options = {} if covariates is None else {"covariates": covariates}
-    observed = np.flatnonzero(~np.isnan(data.values))
-    folds = np.full(data.values.shape, -1, np.int32)
-    folds.put(arguments.make_generator(random_state).permutation(observed), np.arange(cv))
+    folds = np.empty(len(observed.values), np.int32)
+    folds.put(arguments.make_generator(random_state).permutation(len(folds)), np.arange(cv))
     scores = Parallel(n_jobs)(
         delayed(_score_fold)(
-            clone(estimator), given, data.values, _hidden_cells(folds, fold), options
+            clone(estimator), given, observed, _hidden_cells(observed.cells, folds == fold), options
         )
         for fold in range(cv)
     )
     return np.array(scores)
 
 
-def _hidden_cells(folds: Array, fold: int) -> Array:
-    """Mark a fold's cells, but for one in each slice that would have none left in view."""
-    hidden, visible = folds == fold, (folds >= 0) & (folds != fold)
-    for mode in range(folds.ndim):
-        hidden_slices, visible_slices = np.moveaxis(hidden, mode, 0), np.moveaxis(visible, mode, 0)
-        others = tuple(range(1, folds.ndim))
-        for index in np.flatnonzero(
-            hidden_slices.any(axis=others) & ~visible_slices.any(axis=others)
-        ):
-            cell = (index, *np.argwhere(hidden_slices[index])[0])
-            hidden_slices[cell], visible_slices[cell] = False, True
+def _hidden_cells(cells: Cells, hidden: Array) -> Array:
+    """Unmark, in place, one of a fold's cells in each slice that would have none left in view."""
+    for slices, size in zip(cells.coords, cells.shape, strict=True):
+        lost = np.flatnonzero(np.bincount(slices[~hidden], minlength=size)[slices] == 0)
+        hidden[lost[np.unique(slices[lost], return_index=True)[1]]] = False
     if not hidden.any():
         raise ValueError("X has too few observed cells to hide some in every fold. Lower cv.")
     return hidden
 
 
 def _score_fold(
-    estimator: BaseTucker, given: Reading, values: Array, hidden: Array, options: dict[str, Any]
+    estimator: BaseTucker,
+    given: Reading,
+    observed: SparseArray,
+    hidden: Array,
+    options: dict[str, Any],
 ) -> float:
-    training = np.where(hidden.reshape(given.values.shape), np.nan, given.values)
+    if isinstance(given.values, SparseArray):
+        training = given.values.subset(~hidden)
+    else:
+        training = given.values.copy()
+        training.put(observed.cells.flat()[hidden], np.nan)
     estimator.fit(given._replace(values=training), **options)
-    return float(cell_log_densities(estimator, values, hidden).mean())
+    held_out = observed.subset(hidden)
+    return float(cell_log_densities(estimator, held_out.values, held_out.cells).mean())

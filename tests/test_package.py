@@ -23,13 +23,15 @@ LAYERS = [
     ["_scoring"],
     ["_sampling.models"],
     ["_sampling.runner"],
+    ["_sampling.integrated"],
     ["_sampling.terms"],
     ["_sampling.latent"],
     ["_sampling.tucker"],
     ["_sampling.laws"],
     ["_sampling.vectors", "_sampling.term_names"],
-    ["_sampling.__init__", "_sampling.compiled", "_sampling.code_cache"],
+    ["_sampling.__init__"],
     ["_tensor"],
+    ["_compiled"],
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 SOURCES = {

@@ -24,4 +24,4 @@ def test_a_released_signature_only_gains_optional_keywords(name):
     assert "; ".join("*, " * (p.kind is p.KEYWORD_ONLY) + str(p) for p in kept) == RELEASED[name]
     for new in (p for p in parameters if p.name not in names):
         assert new.kind is new.KEYWORD_ONLY
-        assert new.default is None
+        assert new.default is None or new.default is False

@@ -19,12 +19,12 @@ class Alignment(NamedTuple):
     axes: Sequence[int]
     orders: dict[int, Array]
 
-    def apply(self, values: Array) -> Array:
-        """Bring an array into the fitted order."""
+    def apply(self, values: Any) -> Any:
+        """Bring an array, dense or sparse, into the fitted order."""
         values = values.transpose(self.axes)
         for axis, order in self.orders.items():
             values = values.take(order, axis)
-        return np.asarray(values, order="C")
+        return np.asarray(values, order="C") if isinstance(values, np.ndarray) else values
 
     def undo(self, values: Array) -> Array:
         """Bring an array back into the order that it came in."""

@@ -1,7 +1,7 @@
 """Checks of arguments other than the data."""
 
 from collections.abc import Sequence
-from math import isfinite, prod
+from math import isfinite
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,9 +13,6 @@ from sktucker._tensor.products import Shape
 
 Seed = int | RandomState | Generator | None
 Names = Sequence[str] | None
-
-# Every array is held dense, at 8 bytes a cell, and indexed by 32-bit integers.
-MAX_CELLS = 10**9
 
 
 def is_integer(value: object) -> bool:
@@ -74,17 +71,6 @@ def check_shape(value: Any, name: str, min_modes: int) -> Shape:
             f"{name} must be a sequence of {min_modes} or more positive integers; got {value!r}."
         )
     return tuple(map(int, entries))
-
-
-def check_cell_count(shape: Sequence[int]) -> None:
-    """Refuse an array past the limit, from its shape alone."""
-    n_cells = prod(map(int, shape))
-    if n_cells > MAX_CELLS:
-        raise ValueError(
-            f"An array of shape {' x '.join(map(str, shape))} has {n_cells:,} cells "
-            f"({8 * n_cells / 1e9:,.0f} GB when dense), and the limit is {MAX_CELLS:,}. "
-            "Keep fewer labels, or merge them into coarser ones."
-        )
 
 
 def describe_mode(mode: int, names: Names) -> str:

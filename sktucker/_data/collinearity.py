@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sktucker._data.checks import Data
 from sktucker._data.covariates import Covariates
+from sktucker._data.held import Held, Observed
 from sktucker._tensor.products import Array, Shape
 
 # Of a covariate's sum of squares, the least share that the level, and then the others, must leave.
@@ -11,19 +11,16 @@ _LEFT_BY_LEVEL, _LEFT_BY_OTHERS = 1e-22, 1e-11
 
 
 def check_independent(
-    covariates: Covariates, data: Data, coef_modes: Shape, level: Shape | None, level_name: str
+    covariates: Covariates, data: Held, coef_modes: Shape, level: Shape | None, level_name: str
 ) -> None:
     """Require covariates that are independent of each other and of an unshrunk level."""
-    seen = np.ones(data.values.shape, bool) if data.missing is None else ~data.missing
-    names, raw = list(covariates), [x / (np.abs(x).max() or 1.0) for x in covariates.values()]
+    seen, names = data.observed(), list(covariates)
+    raw = [seen.pick(x / (np.abs(x).max() or 1.0)) for x in covariates.values()]
     # A level can mimic one slice's covariate on its own only if it is that slice's too.
     nested = level is not None and set(coef_modes) <= set(level)
-    arrays = (
-        [x - _sums(x, seen, level or ()) / _sums(1.0, seen, level or ()) for x in raw]
-        if nested
-        else raw
-    )
-    grams = np.array([[_sums(a * b, seen, coef_modes).ravel() for a in arrays] for b in arrays]).T
+    counts = np.maximum(seen.sums(1.0, level or ()), 1)
+    arrays = [x - seen.pick(seen.sums(x, level or ()) / counts) for x in raw] if nested else raw
+    grams = np.array([[seen.sums(a * b, coef_modes).ravel() for a in arrays] for b in arrays]).T
 
     def refuse(position: int, slices: Array, cause: str) -> None:
         if slices.any():
@@ -35,7 +32,7 @@ def check_independent(
 
     rest = grams.copy()
     for p, x in enumerate(raw):
-        flat = grams[:, p, p] <= _LEFT_BY_LEVEL * _sums(x * x, seen, coef_modes).ravel()
+        flat = grams[:, p, p] <= _LEFT_BY_LEVEL * seen.sums(x * x, coef_modes).ravel()
         refuse(p, flat, level_name if nested else "zero")
         earlier = ", ".join(map(repr, names[:p])) + f" and {level_name}" * nested
         refuse(p, rest[:, p, p] <= _LEFT_BY_OTHERS * grams[:, p, p], earlier)
@@ -49,18 +46,12 @@ def check_independent(
             )
 
 
-def _sums(array: Array | float, seen: Array, modes: Shape) -> Array:
-    """Sum over the observed cells of each slice of some modes."""
-    others = tuple(mode for mode in range(seen.ndim) if mode not in modes)
-    return np.asarray(np.broadcast_to(array, seen.shape).sum(others, keepdims=True, where=seen))
-
-
 def _mimics_level(
-    arrays: list[Array], grams: Array, seen: Array, coef_modes: Shape, level: Shape
+    arrays: list[Array], grams: Array, seen: Observed, coef_modes: Shape, level: Shape
 ) -> int | None:
     """Return the covariate most to blame if all slices together can stand in for a level."""
-    counts = _sums(1.0, seen, level).ravel()
-    sums = [np.moveaxis(_sums(x, seen, coef_modes + level), coef_modes[0], 0) for x in arrays]
+    counts = np.maximum(seen.sums(1.0, level).ravel(), 1)
+    sums = [np.moveaxis(seen.sums(x, coef_modes + level), coef_modes[0], 0) for x in arrays]
     overlaps = np.stack([own.reshape(len(grams), -1) for own in sums], axis=1) / np.sqrt(counts)
     explained = np.linalg.solve(np.linalg.cholesky(grams), overlaps)
     directions, sizes, _ = np.linalg.svd(explained.reshape(-1, len(counts)), full_matrices=False)

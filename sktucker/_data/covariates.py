@@ -7,7 +7,7 @@ import numpy as np
 
 from sktucker._data.alignment import Alignment, comparable_keys
 from sktucker._data.arguments import describe_mode
-from sktucker._data.checks import find_missing
+from sktucker._data.held import Held, find_missing
 from sktucker._data.labels import Labels
 from sktucker._data.optional import is_instance
 from sktucker._data.packed_indexes import Packed
@@ -166,15 +166,13 @@ def _positions(labels: Labels, mode: int, index: Packed, where: str) -> Array:
 
 
 def without_gaps(
-    covariates: Covariates, missing: Array | None, averages: Mapping[Hashable, float]
+    covariates: Covariates, data: Held | None, averages: Mapping[Hashable, float]
 ) -> Covariates:
     """Require each covariate at every observed cell, and put its average where it has none."""
     filled = {}
     for name, own in covariates.items():
         gaps = np.isnan(own)
-        needed = gaps if missing is None or not gaps.any() else gaps & ~missing
-        if needed.any():
-            cell = tuple(map(int, np.unravel_index(needed.argmax(), needed.shape)))
+        if data is not None and gaps.any() and (cell := data.first_observed(gaps)):
             raise ValueError(
                 f"The covariate {name!r} is missing at the observed cell {cell}. Fill it in, or "
                 "make that cell of X missing too."

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sktucker._data.optional import is_instance
 from sktucker._tensor.products import Array
+from sktucker._tensor.sparse.array import SparseArray
 
 
 def as_floats(X: Any, name: str) -> Array:
@@ -14,9 +16,13 @@ def as_floats(X: Any, name: str) -> Array:
     if sparse.issparse(X):
         check_dtype(X.dtype, name)
         X = X.astype(np.float64).toarray()
+    elif isinstance(X, SparseArray):
+        X = X.toarray()
     elif hasattr(X, "__dask_graph__"):
         # Dask's own conversion drops the masks of its chunks.
         X = X.compute()
+    if is_instance(X, "sparse", "SparseArray"):
+        X = X.todense()
     try:
         # A netCDF variable converts to a masked array, which asarray would strip.
         values = np.asanyarray(X)

@@ -6,8 +6,9 @@ import numpy as np
 
 from sktucker._data.alignment import Alignment
 from sktucker._data.arguments import describe_mode
-from sktucker._data.checks import Data, check_modes, folded_shape
+from sktucker._data.checks import check_modes, folded_shape
 from sktucker._data.covariates import Covariates, read_covariates
+from sktucker._data.held import Data, Held, SparseData
 from sktucker._data.labels import Labels
 from sktucker._data.levels import Levels
 from sktucker._data.optional import is_instance
@@ -16,6 +17,7 @@ from sktucker._data.reading import Reading, read_array
 from sktucker._data.tables import table_like
 from sktucker._data.warn import warn
 from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.sparse.cells import Cells
 
 
 class Layout(NamedTuple):
@@ -52,8 +54,10 @@ class Layout(NamedTuple):
             f"{fitted[1:]}: {fault}."
         )
 
-    def samples(self, aligned: Reading) -> Data:
+    def samples(self, aligned: Reading) -> Held:
         """Return aligned samples as the model sees them."""
+        if not self.columns and (array := aligned.sparse(self.levels)) is not None:
+            return SparseData.of(array.reshape((len(array), *self.shape[1:])), self.labels)
         if self.columns is None and aligned.ordered_columns():
             warn(
                 "This model was saved without its training levels, so ordered categories are read "
@@ -83,8 +87,13 @@ class Layout(NamedTuple):
         columns = self._columns_for(given) if as_input else {}
         return given.coded(columns, self.levels).reshape(self.shape)
 
-    def restore(self, values: Array) -> Array:
+    def restore(self, values: Array, cells: Cells | None = None) -> Array:
         """Return samples of the model's in the layout, and the levels, that they were given in."""
+        if cells is not None:
+            columns, values = cells.flat(range(1, len(self.shape))), values.copy()
+            for position, levels in (self.columns or {}).items():
+                values[columns == position] = levels.decode(values[columns == position])
+            return values
         values = values.reshape(len(values), *self.input_shape[1:])
         if self.columns:
             values = values.copy()
@@ -141,8 +150,10 @@ class Training(NamedTuple):
             covariates, layout.input_labels, layout.input_shape, in_place, layout.shape
         )
 
-    def dense(self) -> Data:
-        """Return the array with every cell in memory."""
+    def held(self) -> Held:
+        """Return the array as the model sees it: a list of cells, if it is still one."""
+        if (array := self.given.sparse()) is not None:
+            return SparseData.of(array.reshape(self.layout.shape), self.layout.labels)
         values = self.given.coded(self.given.ordered_columns()).reshape(self.layout.shape)
         return Data.of(values, self.layout.labels)
 

@@ -1,26 +1,29 @@
 """Whatever a user passes, as a C-ordered float64 array with NaN for missing, and its labels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from sktucker._data.alignment import Alignment, align
-from sktucker._data.arguments import check_cell_count
 from sktucker._data.floats import as_floats, not_rectangular
 from sktucker._data.labels import Labels, pandas_labels, xarray_labels
 from sktucker._data.levels import Levels, as_number, look_up
+from sktucker._data.limits import check_cell_count
 from sktucker._data.optional import is_instance
 from sktucker._data.packed_indexes import items_of
+from sktucker._data.sparse_input import as_sparse, stays_sparse
 from sktucker._data.tables import as_table, read_table
 from sktucker._tensor.products import Array
+from sktucker._tensor.sparse.array import SparseArray
 
 
 class Reading(NamedTuple):
     """An array as it was given. ``values`` may be the user's own memory, and is never written."""
 
-    values: Array
+    # An array or, from `read_stored` alone, perhaps a SparseArray.
+    values: Any
     labels: Labels
     name: str
     # The levels of each table column that holds codes.
@@ -56,6 +59,17 @@ class Reading(NamedTuple):
                 values[:, position] = self._column(position, columns.get(position))
         return values
 
+    def sparse(self, levels: Levels | None = None) -> SparseArray | None:
+        """Return the values as codes of any levels, if they are sparse and stay so."""
+        array = self.values
+        if not isinstance(array, SparseArray):
+            return None
+        if levels is None or self.levels is None:
+            return array
+        if not array.lists_observed and levels.recode(np.zeros(1), self.levels, self.name)[0]:
+            return None
+        return replace(array, values=levels.recode(array.values, self.levels, self.name))
+
     def _column(self, position: int, known: Levels | None) -> Array:
         index, given = self.labels.indexes[1], self.columns.get(position)
         label = position if index is None else items_of(index)[position]
@@ -81,10 +95,16 @@ class Reading(NamedTuple):
 
 
 def read_stored(X: Any) -> Reading:
-    """Read as `read_array` does, but leave a sparse array in its own storage."""
-    if sparse.issparse(X):
-        return Reading(X, Labels.blank(X.ndim), "X", {})
-    return read_array(X)
+    """Read as `read_array` does, but leave a large sparse array as a list of cells."""
+    labelled = is_instance(X, "xarray", "DataArray")
+    if not stays_sparse(X.data if labelled else X):
+        return read_array(X)
+    if not labelled:
+        return Reading(as_sparse(X, "X"), Labels.blank(X.ndim), "X", {})
+    array = as_sparse(X.data, "X")
+    fill = float(_unmarked(np.array(array.fill), X))
+    array = SparseArray.of(array.cells, _unmarked(array.values, X), fill)
+    return Reading(array, xarray_labels(X), "X", {}, _levels_of(X))
 
 
 def read_array(X: Any, name: str = "X") -> Reading:
@@ -109,16 +129,22 @@ def read_array(X: Any, name: str = "X") -> Reading:
 
 
 def _read_xarray(X: Any, name: str) -> Reading:
-    values = as_floats(X.data, name)
-    # A file opened without decoding keeps its mask as a marker.
+    return Reading(_unmarked(as_floats(X.data, name), X), xarray_labels(X), name, {}, _levels_of(X))
+
+
+def _unmarked(values: Array, X: Any) -> Array:
+    """Put NaN for a DataArray's markers: a file opened without decoding keeps its mask as such."""
     markers = [X.attrs[key] for key in ("_FillValue", "missing_value") if key in X.attrs]
     markers = [np.ravel(marker) for marker in markers if np.asarray(marker).dtype.kind in "iuf"]
-    if markers:
-        stored = np.concatenate(markers).astype(X.dtype if X.dtype.kind == "f" else float)
-        values = np.where(np.isin(values, stored), np.nan, values)
+    if not markers:
+        return values
+    stored = np.concatenate(markers).astype(X.dtype if X.dtype.kind == "f" else float)
+    return np.where(np.isin(values, stored), np.nan, values)
+
+
+def _levels_of(X: Any) -> Levels | None:
     levels = X.attrs.get("ordered_levels")
-    own = None if levels is None else Levels.of(np.ravel(np.array(levels, object)), True)
-    return Reading(values, xarray_labels(X), name, {}, own)
+    return None if levels is None else Levels.of(np.ravel(np.array(levels, object)), True)
 
 
 def _is_bare(parts: Sequence[Any]) -> bool:

@@ -1,8 +1,9 @@
 """The flow that the three estimators share. Subclasses fill in the fit and the scores."""
 
 from abc import abstractmethod
-from collections.abc import Hashable
-from math import sqrt
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from math import prod, sqrt
 from typing import Any, Self
 
 import numpy as np
@@ -13,11 +14,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sktucker._data.arguments import Seed, check_flag, make_generator, resolve_rank
-from sktucker._data.checks import check_modes, find_missing
+from sktucker._data.checks import check_modes
 from sktucker._data.covariates import Covariates
 from sktucker._data.export import fit_dataset
+from sktucker._data.held import find_missing
 from sktucker._data.layout import Layout, Training
-from sktucker._data.reading import read_array, read_stored
+from sktucker._data.limits import MAX_CELLS, check_cell_count, check_dense_result
+from sktucker._data.reading import Reading, read_array, read_stored
+from sktucker._data.wanted_cells import read_cells
 from sktucker._data.warn import warn
 from sktucker._estimators.new_samples import NewSamples, read_score_covariates
 from sktucker._estimators.public_class import PublicClass
@@ -32,6 +36,10 @@ from sktucker._scoring.scorers import Scorer
 from sktucker._scoring.terms import FittedTerms
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, expand
+from sktucker._tensor.sparse.cells import Cells
+
+# Components with more entries than this are built when they are first read.
+_EAGER_ENTRIES = 2**24
 
 
 class BaseTucker(
@@ -51,6 +59,16 @@ class BaseTucker(
     _explained: float | None = None
     # The mode whose slices were taken for variables, if any.
     _variable_mode: int | None = None
+    _has_uncertainty = False
+
+    @cached_property
+    def components_(self) -> Array:
+        """The loadings of a sample's cells on its scores."""
+        check_is_fitted(self)
+        shape = self.rank_[0], *self._layout.shape[1:]
+        check_cell_count(shape, "That is components_, which new samples need. Use factors_[0].")
+        loadings = expand(self.core_, self.factors_, range(1, self.core_.ndim))
+        return loadings.reshape(self.rank_[0], -1) / sqrt(len(self.factors_[0]))
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the decomposition.
@@ -59,7 +77,8 @@ class BaseTucker(
         ----------
         X : array-like of shape (n_samples, n_1, ...)
             An array, masked array, sparse array, table or DataArray of two or more modes.
-            NaN, or a masked cell, is missing. Every slice needs an observed cell.
+            NaN, or a masked cell, is missing. Every slice needs an observed cell. A sparse array
+            holds its fill value where nothing is stored: 0, or in a ``sparse.COO`` perhaps NaN.
         y : ignored
 
         Returns
@@ -142,23 +161,30 @@ class BaseTucker(
         Returns
         -------
         array of the shape of X
-            A DataArray or a table if X is one, else an ndarray. An ordered categorical column
-            is filled with the nearest of its training levels.
+            Dense: a DataArray or a table if X is one, else an ndarray. An ordered categorical
+            column is filled with the nearest of its training levels.
         """
         return self._impute(X, None)
 
-    def reconstruct(self) -> Array:
+    def reconstruct(self, *, cells: Any = None) -> Array:
         """Return the training array's fitted values on the data's scale, missing cells too.
+
+        Parameters
+        ----------
+        cells : tuple of index arrays, or table, optional
+            Return a vector for these cells alone, and build no dense array. Give positions, as
+            ``numpy.nonzero`` does, or a table with a column of labels for each dimension.
 
         Returns
         -------
-        ndarray of shape (n_samples, n_1, ...)
+        ndarray of shape (n_samples, n_1, ...) or (n_cells,)
             In the layout that `fit` got. ScaleFreeTucker gives the predictive median, always a
             value seen in that variable. Under ``serial_mode``, a missing cell also follows its
             observed neighbours.
         """
         check_is_fitted(self)
-        return self._layout.restore(self._to_data_scale(self._predictive_mean()))
+        wanted = read_cells(cells, self._layout)
+        return self._restored(self._predictive_mean(wanted), wanted)
 
     def to_xarray(self) -> Any:
         """Return the fit with the training array's labels.
@@ -170,12 +196,14 @@ class BaseTucker(
             each dimension ``{dim}_factors`` and ``{dim}_eigenvalues`` along ``{dim}_component``.
             Unnamed dimensions are called ``mode_0``, ``mode_1`` and so on. Any terms are there as
             ``intercept``, ``{dims}_effects``, ``coef_{name}``, ``{dim}_noise_scales`` and
-            ``serial_correlation``, and a sampler's arrays of them also with ``_std``.
+            ``serial_correlation``, and a sampler's arrays of them also with ``_std``. Arrays of
+            the training shape are left out if that is past the limit for dense arrays.
         """
         check_is_fitted(self)
-        labels, arrays = self._layout.labels, self._fitted_arrays()
+        labels = self._layout.labels
+        arrays = self._fitted_arrays() if prod(self._layout.shape) <= MAX_CELLS else {}
         estimates = term_estimates(self._terms, *self._term_keys)
-        terms = dataset_variables(self._terms, estimates, labels.dims(), "mean_array_std" in arrays)
+        terms = dataset_variables(self._terms, estimates, labels.dims(), self._has_uncertainty)
         return fit_dataset(labels, arrays, self.core_, self.factors_, self.eigenvalues_, terms)
 
     @abstractmethod
@@ -186,16 +214,16 @@ class BaseTucker(
         """
 
     @abstractmethod
-    def _mean(self) -> Array:
-        """Build the training array's mean, as a new array."""
+    def _mean(self, cells: Cells | None) -> Array:
+        """Build the training array's mean, at some cells or at all, as a new array."""
 
     @abstractmethod
     def _scorer(self) -> Scorer:
         """Return the fit's view of new samples."""
 
     @abstractmethod
-    def _cell_log_densities(self, values: Array, cells: Array) -> Array:
-        """Return the log predictive density of a training-shaped array at the marked cells."""
+    def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
+        """Return the log predictive density of values at some cells of the training array."""
 
     def _fit_or_leave(self, X: Any, covariates: Any) -> Self:
         self._check_parameters()
@@ -209,12 +237,12 @@ class BaseTucker(
         return self
 
     def _transform(self, X: Any, covariates: Any) -> Array:
-        samples = self._read_samples(X, covariates).samples
-        return self._scorer().scores(samples)
+        parts = self._read_samples(X, covariates, read_stored).parts(self._terms)
+        return _joined(list(map(self._scorer().scores, parts)))
 
     def _score_samples(self, X: Any, covariates: Any) -> Array:
-        samples = self._read_samples(X, covariates).samples
-        return self._scorer().log_densities(samples)
+        parts = self._read_samples(X, covariates, read_stored).parts(self._terms)
+        return _joined(list(map(self._scorer().log_densities, parts)))
 
     def _inverse_transform(self, X: Any, covariates: Any) -> Array:
         self._check_takes_samples()
@@ -226,16 +254,18 @@ class BaseTucker(
             )
         if find_missing(scores) is not None:
             raise ValueError("Scores must not contain NaN.")
+        check_dense_result((len(scores), *layout.shape[1:]))
         mean = (scores @ self.components_).reshape(len(scores), *layout.shape[1:])
         known = read_score_covariates(covariates, given, mean, layout, terms)
-        return layout.restore(self._to_data_scale(terms.around(mean, known)))
+        return self._restored(terms.around(mean, known), None)
 
     def _impute(self, X: Any, covariates: Any) -> Any:
-        new = self._read_samples(X, covariates)
-        samples, values = new.samples, new.samples.values.copy()
+        check_dense_result([size for size in getattr(X, "shape", ()) if size == size])
+        new = self._read_samples(X, covariates, read_array)
+        (samples,), values = new.parts(self._terms), new.data.values.copy()
         if not samples.complete:
             predictions = self._scorer().predictions(samples._replace(gaps=new.gaps(self._terms)))
-            np.copyto(values, self._to_data_scale(predictions), where=np.isnan(values))
+            np.copyto(values, self._to_data_scale(predictions, None), where=np.isnan(values))
         return self._layout.restore_like(X, values, new.aligned, new.alignment)
 
     def _check_parameters(self) -> None:
@@ -244,14 +274,18 @@ class BaseTucker(
     def _check_takes_samples(self) -> None:
         check_is_fitted(self)
 
-    def _predictive_mean(self) -> Array:
-        return self._mean()
+    def _predictive_mean(self, cells: Cells | None) -> Array:
+        return self._mean(cells)
 
-    def _to_data_scale(self, mean: Array) -> Array:
+    def _to_data_scale(self, mean: Array, cells: Cells | None) -> Array:
         return mean
 
+    def _restored(self, mean: Array, cells: Cells | None) -> Array:
+        """Return values on the model's scale as users get them."""
+        return self._layout.restore(self._to_data_scale(mean, cells), cells)
+
     def _fitted_arrays(self) -> dict[str, Array]:
-        mean = self._mean()
+        mean = self._mean(None)
         return {"mean_array": mean, "reconstruction": self.reconstruct().reshape(mean.shape)}
 
     def _set_terms(
@@ -274,8 +308,9 @@ class BaseTucker(
         self.core_, self.factors_ = canonical_form(tucker)
         self.rank_: Shape = self.core_.shape
         self.eigenvalues_ = [energies / energies.sum() for energies in slice_energies(self.core_)]
-        loadings = expand(self.core_, self.factors_, range(1, self.core_.ndim))
-        self.components_ = loadings.reshape(self.rank_[0], -1) / sqrt(len(self.factors_[0]))
+        self.__dict__.pop("components_", None)
+        if self.rank_[0] * prod(self._layout.shape[1:]) <= _EAGER_ENTRIES:
+            _ = self.components_
 
     def _read_training(self, X: Any) -> Training:
         training = Training.of(read_stored(X), self.sample_shape)
@@ -285,9 +320,9 @@ class BaseTucker(
         )
         return training
 
-    def _read_samples(self, X: Any, covariates: Any) -> NewSamples:
+    def _read_samples(self, X: Any, covariates: Any, read: Callable[[Any], Reading]) -> NewSamples:
         self._check_takes_samples()
-        given, layout = read_array(X), self._layout
+        given, layout = read(X), self._layout
         check_modes(given.values.shape, given.labels)
         if given.table is not None and len(layout.input_shape) == 2:
             validate_data(self, given.table, skip_check_array=True, reset=False)
@@ -310,3 +345,7 @@ class BaseTucker(
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(open_state(state, type(self).__name__))
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

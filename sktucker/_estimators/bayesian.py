@@ -1,25 +1,24 @@
 """The Bayesian estimator for data with normal noise."""
 
-from functools import partial
 from typing import Any
 
-import numpy as np
-
 from sktucker._data.arguments import Seed
-from sktucker._data.checks import Data, check_magnitude, warn_of_offset
+from sktucker._data.checks import check_magnitude, warn_of_offset
+from sktucker._data.held import Data, Held
 from sktucker._estimators.extension import Extension
-from sktucker._estimators.sampled import Problem, SampledTucker
+from sktucker._estimators.problems import Problem, Request, gaussian_problem
+from sktucker._estimators.sampled import SampledTucker
 from sktucker._estimators.term_attributes import term_estimates
-from sktucker._sampling.models.extended_gaussian import UNIT_FLOOR, extended_gaussian_model
-from sktucker._sampling.models.gaussian import gaussian_model
-from sktucker._sampling.models.pilot import pilot_rank
+from sktucker._sampling.models.gaussian_priors import UNIT_FLOOR
 from sktucker._sampling.models.traced_cells import N_TRACED_CELLS
 from sktucker._sampling.term_names import LEVEL
 from sktucker._scoring.extended import ExtendedScorer
 from sktucker._scoring.gaussian import cell_log_densities
 from sktucker._scoring.scorers import GaussianScorer, Scorer
 from sktucker._tensor.dimensions import is_saturated
-from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.products import Array, Shape, Tucker
+from sktucker._tensor.sparse.cells import Cells
+from sktucker._tensor.sparse.fitters import fitter_of
 from sktucker._tensor.stopping import RESOLUTION
 
 
@@ -160,48 +159,37 @@ class BayesianTucker(SampledTucker):
         level = extension.normal_level()
         return level, "the unshrunk effect of the mode of units" if level else "the overall level"
 
-    def _problem(self, data: Data, extension: Extension, rank: Shape | None) -> Problem:
+    def _problem(self, data: Held, request: Request) -> Problem:
         check_magnitude(data)
-        if extension.is_empty:
-            rank = rank or self._choose_rank(data.values, data.missing)
-            model = gaussian_model(data.values, data.missing, rank, self.prior)
-            return Problem(model, rank, tuple(range(len(rank))))
-        axes, level = extension.axes(first=None), extension.normal_level()
-        values, design = (
-            np.ascontiguousarray(data.values.transpose(axes)),
-            extension.design(data, axes, level),
-        )
-        build = partial(extended_gaussian_model, values, design, self.prior)
-        rank = (
-            tuple(rank[axis] for axis in axes)
-            if rank
-            else pilot_rank(build(False), self._choose_rank)
-        )
-        saturated = is_saturated(values.shape, rank, data.n_observed - extension.n_unshrunk(level))
-        return Problem(build(saturated), rank, axes)
+        return gaussian_problem(data, request)
 
-    def _finish(self, data: Data) -> dict[str, int]:
+    def _finish(self, data: Held) -> dict[str, int]:
         self.noise_variance_ = float(self._run.traces["noise_variance"].mean())
         scales = term_estimates(self._terms, *self._term_keys).scales
         self.noise_scales_ = {key: own.mean for key, own in scales.items()}
-        saturated = is_saturated(data.values.shape, self.rank_, data.n_observed)
+        saturated = is_saturated(data.shape, self.rank_, data.n_observed)
         self._check_offset(data, saturated)
         # With no residual left, only the sum of the signal and noise variances is identified.
         watched = {"mean_cells": N_TRACED_CELLS} | ({} if saturated else {"noise_variance": 1})
         self._explained = None
         if self._terms.is_empty:
-            self._explained = 1 - data.squared_error(self._tucker_part()) / data.sum_of_squares
+            self._explained = 1 - self._squared_error(data) / data.sum_of_squares
             watched |= {f"eigenvalues_{mode}": r for mode, r in enumerate(self.effective_rank_)}
             watched |= {} if saturated else {"tau_squared": 1, "mean_square": 1}
         return watched
 
-    def _check_offset(self, data: Data, saturated: bool) -> None:
+    def _squared_error(self, data: Held) -> float:
+        if isinstance(data, Data):
+            return data.squared_error(self._moments(None).mean)
+        return fitter_of(data.array).residual(Tucker(self.core_, self.factors_), {})
+
+    def _check_offset(self, data: Held, saturated: bool) -> None:
         terms, variance = self._terms, self.noise_variance_
         level = terms.pieces.get(LEVEL)
         if level is not None and level.modes == tuple(terms.log_scales)[:1]:
             return
         if terms.log_scales:
-            data = Data.of(data.values / terms.scale(terms.units_mode), data.labels)
+            data = data.divided(terms.scale(terms.units_mode))
             variance *= RESOLUTION / UNIT_FLOOR
         warn_of_offset(data, data.sum_of_squares / data.n_observed, variance, saturated)
 
@@ -210,6 +198,5 @@ class BayesianTucker(SampledTucker):
             return GaussianScorer(self.components_, self.noise_variance_, least_squares=False)
         return ExtendedScorer(self.components_, self.noise_variance_, self._terms)
 
-    def _cell_log_densities(self, values: Array, cells: Array) -> Array:
-        mean, variance = self._predictive_moments()
-        return cell_log_densities(values[cells], mean[cells], variance[cells])
+    def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
+        return cell_log_densities(values, *self._predictive_moments(cells))

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktucker._data.checks import Data, fingerprint
 from sktucker._data.collinearity import check_independent
 from sktucker._data.covariates import Covariates, without_gaps
+from sktucker._data.held import Data, Held, fingerprint
 from sktucker._data.layout import Layout
 from sktucker._data.terms import resolve_effects, resolve_noise_modes, resolve_optional_mode
 from sktucker._data.times import time_steps
@@ -24,6 +24,7 @@ from sktucker._sampling.terms.design import Design
 from sktucker._scoring.terms import FittedTerms, Piece
 from sktucker._tensor.additive import n_additive
 from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.sparse.cells import Cells
 
 
 class Extension(NamedTuple):
@@ -111,22 +112,21 @@ class Extension(NamedTuple):
             np.prod([self.shape[k] for k in self.coef_modes])
         )
 
-    def checked(self, data: Data, level: Shape | None, level_name: str) -> "Extension":
+    def checked(self, data: Held, level: Shape | None, level_name: str) -> "Extension":
         """Return it with covariates that have no gaps, and that determine their coefficients."""
-        covariates = without_gaps(self.covariates, data.missing, self.averages)
+        covariates = without_gaps(self.covariates, data, self.averages)
         if covariates:
             check_independent(covariates, data, self.coef_modes, level, level_name)
         return self._replace(covariates=covariates, constant=self._constant_slices(data, level))
 
-    def _constant_slices(self, data: Data, level: Shape | None) -> Array:
+    def _constant_slices(self, data: Held, level: Shape | None) -> Array:
         """Find the slices that their own level explains wholly, unless all are such.
 
         Their noise has no size, so they would drag every shared term toward zero.
         """
         if not level or not self.noise_modes:
             return self.constant
-        others = tuple(mode for mode in range(len(self.shape)) if mode not in level)
-        constant = np.nanmin(data.values, others) == np.nanmax(data.values, others)
+        constant = np.equal(*data.ranges(level[0]))
         return self.constant if constant.all() else np.flatnonzero(constant)
 
     def unseen(self, data: Data) -> Array:
@@ -148,12 +148,20 @@ class Extension(NamedTuple):
 
     def design(self, data: Data, axes: Shape, level: Shape | None) -> Design:
         """Return the terms with their modes in the order ``axes``."""
+        return self._design(np.ascontiguousarray(self.unseen(data).transpose(axes)), axes, level)
 
+    def listed_design(self, cells: Cells, axes: Shape, level: Shape | None) -> Design:
+        """Do the same for chains that hold some cells alone, with their modes in that order."""
+        units = axes.index(next(iter(self.noise_modes.values()), 0))
+        aside = np.isin(cells.coords[units], self.constant)[:, np.newaxis]
+        return self._design(aside, axes, level)._replace(cells=cells)
+
+    def _design(self, missing: Array, axes: Shape, level: Shape | None) -> Design:
         def moved(modes: Shape) -> Shape:
             return tuple(sorted(axes.index(mode) for mode in modes))
 
         return Design(
-            np.ascontiguousarray(self.unseen(data).transpose(axes)),
+            missing,
             None if level is None else moved(level),
             {effect_name(m): moved(m) for m in (self.effects or {}).values() if m != level},
             {coef_name(name): x.transpose(axes) for name, x in self.covariates.items()},

@@ -1,6 +1,5 @@
 """The least-squares estimator."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,11 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
 from sktucker._data.arguments import Seed, check_integer, check_real
-from sktucker._data.checks import Data, check_magnitude, check_observed, warn_of_offset
+from sktucker._data.checks import check_magnitude, check_observed, warn_of_offset
 from sktucker._data.covariates import Covariates
+from sktucker._data.held import Data, Held, SparseData
 from sktucker._data.layout import Training
+from sktucker._data.limits import check_dense_result
 from sktucker._data.terms import resolve_effects
 from sktucker._estimators.base import BaseTucker
 from sktucker._sampling.term_names import LEVEL, effect_name
@@ -21,14 +22,16 @@ from sktucker._scoring.terms import FittedTerms, Piece
 from sktucker._tensor.additive import additive_fit, additive_rank, n_additive, split_additive
 from sktucker._tensor.best_fit import best_fit
 from sktucker._tensor.hooi import LeastSquaresFit, residual_variance
-from sktucker._tensor.products import Array, Shape, expand
+from sktucker._tensor.products import Array, Shape, Tucker, expand
 from sktucker._tensor.rank import estimate_rank
+from sktucker._tensor.sparse.cells import Cells, tucker_at
 
 
 class HOOITucker(BaseTucker):
     """Least-squares Tucker decomposition, by higher-order orthogonal iteration.
 
-    Missing cells are refilled with their fitted values between sweeps. Nothing is centred
+    Missing cells are refilled with their fitted values between sweeps, unless X is a large sparse
+    array, which is fitted from its stored cells by alternating least squares. Nothing is centred
     unless ``effects`` says so. A fit that converges slowly may be at a local optimum, so a second
     start is then tried.
 
@@ -117,12 +120,14 @@ class HOOITucker(BaseTucker):
     def mean_array_(self) -> Array:  # type: ignore[override]
         """The least-squares fit, in the tensor's shape."""
         check_is_fitted(self)
-        return self._mean()
+        check_dense_result(self._layout.shape)
+        return self._mean(None)
 
-    def _mean(self) -> Array:
-        mean = expand(self.core_, self.factors_)
+    def _mean(self, cells: Cells | None) -> Array:
+        tucker = Tucker(self.core_, self.factors_)
+        mean = expand(*tucker) if cells is None else tucker_at(tucker, cells)
         if self._terms.pieces:
-            mean += self._terms.additive()
+            mean += self._terms.additive(cells)
         return mean
 
     def _check_parameters(self) -> None:
@@ -131,16 +136,25 @@ class HOOITucker(BaseTucker):
         check_real(self.tol, "tol")
 
     def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> str | None:
-        data = training.dense()
+        data = training.held()
         check_observed(data, None)
         check_magnitude(data)
-        effects = resolve_effects(self.effects, data.values.shape, data.labels.names)
+        effects = resolve_effects(self.effects, data.shape, data.labels.names)
+        terms = None if effects is None else list(effects.values())
         with tqdm(unit="sweep", disable=not self.verbose) as bar:
             options = {"max_iter": self.max_iter, "tol": self.tol, "on_sweep": bar.update}
-            if effects is None:
-                fit = self._fit_alone(data, rng, options)
+            if isinstance(data, SparseData):
+                fit, parts = self._fit_sparse(data, terms, options)
             else:
-                fit = self._fit_with_effects(data, effects, rng, options)
+                fit, parts = self._fit_dense(data, terms, rng, options)
+        self._set_noise(data, fit, terms)
+        pieces = {
+            effect_name(modes) if modes else LEVEL: Piece(
+                modes, part, np.zeros(part.shape), variance=float(np.mean(part**2))
+            )
+            for modes, part in parts.items()
+        }
+        self._set_terms(FittedTerms.none(data.shape)._replace(pieces=pieces), effects or {}, {})
         self._set_decomposition(fit.tucker)
         self.n_iter_ = fit.n_iter
         if fit.converged:
@@ -150,36 +164,44 @@ class HOOITucker(BaseTucker):
             "tol, or lower the rank."
         )
 
-    def _fit_alone(self, data: Data, rng: Generator, options: dict[str, Any]) -> LeastSquaresFit:
-        rank = self._given_rank() or estimate_rank(data.values, data.missing)
-        total = data.sum_of_squares if data.missing is None else None
-        fit = best_fit(data.values, data.missing, rank, rng, total=total, **options)
-        self.noise_variance_ = residual_variance(fit, data.n_observed)
-        warn_of_offset(data, data.sum_of_squares / data.n_observed, self.noise_variance_, False)
-        self._explained = 1 - fit.residual / data.sum_of_squares
-        self._set_terms(FittedTerms.none(data.values.shape), {}, {})
-        return fit
-
-    def _fit_with_effects(
-        self, data: Data, effects: dict[Hashable, Shape], rng: Generator, options: dict[str, Any]
-    ) -> LeastSquaresFit:
-        shape, terms = data.values.shape, list(effects.values())
+    def _fit_dense(
+        self, data: Data, terms: list[Shape] | None, rng: Generator, options: dict[str, Any]
+    ) -> tuple[LeastSquaresFit, dict[Shape, Array]]:
+        if terms is None:
+            rank = self._given_rank() or estimate_rank(data.values, data.missing)
+            total = data.sum_of_squares if data.missing is None else None
+            return best_fit(data.values, data.missing, rank, rng, total=total, **options), {}
         rank = self._given_rank() or additive_rank(data.values, data.missing, terms)
         fit, additive = additive_fit(data.values, data.missing, terms, rank, rng, **options)
-        if not fit.tucker.core.any():
+        return fit, split_additive(additive, terms)
+
+    def _fit_sparse(
+        self, data: SparseData, terms: list[Shape] | None, options: dict[str, Any]
+    ) -> tuple[LeastSquaresFit, dict[Shape, Array]]:
+        # These load the compiler, which dense arrays do without.
+        from sktucker._tensor.sparse.least_squares import sparse_least_squares
+        from sktucker._tensor.sparse.rank import sparse_rank
+
+        rank = self._given_rank() or sparse_rank(data.array, terms)
+        return sparse_least_squares(data.array, terms, rank, **options)
+
+    def _set_noise(self, data: Held, fit: LeastSquaresFit, terms: list[Shape] | None) -> None:
+        if terms is None:
+            self.noise_variance_ = residual_variance(fit, data.n_observed)
+            warn_of_offset(data, data.sum_of_squares / data.n_observed, self.noise_variance_, False)
+            self._explained = 1 - fit.residual / data.sum_of_squares
+        elif fit.tucker.core.any():
+            self.noise_variance_ = residual_variance(
+                fit, data.n_observed, n_additive(data.shape, terms)
+            )
+            self._explained = None
+        else:
             raise ValueError("The effects explain X exactly, so there is nothing to decompose.")
-        self.noise_variance_ = residual_variance(fit, data.n_observed, n_additive(shape, terms))
-        self._explained, pieces = None, {}
-        for modes, part in split_additive(additive, terms).items():
-            piece = Piece(modes, part, np.zeros(part.shape), variance=float(np.mean(part**2)))
-            pieces[effect_name(modes) if modes else LEVEL] = piece
-        self._set_terms(FittedTerms.none(shape)._replace(pieces=pieces), effects, {})
-        return fit
 
     def _scorer(self) -> Scorer:
         if self._terms.pieces:
             return CentredScorer(self.components_, self.noise_variance_, self._terms)
         return GaussianScorer(self.components_, self.noise_variance_, least_squares=True)
 
-    def _cell_log_densities(self, values: Array, cells: Array) -> Array:
-        return cell_log_densities(values[cells], self.mean_array_[cells], self.noise_variance_)
+    def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
+        return cell_log_densities(values, self._mean(cells), self.noise_variance_)

@@ -4,6 +4,7 @@ from sktucker._data.layout import Layout
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.term_attributes import TermEstimates, term_estimates
 from sktucker._tensor.products import Array
+from sktucker._tensor.sparse.cells import Cells
 
 
 def check_type(estimator: object) -> None:
@@ -30,8 +31,8 @@ def variable_mode_of(fitted: BaseTucker) -> int | None:
     return fitted._variable_mode
 
 
-def cell_log_densities(fitted: BaseTucker, values: Array, cells: Array) -> Array:
-    """Return the log predictive density of a training-shaped array at the marked cells."""
+def cell_log_densities(fitted: BaseTucker, values: Array, cells: Cells) -> Array:
+    """Return the log predictive density of values at some cells of the training array."""
     return fitted._cell_log_densities(values, cells)
 
 

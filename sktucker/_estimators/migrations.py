@@ -52,7 +52,7 @@ def _run_from_format_1(state: State) -> None:
         mean = mean - old["levels"].reshape(along)
     summary = {name: (n, values, np.zeros_like(values)) for name, (n, values) in kept.items()}
     state["_run"] = {
-        "identity": run["identity"],
+        "identity": run["identity"] | {"fills_in": True},
         "chains": [
             own | {"state": _chain_from_format_1(own["state"], scale_free)} for own in run["chains"]
         ],

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._sampling.runner.moments import Moments, pool
+from sktucker._sampling.runner.moments import Summary, pool
 from sktucker._tensor.products import Array, Shape
 
 
@@ -18,7 +18,7 @@ class Run:
     # Each chain as its model saved it.
     chains: list[dict[str, Any]]
     # The moments of "mean" have the data's order of modes, and those of "energies" the chains'.
-    summary: dict[str, Moments]
+    summary: Summary
     traces: dict[str, Array]
 
     @property
@@ -50,10 +50,8 @@ class Run:
             self.traces[name] = np.concatenate([earlier.traces[name], trace], axis=1)
 
 
-def to_data_order(summary: dict[str, Moments], traces: dict[str, Array], axes: Shape) -> None:
+def to_data_order(summary: Summary, traces: dict[str, Array], axes: Shape) -> None:
     """Renumber the modes of chains that held the data's in the order ``axes``, in place."""
-    mean, back = summary["mean"], np.argsort(axes)
-    mean.mean = np.ascontiguousarray(mean.mean.transpose(back))
-    mean.spread = np.ascontiguousarray(mean.spread.transpose(back))
+    summary["mean"] = summary["mean"].transposed(tuple(np.argsort(axes).tolist()))
     for name in (name for name in ("eigenvalues", "concentration") if f"{name}_0" in traces):
         traces |= {f"{name}_{axis}": traces[f"{name}_{k}"] for k, axis in enumerate(axes)}

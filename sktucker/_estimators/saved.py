@@ -71,7 +71,7 @@ def _open_layout(saved: State) -> Layout:
 
 
 def _save_run(run: Run) -> State:
-    summary = {name: (own.count, own.mean, own.spread) for name, own in run.summary.items()}
+    summary = {name: own.save() for name, own in run.summary.items()}
     return {
         "identity": run.identity,
         "chains": run.chains,
@@ -81,7 +81,13 @@ def _save_run(run: Run) -> State:
 
 
 def _open_run(saved: State) -> Run:
-    summary = {name: Moments(*own) for name, own in saved["summary"].items()}
+    # Thin draws load the compiler, which a HOOITucker does without.
+    from sktucker._sampling.runner.thin_draws import ThinDraws
+
+    summary = {
+        name: ThinDraws.restore(own) if isinstance(own, dict) else Moments(*own)
+        for name, own in saved["summary"].items()
+    }
     return Run(saved["identity"], saved["chains"], summary, saved["traces"])
 
 

@@ -5,26 +5,18 @@ from typing import Any
 import numpy as np
 
 from sktucker._data.arguments import Seed, resolve_mode
-from sktucker._data.checks import Data
+from sktucker._data.held import Held
 from sktucker._data.layout import warn_of_unlike_columns
 from sktucker._estimators.extension import Extension
-from sktucker._estimators.sampled import Problem, SampledTucker
-from sktucker._sampling.latent.ordering import normal_scores, order_cells
-from sktucker._sampling.latent.variables import Cuts
-from sktucker._sampling.models.extended_rank import extended_rank_model
-from sktucker._sampling.models.pilot import pilot_rank
-from sktucker._sampling.models.rank import RankModel, rank_model
+from sktucker._estimators.problems import Problem, Request, rank_problem
+from sktucker._estimators.sampled import SampledTucker
 from sktucker._sampling.models.traced_cells import N_TRACED_CELLS
 from sktucker._scoring.extended import ExtendedScorer
-from sktucker._scoring.margins import (
-    by_variable,
-    latent_intervals,
-    tabulate,
-    to_data_scale,
-)
+from sktucker._scoring.margins import cells_to_data_scale, latent_intervals, to_data_scale
 from sktucker._scoring.ordinal import interval_terms
 from sktucker._scoring.scorers import OrdinalScorer, Scorer
 from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.sparse.cells import Cells, picked
 
 
 class ScaleFreeTucker(SampledTucker):
@@ -128,48 +120,16 @@ n_features_in_, feature_names_in_
         level = () if self._variable_mode is None else (self._variable_mode,)
         return level if additive else None, "the variables' levels, which no order shows"
 
-    def _problem(self, data: Data, extension: Extension, rank: Shape | None) -> Problem:
-        mode, modes = self._variable_mode, tuple(range(data.values.ndim))
-        warn_of_unlike_columns(self._layout, mode)
-        axes = modes if extension.is_empty else extension.axes(first=mode)
-        # The plain model holds the variables first, so that each is one stretch of memory.
-        plain_axes = tuple(sorted(axes, key=lambda axis: axis != mode))
-        plain = self._plain_model(data, plain_axes)
-        if extension.is_empty:
-            rank = tuple(rank[axis] for axis in plain_axes) if rank else self._plain_rank(plain)
-            return Problem(plain, rank, plain_axes)
-        design = extension.design(data, axes, self._level(extension)[0])
-        model = extended_rank_model(plain, design, None if mode is None else axes.index(mode))
-        rank = tuple(rank[axis] for axis in axes) if rank else pilot_rank(model, self._choose_rank)
-        return Problem(model, rank, axes)
+    def _problem(self, data: Held, request: Request) -> Problem:
+        warn_of_unlike_columns(self._layout, self._variable_mode)
+        problem, self._margins = rank_problem(data, request, self._variable_mode)
+        return problem
 
-    def _plain_rank(self, model: RankModel) -> Shape:
-        scores = normal_scores(model.ordering).reshape(model.shape)
-        missing = np.isnan(scores)
-        return self._choose_rank(scores, missing if missing.any() else None)
+    def _with_levels(self, mean: Array, cells: Cells | None) -> Array:
+        along = [-1 if k == self._variable_mode else 1 for k in range(len(self._layout.shape))]
+        return np.asarray(mean + picked(self._run.summary["levels"].mean.reshape(along), cells))
 
-    def _plain_model(self, data: Data, axes: Shape) -> RankModel:
-        """Order each variable's cells, and keep the margins' bins."""
-        mode, shape = self._variable_mode, tuple(data.values.shape[axis] for axis in axes)
-        values = data.values.transpose(axes).reshape(1 if mode is None else shape[0], -1)
-        ordering = order_cells(values)
-        margins, top_levels = tabulate(values, ordering)
-        del values
-        inner, variables = margins.inner_bins()
-        if len(inner) == 0:
-            raise ValueError(
-                f"Every variable of X is constant (n_samples={len(data.values)}), so there is no "
-                "order to fit. Check variable_mode."
-            )
-        self._margins = margins
-        return rank_model(shape, ordering, Cuts(variables, top_levels[inner]), self.prior)
-
-    def _with_levels(self, mean: Array) -> Array:
-        levels = self._run.summary["levels"].mean
-        np.moveaxis(by_variable(mean, self._variable_mode), 0, -1)[...] += levels
-        return mean
-
-    def _finish(self, data: Data) -> dict[str, int]:
+    def _finish(self, data: Held) -> dict[str, int]:
         self.noise_variance_, summary = 1.0, self._run.summary
         inner, variables = self._margins.inner_bins()
         self._margins.cuts[inner] = summary["cuts"].mean + summary["levels"].mean[variables]
@@ -192,11 +152,14 @@ n_features_in_, feature_names_in_
             self.components_, 1.0, self._terms, self._margins, self._variable_mode
         )
 
-    def _to_data_scale(self, mean: Array) -> Array:
-        return to_data_scale(self._margins, mean, self._variable_mode)
+    def _to_data_scale(self, mean: Array, cells: Cells | None) -> Array:
+        if cells is None:
+            return to_data_scale(self._margins, mean, self._variable_mode)
+        return cells_to_data_scale(self._margins, mean, cells.along(self._variable_mode))
 
-    def _cell_log_densities(self, values: Array, cells: Array) -> Array:
-        low, high = latent_intervals(self._margins, values, self._variable_mode, scoring=True)
-        mean, variance = (moment[cells] for moment in self._predictive_moments())
+    def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
+        variables = cells.along(self._variable_mode)
+        low, high = latent_intervals(self._margins, values, None, scoring=True, variables=variables)
+        mean, variance = self._predictive_moments(cells)
         sd = np.sqrt(variance)
-        return interval_terms((low[cells] - mean) / sd, (high[cells] - mean) / sd)[0]
+        return interval_terms((low - mean) / sd, (high - mean) / sd)[0]

@@ -1,6 +1,6 @@
 """Vector arithmetic for compiled code, without temporary arrays."""
 
-from sktucker._sampling.compiled import summing_routine
+from sktucker._compiled.kernels import summing_routine
 from sktucker._tensor.products import Array
 
 

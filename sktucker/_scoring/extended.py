@@ -6,17 +6,20 @@ scores: exactly, but for a sample's own noise scale, which takes Laplace's appro
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from math import log, pi, prod, sqrt
+from functools import cached_property, partial
+from math import log, pi, sqrt
 
 import numpy as np
 
 from sktucker._scoring.loadings import sample_loadings
 from sktucker._scoring.margins import Margins, latent_intervals
+from sktucker._scoring.sample_blocks import SampleBlock, sample_blocks
 from sktucker._scoring.scorers import Samples
 from sktucker._scoring.series_posterior import Posterior, interval_posterior, normal_posterior
 from sktucker._scoring.smoother import smooth
 from sktucker._scoring.terms import FittedTerms
-from sktucker._tensor.products import Array, blocks
+from sktucker._tensor.products import Array
+from sktucker._tensor.sparse.cells import picked
 
 # Newton's search for a sample's log scale: its most steps, its difference, and when it stops.
 _MAX_STEPS, _NUDGE, _SETTLED = 60, 1e-2, 1e-7
@@ -62,53 +65,68 @@ class ExtendedScorer:
         return np.asarray(offset + size * (signal + noise))
 
     def _fits(self, samples: Samples, scoring: bool) -> Iterator[_Fit]:
-        pieces = [piece for piece in self.terms.pieces.values() if 0 in piece.modes]
+        terms = self.terms
+        pieces = [piece for piece in terms.pieces.values() if 0 in piece.modes]
         n_unknowns = len(self.components) + sum(piece.mean[0].size for piece in pieces)
-        for rows in blocks(len(samples.values), n_unknowns * prod(self.terms.shape[1:]), 2**19):
-            values = samples.values[rows].copy()
-            if self.terms.units_mode:
-                np.moveaxis(values, self.terms.units_mode, 0)[self.terms.constant] = np.nan
-            covariates = {k: x[rows] if len(x) > 1 else x for k, x in samples.covariates.items()}
-            if 0 in self.terms.log_scales:
-                yield self._fit_with_own_scale(values, covariates)
+        for block in sample_blocks(samples.values, n_unknowns, 2**19):
+            if terms.units_mode and len(terms.constant):
+                aside = np.zeros(terms.scale(terms.units_mode).shape, bool)
+                aside.flat[terms.constant] = True
+                block = block._replace(
+                    values=np.where(picked(aside, block.cells), np.nan, block.values)
+                )
+            covariates = {
+                k: x[block.rows] if len(x) > 1 else x for k, x in samples.covariates.items()
+            }
+            if 0 in terms.log_scales:
+                yield self._fit_with_own_scale(block, covariates)
             else:
-                yield self._fit(values, covariates, np.ones(1), scoring)
+                yield self._fit(block, covariates, np.ones(1), scoring)
 
     def _fit(
-        self, values: Array, covariates: Mapping[Hashable, Array], own: Array, scoring: bool
+        self, block: SampleBlock, covariates: Mapping[Hashable, Array], own: Array, scoring: bool
     ) -> _Fit:
         """Fit samples whose own noise scales are given."""
-        terms, sd = self.terms, sqrt(self.noise_variance)
+        terms, sd, (_, values, cells) = self.terms, sqrt(self.noise_variance), block
         own = own.reshape(-1, *[1] * (values.ndim - 1))
-        units = own if terms.units_mode == 0 else terms.scale(terms.units_mode)
-        size = sd * own * terms.sizes(first_mode=1)
-        offset = np.broadcast_to(units * terms.for_new_samples(covariates), values.shape)
-        loadings = self._to_series(
-            sample_loadings(terms, self.components / sd, covariates, size / units)
+        units = own if terms.units_mode == 0 else picked(terms.scale(terms.units_mode), cells)
+        size = sd * own * terms.sizes(1, cells)
+        offset = np.broadcast_to(units * terms.for_new_samples(covariates, cells), values.shape)
+        # Listed cells have no neighbours, so each is a series of its own.
+        to_series = self._to_series if cells is None else partial(np.expand_dims, axis=-1)
+        loadings = to_series(
+            sample_loadings(terms, self._standard, covariates, size / units, cells)
         )
         links = terms.links() if terms.serial_mode else np.zeros(loadings.shape[-1])
         size = np.broadcast_to(size, values.shape)
         if self.margins is not None:
-            ends = latent_intervals(self.margins, values, self.variable_mode, scoring=scoring)
-            low, high = (self._to_series(end - offset) for end in ends)
+            mode = self.variable_mode
+            ends = latent_intervals(
+                self.margins, values, mode, scoring=scoring, variables=block.variables(mode)
+            )
+            low, high = (to_series(end - offset) for end in ends)
             return _Fit(interval_posterior(low, high, loadings, links), offset, size)
-        posterior = normal_posterior(self._to_series((values - offset) / size), loadings, links)
+        posterior = normal_posterior(to_series((values - offset) / size), loadings, links)
         jacobian = np.log(size).sum(axis=tuple(range(1, values.ndim)), where=~np.isnan(values))
         return _Fit(posterior._replace(log_density=posterior.log_density - jacobian), offset, size)
 
-    def _fit_with_own_scale(self, values: Array, covariates: Mapping[Hashable, Array]) -> _Fit:
+    @cached_property
+    def _standard(self) -> Array:
+        return self.components / sqrt(self.noise_variance)
+
+    def _fit_with_own_scale(self, block: SampleBlock, covariates: Mapping[Hashable, Array]) -> _Fit:
         """Climb to each sample's most probable log scale, which is normal as the old ones were."""
         terms = self.terms
         old = np.delete(terms.log_scales[0][0], terms.constant if terms.units_mode == 0 else [])
         centre, spread = old.mean(), max(float(old.std()), _LEAST_SPREAD)
 
         def height(logs: Array) -> Array:
-            density = self._fit(values, covariates, np.exp(logs), False).posterior.log_density
+            density = self._fit(block, covariates, np.exp(logs), False).posterior.log_density
             return np.asarray(
                 density - ((logs - centre) / spread) ** 2 / 2 - log(2 * pi * spread**2) / 2
             )
 
-        logs = np.full(len(values), centre)
+        logs = np.full(len(block.values), centre)
         for _ in range(_MAX_STEPS):
             below, middle, above = (height(logs + k * _NUDGE) for k in (-1, 0, 1))
             curvature = np.maximum((2 * middle - below - above) / _NUDGE**2, 0.1 / spread**2)
@@ -117,7 +135,7 @@ class ExtendedScorer:
             if np.abs(steps).max() < _SETTLED:
                 break
         fit, density = (
-            self._fit(values, covariates, np.exp(logs), False),
+            self._fit(block, covariates, np.exp(logs), False),
             middle + np.log(2 * pi / curvature) / 2,
         )
         return _Fit(fit.posterior._replace(log_density=density), fit.offset, fit.size)

@@ -1,11 +1,13 @@
-"""Scores and densities of samples with normal noise. Rows are samples, and NaN is missing."""
+"""Scores and densities of samples with normal noise. In samples, NaN is missing."""
 
 from collections.abc import Iterator
 from math import log, pi, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._tensor.products import Array, blocks
+from sktucker._scoring.sample_blocks import Rows, sample_blocks
+from sktucker._tensor.products import Array
 
 # Between these supports, scores pass smoothly from the posterior mean to least squares.
 _SUPPORT = 0.25, 0.5
@@ -26,22 +28,26 @@ def _unit_components(components: Array) -> tuple[Array, Array, Array]:
     return live, components[live] / lengths[live, None], lengths[live]
 
 
-def _groups(
-    samples: Array, rank: int, complete: bool
-) -> Iterator[tuple[slice, Array, Array | None]]:
-    """Yield blocks of samples with zeros in their missing cells, and which cells are observed."""
-    n_samples, n_cells = samples.shape
-    if complete:
-        for rows in blocks(n_samples, n_cells):
-            yield rows, samples[rows], None
-    else:
-        for rows in blocks(n_samples, n_cells * rank, cells=2**18):
-            observed = ~np.isnan(samples[rows])
-            yield rows, np.where(observed, samples[rows], 0.0), observed
+class _Group(NamedTuple):
+    """Samples with zeros in their missing cells, which cells are observed, and their directions."""
+
+    rows: slice
+    values: Array
+    observed: Array | None
+    directions: Array
+
+
+def _groups(samples: Rows, directions: Array, complete: bool) -> Iterator[_Group]:
+    for block in (
+        sample_blocks(samples, 1) if complete else sample_blocks(samples, len(directions), 2**18)
+    ):
+        values, own = block.matrix, block.columns_of(directions)
+        observed = None if complete else ~np.isnan(values)
+        yield _Group(block.rows, values if complete else np.nan_to_num(values), observed, own)
 
 
 def supported_scores(
-    samples: Array, complete: bool, components: Array, noise_variance: float
+    samples: Rows, complete: bool, components: Array, noise_variance: float
 ) -> Array:
     """Return least-squares scores, shrunk where a sample's cells say little about them.
 
@@ -51,12 +57,12 @@ def supported_scores(
     live, directions, lengths = _unit_components(components)
     scores, ridge = np.zeros((len(samples), len(components))), _ridge(noise_variance, lengths)
     inverse = np.linalg.pinv(directions @ directions.T, rcond=1e-10, hermitian=True)
-    for rows, values, observed in _groups(samples, len(directions), complete):
-        pulls = values @ directions.T
+    for rows, values, observed, own in _groups(samples, directions, complete):
+        pulls = values @ own.T
         if observed is None:
             scores[rows, live] = pulls @ inverse / lengths
         else:
-            grams = weighted_grams(directions, observed)
+            grams = weighted_grams(own, observed)
             weights = np.interp(np.linalg.eigvalsh(grams)[:, 0], _SUPPORT, [1.0, 0.0])
             systems = grams + weights[:, None, None] * np.diag(ridge)
             scores[rows, live] = np.linalg.solve(systems, pulls[..., None])[..., 0] / lengths
@@ -64,24 +70,18 @@ def supported_scores(
 
 
 def _posteriors(
-    samples: Array, complete: bool, directions: Array, ridge: Array
-) -> Iterator[tuple[slice, Array, Array | None, Array, Array]]:
-    """Add to each block its posterior mean along the directions, and the system that gave it."""
+    samples: Rows, complete: bool, directions: Array, ridge: Array
+) -> Iterator[tuple[_Group, Array, Array]]:
+    """Add to each group its posterior mean along the directions, and the system that gave it."""
     shared = directions @ directions.T + np.diag(ridge)
     inverse = np.linalg.inv(shared)
-    for rows, values, observed in _groups(samples, len(directions), complete):
-        pulls = values @ directions.T
-        if observed is None:
-            yield rows, values, None, pulls @ inverse, shared
+    for group in _groups(samples, directions, complete):
+        pulls = group.values @ group.directions.T
+        if group.observed is None:
+            yield group, pulls @ inverse, shared
         else:
-            systems = weighted_grams(directions, observed) + np.diag(ridge)
-            yield (
-                rows,
-                values,
-                observed,
-                np.linalg.solve(systems, pulls[..., None])[..., 0],
-                systems,
-            )
+            systems = weighted_grams(group.directions, group.observed) + np.diag(ridge)
+            yield group, np.linalg.solve(systems, pulls[..., None])[..., 0], systems
 
 
 def _ridge(noise_variance: float, lengths: Array) -> Array:
@@ -90,28 +90,28 @@ def _ridge(noise_variance: float, lengths: Array) -> Array:
 
 
 def posterior_scores(
-    samples: Array, complete: bool, components: Array, noise_variance: float
+    samples: Rows, complete: bool, components: Array, noise_variance: float
 ) -> Array:
     """Return the posterior mean of each sample's scores."""
     live, directions, lengths = _unit_components(components)
     scores = np.zeros((len(samples), len(components)))
     ridge = _ridge(noise_variance, lengths)
-    for rows, _, _, means, _ in _posteriors(samples, complete, directions, ridge):
-        scores[rows, live] = means / lengths
+    for group, means, _ in _posteriors(samples, complete, directions, ridge):
+        scores[group.rows, live] = means / lengths
     return scores
 
 
-def log_densities(
-    samples: Array, complete: bool, components: Array, noise_variance: float
-) -> Array:
+def log_densities(samples: Rows, complete: bool, components: Array, noise_variance: float) -> Array:
     """Return the log density of each sample's observed cells, with its scores integrated out."""
     _, directions, lengths = _unit_components(components)
     ridge, densities = _ridge(noise_variance, lengths), np.empty(len(samples))
-    for rows, values, observed, means, systems in _posteriors(samples, complete, directions, ridge):
+    for (rows, values, observed, own), means, systems in _posteriors(
+        samples, complete, directions, ridge
+    ):
         # Woodbury's identity as a difference of squares would cancel when the noise is small.
-        residuals = means @ directions
+        residuals = means @ own
         residuals -= values
-        n_observed = samples.shape[1] if observed is None else observed.sum(axis=1)
+        n_observed = values.shape[1] if observed is None else observed.sum(axis=1)
         if observed is not None:
             residuals *= observed
         misfit = (np.einsum("ij,ij->i", residuals, residuals) + means**2 @ ridge) / noise_variance

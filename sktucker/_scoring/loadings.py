@@ -7,6 +7,7 @@ import numpy as np
 
 from sktucker._scoring.terms import FittedTerms, Piece, times
 from sktucker._tensor.products import Array
+from sktucker._tensor.sparse.cells import Cells, picked
 
 
 def sample_loadings(
@@ -14,16 +15,17 @@ def sample_loadings(
     components: Array,
     covariates: Mapping[Hashable, Array],
     divisor: Array | float,
+    cells: Cells | None = None,
 ) -> Array:
     """Return the components, then the terms with mode 0 over ``divisor``.
 
-    The shape is (1 or samples, unknowns, a sample's shape).
+    The shape is (1 or samples, unknowns, a sample's shape or the number of its ``cells``).
     """
-    shape = terms.shape[1:]
-    parts = [components.reshape(1, -1, *shape)]
+    parts = [picked(components.reshape(1, -1, *terms.shape[1:]), cells)]
+    shape = parts[0].shape[2:]
     for piece in (piece for piece in terms.pieces.values() if 0 in piece.modes):
-        weights = np.ones([1] * len(terms.shape)) * times(piece, covariates) / divisor
-        parts.append(_basis(terms, piece) * weights[:, np.newaxis])
+        weights = np.ones([1] * (1 + len(shape))) * times(piece, covariates, cells) / divisor
+        parts.append(picked(_basis(terms, piece), cells) * weights[:, np.newaxis])
     n_samples = max(len(part) for part in parts)
     return np.concatenate(
         [np.broadcast_to(p, (n_samples, p.shape[1], *shape)) for p in parts], axis=1

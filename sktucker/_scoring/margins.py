@@ -1,5 +1,6 @@
 """Each variable's monotone map between the latent scale and the data's, as a table of bins."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,18 +34,28 @@ class Margins(NamedTuple):
         """Return where a variable's bins lie."""
         return slice(self.offsets[variable], self.offsets[variable + 1])
 
+    def variables(self) -> Array:
+        """Return each bin's variable."""
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
     def inner_bins(self) -> tuple[Array, Array]:
         """Return the positions of the bins with another above them, and their variables."""
-        variables = np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+        variables = self.variables()
         inner = np.flatnonzero(variables[:-1] == variables[1:])
         return inner, variables[inner]
 
 
 def tabulate(values: Array, ordering: Ordering) -> tuple[Margins, Array]:
     """Bin each row of values. Returns margins without cut-points, and each bin's top level."""
+    edges = map(ordering.edges_of, range(len(values)))
+    rows = zip(values, ordering.cells, edges, strict=True)
+    return tabulate_levels((row[cells[own[:-1]]], own) for row, cells, own in rows)
+
+
+def tabulate_levels(variables: Iterable[tuple[Array, Array]]) -> tuple[Margins, Array]:
+    """Do the same from each variable's distinct values, and the ranks at which they change."""
     parts = []
-    for variable, cells in enumerate(ordering.cells):
-        edges = ordering.edges_of(variable)
+    for distinct, edges in variables:
         reach = np.log(edges[-1])
         coarse = fine = np.arange(min(len(edges) - 1, MAX_BINS))
         if len(edges) - 1 > MAX_SCORING_BINS:
@@ -55,8 +66,8 @@ def tabulate(values: Array, ordering: Ordering) -> tuple[Margins, Array]:
             )
         ends = edges[fine + 1].astype(np.int64)
         middles = (np.r_[0, ends[:-1]] + ends - 1) // 2
-        row = values[variable]
-        parts.append((row[cells[ends - 1]], row[cells[middles]], np.isin(fine, coarse), fine))
+        medians = distinct[np.searchsorted(edges, middles, side="right") - 1]
+        parts.append((distinct[fine], medians, np.isin(fine, coarse), fine))
     offsets = np.cumsum([0, *(len(part[0]) for part in parts)])
     tops, medians, scored, levels = map(np.concatenate, zip(*parts, strict=True))
     return Margins(offsets, tops, medians, scored, np.full(len(tops), np.inf)), levels
@@ -76,12 +87,20 @@ def by_variable(array: Array, mode: int | None) -> Array:
 
 
 def latent_intervals(
-    margins: Margins, values: Array, mode: int | None, *, scoring: bool
+    margins: Margins,
+    values: Array,
+    mode: int | None,
+    *,
+    scoring: bool,
+    variables: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return the cut-points about each value, and the whole line where it is missing.
 
-    A value that training never saw joins the next bin up, or else the highest.
+    A value that training never saw joins the next bin up, or else the highest. Given
+    ``variables``, the values' last axis runs over cells of those, and ``mode`` is not read.
     """
+    if variables is not None:
+        return _listed_intervals(margins, values, variables, scoring)
     low, high = np.empty(values.shape), np.empty(values.shape)
     views = (by_variable(array, mode) for array in (values, low, high))
     for variable, (seen, lows, highs) in enumerate(zip(*views, strict=True)):
@@ -92,6 +111,34 @@ def latent_intervals(
         lows[...], highs[...] = cuts[index], cuts[index + 1]
     low[np.isnan(values)] = -np.inf
     return low, high
+
+
+def _listed_intervals(
+    margins: Margins, values: Array, variables: Array, scoring: bool
+) -> tuple[Array, Array]:
+    kept = margins.scored if scoring else slice(None)
+    highs, missing = margins.cuts[kept], np.isnan(values)
+    # A variable's last bin has no upper end, and takes all that is above it.
+    last, lows = np.isinf(highs), np.roll(highs, 1)
+    tops = np.where(last, np.inf, margins.tops[kept])
+    bins = _search_within(
+        margins.variables()[kept], tops, variables, np.where(missing, np.inf, values)
+    )
+    return np.where(missing | np.isinf(lows[bins]), -np.inf, lows[bins]), highs[bins]
+
+
+def _search_within(groups: Array, ends: Array, wanted: Array, values: Array) -> Array:
+    """Find the first end of each wanted group that reaches a value. Complex numbers sort so."""
+    keys, queries = groups.astype(complex), np.broadcast_to(wanted, values.shape).astype(complex)
+    keys.imag, queries.imag = ends, values
+    return np.searchsorted(keys, queries)
+
+
+def cells_to_data_scale(margins: Margins, latent: Array, variables: Array) -> Array:
+    """Do as `to_data_scale` does, for cells of the given variables."""
+    return np.asarray(
+        margins.medians[_search_within(margins.variables(), margins.cuts, variables, latent)]
+    )
 
 
 def to_data_scale(margins: Margins, latent: Array, mode: int | None) -> Array:

@@ -7,7 +7,8 @@ from scipy.special import log_ndtr
 
 from sktucker._scoring.gaussian import weighted_grams
 from sktucker._scoring.margins import Margins, latent_intervals
-from sktucker._tensor.products import Array, blocks
+from sktucker._scoring.sample_blocks import Rows, sample_blocks
+from sktucker._tensor.products import Array
 
 # A finite stand-in for infinity, which multiplies with a zero density to zero.
 _FAR = 1e100
@@ -33,15 +34,17 @@ def interval_terms(low: Array, high: Array) -> tuple[Array, Array, Array]:
 
 
 def posterior_modes(
-    samples: Array, components: Array, margins: Margins, mode: int | None, *, scoring: bool
+    samples: Rows, components: Array, margins: Margins, mode: int | None, *, scoring: bool
 ) -> tuple[Array, Array]:
     """Return each sample's most probable scores, and Laplace's estimate of its log probability."""
     scores, log_probabilities = np.empty((len(samples), len(components))), np.empty(len(samples))
-    for rows in blocks(len(samples), components.size, cells=2**19):
-        low, high = latent_intervals(margins, samples[rows], mode, scoring=scoring)
-        flat = len(low), components.shape[1]
-        scores[rows], log_probabilities[rows] = _newton(
-            low.reshape(flat), high.reshape(flat), components
+    for block in sample_blocks(samples, len(components), cells=2**19):
+        ends = latent_intervals(
+            margins, block.values, mode, scoring=scoring, variables=block.variables(mode)
+        )
+        low, high = (end.reshape(block.matrix.shape) for end in ends)
+        scores[block.rows], log_probabilities[block.rows] = _newton(
+            low, high, block.columns_of(components)
         )
     return scores, log_probabilities
 

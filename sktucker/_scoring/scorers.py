@@ -1,6 +1,7 @@
 """What an estimator asks about new samples, and the answers of the models with no noise terms."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ from sktucker._scoring.gaussian import log_densities, posterior_scores, supporte
 from sktucker._scoring.loadings import sample_loadings
 from sktucker._scoring.margins import Margins
 from sktucker._scoring.ordinal import posterior_modes
+from sktucker._scoring.sample_blocks import Rows
 from sktucker._scoring.terms import FittedTerms
 from sktucker._tensor.products import Array
 
@@ -16,15 +18,11 @@ from sktucker._tensor.products import Array
 class Samples(NamedTuple):
     """Checked samples, in which NaN is missing."""
 
-    values: Array
+    values: Rows
     complete: bool
     covariates: Mapping[Hashable, Array]
     # Between the samples' times, if they are the serial mode and their neighbours are to count.
     gaps: Array | None = None
-
-    @property
-    def rows(self) -> Array:
-        return self.values.reshape(len(self.values), -1)
 
 
 class Scorer(Protocol):
@@ -49,10 +47,10 @@ class GaussianScorer(NamedTuple):
 
     def scores(self, samples: Samples) -> Array:
         solve = supported_scores if self.least_squares else posterior_scores
-        return solve(samples.rows, samples.complete, self.components, self.noise_variance)
+        return solve(samples.values, samples.complete, self.components, self.noise_variance)
 
     def log_densities(self, samples: Samples) -> Array:
-        return log_densities(samples.rows, samples.complete, self.components, self.noise_variance)
+        return log_densities(samples.values, samples.complete, self.components, self.noise_variance)
 
     def predictions(self, samples: Samples) -> Array:
         return (self.scores(samples) @ self.components).reshape(samples.values.shape)
@@ -100,4 +98,8 @@ class CentredScorer:
         return np.asarray(self._plain.predictions(self._centred(samples)) + self._offset)
 
     def _centred(self, samples: Samples) -> Samples:
-        return samples._replace(values=samples.values - self._offset)
+        values = samples.values
+        if isinstance(values, np.ndarray):
+            return samples._replace(values=values - self._offset)
+        centred = values.values - values.cells.pick(self._offset)
+        return samples._replace(values=replace(values, values=centred))

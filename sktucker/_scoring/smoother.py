@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._sampling.compiled import kernel
+from sktucker._compiled.kernels import kernel
 from sktucker._tensor.products import Array
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.sparse.cells import Cells, picked
 
 
 class Piece(NamedTuple):
@@ -21,7 +22,10 @@ class Piece(NamedTuple):
 
 
 class FittedTerms(NamedTuple):
-    """All that lies between the Tucker array and the data."""
+    """All that lies between the Tucker array and the data.
+
+    A method given ``cells``, of the array or of a sample, answers for those alone.
+    """
 
     shape: Shape
     pieces: dict[str, Piece]
@@ -58,11 +62,11 @@ class FittedTerms(NamedTuple):
         along = [-1 if k == mode else 1 for k in range(len(self.shape))]
         return np.exp(self.log_scales[mode][0]).reshape(along)
 
-    def sizes(self, first_mode: int = 0) -> Array:
+    def sizes(self, first_mode: int = 0, cells: Cells | None = None) -> Array:
         """Return the product of the units and the scales, from some mode on."""
-        sizes = self.scale(None)
-        for mode in range(first_mode, len(self.shape)):
-            sizes = sizes * self.scale(mode)
+        sizes = picked(self.scale(None), cells)
+        for mode in (mode for mode in sorted(self.log_scales) if mode >= first_mode):
+            sizes = sizes * picked(self.scale(mode), cells)
         return sizes
 
     def common(self, piece: Piece) -> Array:
@@ -73,19 +77,23 @@ class FittedTerms(NamedTuple):
             else piece.mean
         )
 
-    def additive(self) -> Array:
+    def additive(self, cells: Cells | None = None) -> Array:
         """Return the training array's level, effects and covariates, in the data's units."""
-        total = sum(self.common(p) * times(p, self.covariates) for p in self.pieces.values())
-        return np.asarray(self.scale(self.units_mode) * total)
+        pieces = self.pieces.values()
+        total = sum(
+            picked(self.common(p), cells) * times(p, self.covariates, cells) for p in pieces
+        )
+        return np.asarray(picked(self.scale(self.units_mode), cells) * total)
 
-    def for_new_samples(self, covariates: Mapping[Hashable, Array]) -> Array:
+    def for_new_samples(
+        self, covariates: Mapping[Hashable, Array], cells: Cells | None = None
+    ) -> Array:
         """Return a new sample's expected additive part, in the common units."""
-        total = np.zeros([1] * len(self.shape))
+        total = picked(np.zeros([1] * len(self.shape)), cells)
         for piece in self.pieces.values():
             if 0 not in piece.modes or piece.variance is None:
-                total = total + self.common(piece).mean(axis=0, keepdims=True) * times(
-                    piece, covariates
-                )
+                average = picked(self.common(piece).mean(axis=0, keepdims=True), cells)
+                total = total + average * times(piece, covariates, cells)
         return total
 
     def around(self, tucker: Array, covariates: Mapping[Hashable, Array]) -> Array:
@@ -107,6 +115,6 @@ class FittedTerms(NamedTuple):
         return np.concatenate([[0.0], self.correlation**self.gaps])
 
 
-def times(piece: Piece, covariates: Mapping[Hashable, Array]) -> Array | float:
+def times(piece: Piece, covariates: Mapping[Hashable, Array], cells: Cells | None) -> Array | float:
     """Return what a piece's coefficients multiply."""
-    return 1.0 if piece.covariate is None else covariates[piece.covariate]
+    return 1.0 if piece.covariate is None else picked(covariates[piece.covariate], cells)

@@ -1,7 +1,7 @@
 """Higher-order orthogonal iteration, with missing cells refilled between sweeps."""
 
 from collections.abc import Callable
-from math import isnan, nan
+from math import isnan, nan, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -99,7 +99,9 @@ def residual_variance(fit: LeastSquaresFit, n_observed: int, n_others: int = 0) 
     """Return the residual over its degrees of freedom. An exact fit gets a tiny positive value."""
     core, factors = fit.tucker
     freedom = n_observed - n_others - n_parameters(tuple(map(len, factors)), core.shape)
-    return max(fit.residual / max(freedom, 1), RESOLUTION * sum_of_squares(core) / n_observed)
+    return max(
+        fit.residual / max(freedom, 1), RESOLUTION * sum_of_squares(core) / prod(map(len, factors))
+    )
 
 
 def _best_factor(factor: Array, projected: Array, mode: int, rng: Generator) -> Array:

@@ -46,6 +46,11 @@ def estimate_rank(array: Array, missing: Array | None) -> Shape:
     return _best_predictor(array, missing, ranks, rng)
 
 
+def sampler_rank(array: Array, missing: Array | None, shrinks: bool) -> Shape:
+    """Return the estimate, with room to spare if the prior shrinks spare components."""
+    return (generous_rank if shrinks else estimate_rank)(array, missing)
+
+
 def generous_rank(array: Array, missing: Array | None) -> Shape:
     """Return a rank with room to spare, or all ones if nothing stands out from noise."""
     core = _significant_core(array, missing, fixed_generator())
@@ -92,7 +97,7 @@ def _significant_core(array: Array, missing: Array | None, rng: Generator) -> Ar
     """
     filled = array if missing is None else np.where(missing, 0.0, array)
     share = 1.0 if missing is None else 1 - float(missing.mean())
-    fit = _roomy_fit(filled, _bounded(array.shape), 1, rng)
+    fit = _roomy_fit(filled, bounded(array.shape), 1, rng)
     shape = _without_dependences(fit.core, array.shape)
     core = _pruned(fit, shape, None, share)
     seen: list[Shape | None] = []
@@ -170,10 +175,10 @@ def _discounted(core: Array, filled: Shape, share: float) -> tuple[Array, float]
 def _padded(rank: Shape, shape: Shape) -> Shape:
     """Add half as many components again, from three to six, within the bounds."""
     spare = [min(max(3, ceil(r / 2)), 6) for r in rank]
-    return _bounded([min(n, r + more) for n, r, more in zip(shape, rank, spare, strict=True)])
+    return bounded([min(n, r + more) for n, r, more in zip(shape, rank, spare, strict=True)])
 
 
-def _bounded(rank: Sequence[int]) -> Shape:
+def bounded(rank: Sequence[int]) -> Shape:
     """Lower the largest entries until the rank is attainable and within the automatic limits."""
     entries = [min(entry, MAX_AUTO_RANK) for entry in rank]
     while prod(entries) > MAX_AUTO_CORE:

@@ -137,8 +137,8 @@ def test_unusable_values_are_named(make, X, index, value, message):
         (np.ones((4, 3, 0)), "empty along mode 2"),
         (np.ones(4), "2 or more modes"),
         (
-            sparse.coo_array(([1.0], ([0], [0], [0])), shape=(15000, 15000, 10000)),
-            "15000 x 15000 x 10000 has 2,250,000,000,000 cells",
+            sparse.coo_array(([1.0], ([0], [0], [0])), shape=(10**7,) * 3),
+            "10000000 x 10000000 x 10000000 has .* the limit for a sparse one",
         ),
     ],
 )
@@ -219,7 +219,7 @@ def test_read_only_and_strided_arrays_fit_alike(make, X, gaps):
 
 
 @pytest.mark.parametrize("shape", [(20, 30), (20, 6, 5), (20, 3, 2, 5)])
-def test_sparse_arrays_are_made_dense(make, X, shape):
+def test_small_sparse_arrays_are_made_dense(make, X, shape):
     dense = np.maximum(X, 0).reshape(shape)
     assert_same_fit(make, sparse.coo_array(dense), dense)
 

@@ -1,5 +1,6 @@
 """Pickles: what they name, and that those of every released format still open."""
 
+import gzip
 import io
 import pickle
 from pathlib import Path
@@ -15,7 +16,7 @@ import sktucker
 from sktucker._estimators import saved as _saved
 from tests.estimators.conftest import MAKERS
 
-FIXTURES = sorted(Path(__file__).parent.parent.glob("fixtures/format_*/*.pickle"))
+FIXTURES = sorted(Path(__file__).parent.parent.glob("fixtures/format_*/*.pickle*"))
 
 
 class PublicOnly(pickle.Unpickler):
@@ -42,14 +43,16 @@ def test_a_pickle_names_only_the_public_class_and_numpy(name):
 
 def test_the_current_format_has_a_fixture_of_each_estimator():
     current = [
-        path.stem for path in FIXTURES if path.parent.name == f"format_{_saved.FORMAT_VERSION}"
+        path.name.partition(".")[0]
+        for path in FIXTURES
+        if path.parent.name == f"format_{_saved.FORMAT_VERSION}"
     ]
-    assert set(current) == {name + suffix for name in MAKERS for suffix in ("", "_with_terms")}
+    assert set(current) >= {name + suffix for name in MAKERS for suffix in ("", "_with_terms")}
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_saved_model_opens_whole(path):
-    saved = pickle.loads(path.read_bytes())
+    saved = pickle.loads((gzip.decompress if path.suffix == ".gz" else bytes)(path.read_bytes()))
     model, X, options = saved["model"], saved["X"], saved.get("options", {})
     assert set(model.effects_) == set() or "terms" in path.stem
     assert clone(model).get_params() == model.get_params()

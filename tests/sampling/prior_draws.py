@@ -1,9 +1,9 @@
 """Draws from the model's prior, written apart from the sampler so that they can check it."""
 
 from functools import reduce
+from itertools import accumulate, pairwise
 
 import numpy as np
-import tensorly as tl
 from scipy import stats
 
 from sktucker._sampling.tucker.concentrations import LEAST, LOG_SD
@@ -19,15 +19,26 @@ def uniform_frame(size, rank, rng):
 
 
 def shares_by_mode(state):
-    return np.split(state.shares, np.cumsum([factor.shape[1] for factor in state.factors])[:-1])
+    ends = list(accumulate(factor.shape[1] for factor in state.factors))
+    return [state.shares[start:end] for start, end in pairwise([0, *ends])]
 
 
 def prior_variances(state):
     return state.tau_squared * reduce(np.multiply.outer, shares_by_mode(state))
 
 
+def times_modes(array, matrices):
+    for matrix in matrices:
+        array = array.reshape(matrix.shape[1], -1).T @ matrix.T
+    return array.reshape([len(matrix) for matrix in matrices])
+
+
+def slices_of(array, mode):
+    return array.swapaxes(0, mode).reshape(array.shape[mode], -1)
+
+
 def mean_of(state):
-    return tl.tucker_to_tensor((state.core, state.factors))
+    return times_modes(state.core, state.factors)
 
 
 def draw_from_prior(shape, rank, prior, rng):

@@ -46,7 +46,7 @@ def test_scores_densities_and_predictions_are_those_of_the_joint_normal(share):
     scorer = ExtendedScorer(COMPONENTS, NOISE, terms({2: (np.log(UNITS), 0)}))
     samples = Samples(values, not share, {"x": x})
     found = scorer.scores(samples), scorer.log_densities(samples), scorer.predictions(samples)
-    for y, own, scores, density, predictions in zip(samples.rows, x, *found, strict=True):
+    for y, own, scores, density, predictions in zip(values.reshape(4, -1), x, *found, strict=True):
         (mean, covariance, cross), seen = law(own), ~np.isnan(y)
         weights = np.linalg.solve(covariance[seen][:, seen], (y - mean)[seen])
         assert_allclose(scores, cross[:, seen] @ weights)

@@ -45,13 +45,16 @@ def warn_of_twins(labels: list[Any], where: str) -> None:
             return
 
 
-def warn_of_totals(array: Array, mode: int, labels: list[Any], name: Hashable) -> None:
-    """Warn of a slice that is called a total, or is the sum of the others."""
+def warn_of_totals(array: Array | None, mode: int, labels: list[Any], name: Hashable) -> None:
+    """Warn of a slice that is called a total, or if there is an array, is the others' sum."""
     named = [k for k, text in enumerate(labels) if isinstance(text, str) and TOTAL.fullmatch(text)]
     if len(labels) < 2:
         return
-    named = [k for k in named if not _is_ordinary(np.moveaxis(array, mode, 0), k)]
-    if found := named or _sums_of_the_rest(array, mode, labels):
+    found = named
+    if array is not None:
+        named = [k for k in named if not _is_ordinary(np.moveaxis(array, mode, 0), k)]
+        found = named or _sums_of_the_rest(array, mode, labels)
+    if found:
         warn(
             f"The label {label_texts(labels)[found[0]]!r} in column {name!r} looks like a total of "
             "the others, and becomes a slice like any other. If it is one, drop its rows."

@@ -1,18 +1,23 @@
 """Placing a table's rows in an array."""
 
 from collections.abc import Hashable, Sequence
+from math import isnan, prod
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from sktucker._data.arguments import check_cell_count, check_choice
+from sktucker._data.arguments import check_choice, check_flag
+from sktucker._data.limits import check_cell_count, check_stored
 from sktucker._data.long.axes import Axis, read_axis
 from sktucker._data.long.frame import read_frame
 from sktucker._data.long.suspects import warn_if_one_way, warn_of_totals
 from sktucker._data.long.values import read_values
 from sktucker._data.optional import require
-from sktucker._tensor.products import Array
+from sktucker._tensor.products import Array, Shape
+
+# A sparse array of up to this many cells has its values searched for totals too.
+_CHECKED_CELLS = 2**22
 
 
 def from_long(
@@ -23,6 +28,7 @@ def from_long(
     absent: float | None = None,
     aggregate: str | None = None,
     network: Sequence[Hashable] | None = None,
+    sparse: bool = False,
 ) -> Any:
     """Turn a long table into a labelled array.
 
@@ -47,6 +53,9 @@ def from_long(
     network : pair of column names, optional
         Two of ``axes`` that name the same actors. They get one set of labels, and their
         diagonal is missing, whatever rows it has.
+    sparse : bool, default=False
+        Hold only the cells that have a row, in a ``sparse.COO`` whose fill value is ``absent``.
+        Needs the ``sparse`` extra.
 
     Returns
     -------
@@ -65,6 +74,7 @@ def from_long(
     """
     xarray = require("xarray", "labels")
     axes, pair = _check_names(axes, values, network)
+    check_flag(sparse, "sparse")
     if aggregate is not None:
         check_choice(aggregate, "aggregate", ("sum", "mean", "max"))
     if absent is not None and not isinstance(absent, Real):
@@ -75,7 +85,10 @@ def from_long(
     read = {name: read_axis(frame, [name]) for name in axes if name not in pair}
     read |= dict.fromkeys(pair, read_axis(frame, pair)) if pair else {}
     shape = tuple(len(read[name].labels) for name in axes)
-    check_cell_count(shape)
+    if sparse:
+        check_stored(shape, len(frame))
+    else:
+        check_cell_count(shape, "Pass sparse=True, or keep fewer labels.")
     cells = np.ravel_multi_index([read[name].codes[name] for name in axes], shape)
     if values is None:
         absent, aggregate = 0.0 if absent is None else absent, aggregate or "sum"
@@ -84,17 +97,39 @@ def from_long(
         frame, cells, numbers = frame[defined], cells[defined], numbers[defined]
     cells, numbers = _one_value_a_cell(frame[axes], cells, numbers, aggregate)
 
-    array = np.full(shape, np.nan if absent is None else float(absent))
-    array.put(cells, numbers)
-    if pair:
-        actors = np.arange(len(read[pair[0]].labels))
-        np.moveaxis(array, [axes.index(name) for name in pair], [0, 1])[actors, actors] = np.nan
+    fill, modes = np.nan if absent is None else float(absent), [axes.index(name) for name in pair]
+    array: Any = (_sparse_array if sparse else _dense_array)(shape, cells, numbers, fill, modes)
+    checked = array if not sparse else array.todense() if array.size <= _CHECKED_CELLS else None
     for mode, name in enumerate(axes):
-        warn_of_totals(array, mode, list(read[name].labels), name)
+        warn_of_totals(checked, mode, list(read[name].labels), name)
     coords = {str(name): _coordinate(str(name), read[name]) for name in axes}
     attrs = {} if levels is None else {"ordered_levels": levels}
     title = "count" if values is None else str(values)
     return xarray.DataArray(array, coords, list(coords), title, attrs)
+
+
+def _dense_array(shape: Shape, cells: Array, numbers: Array, fill: float, pair: list[int]) -> Array:
+    array = np.full(shape, fill)
+    array.put(cells, numbers)
+    if pair:
+        actors = np.arange(shape[pair[0]])
+        np.moveaxis(array, pair, [0, 1])[actors, actors] = np.nan
+    return array
+
+
+def _sparse_array(shape: Shape, cells: Array, numbers: Array, fill: float, pair: list[int]) -> Any:
+    """Store the cells that differ from the fill, a network's missing diagonal among them."""
+    if pair and not isnan(fill):
+        check_stored(shape, len(cells) + prod(shape) // shape[pair[0]])
+        indices = list(
+            np.indices([1 if k == pair[1] else n for k, n in enumerate(shape)], sparse=True)
+        )
+        indices[pair[1]] = indices[pair[0]]
+        diagonal = np.ravel_multi_index(indices, shape).ravel()
+        cells, numbers = np.r_[cells, diagonal], np.r_[numbers, np.full(len(diagonal), np.nan)]
+    kept = ~np.isnan(numbers) if isnan(fill) else numbers != fill
+    coords = np.array(np.unravel_index(cells[kept], shape))
+    return require("sparse", "sparse").COO(coords, numbers[kept], shape, fill_value=fill)
 
 
 def _check_names(axes: Any, values: Any, network: Any) -> tuple[list[Any], list[Any]]:

@@ -10,7 +10,7 @@ from math import inf, log, log1p, sqrt
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import routine
+from sktucker._compiled.kernels import routine
 from sktucker._sampling.vectors import inner
 from sktucker._tensor.products import Array
 
@@ -24,15 +24,7 @@ def draw_shifts(
     """Move the knots one at a time by Metropolis, then all together by an exact normal draw."""
     gradient, diagonal, coupling = quadratic[0], quadratic[1], quadratic[2]
     n_knots = len(gradient)
-    shifts = np.zeros(n_knots)
-    for _ in range(n_passes):
-        for k in range(n_knots):
-            slope = gradient[k] - diagonal[k] * shifts[k]
-            if k > 0:
-                slope -= coupling[k - 1] * shifts[k - 1]
-            if k < n_knots - 1:
-                slope -= coupling[k] * shifts[k + 1]
-            shifts[k] += _step(k, shifts, widths, powers, slope, diagonal[k], rng)
+    shifts = draw_lower_shifts(widths, powers, quadratic, n_knots, n_passes, rng)
     slope = precision = 0.0
     for k in range(n_knots):
         row = diagonal[k] + coupling[k] + (coupling[k - 1] if k > 0 else 0.0)
@@ -41,6 +33,24 @@ def draw_shifts(
     common = slope / precision + rng.standard_normal() / sqrt(precision)
     for k in range(n_knots):
         shifts[k] += common
+    return shifts
+
+
+@routine
+def draw_lower_shifts(
+    widths: Array, powers: Array, quadratic: Array, n_moving: int, n_passes: int, rng: Generator
+) -> Array:
+    """Move the first so many knots, one at a time, by Metropolis."""
+    gradient, diagonal, coupling = quadratic[0], quadratic[1], quadratic[2]
+    shifts = np.zeros(len(gradient))
+    for _ in range(n_passes):
+        for k in range(n_moving):
+            slope = gradient[k] - diagonal[k] * shifts[k]
+            if k > 0:
+                slope -= coupling[k - 1] * shifts[k - 1]
+            if k < len(shifts) - 1:
+                slope -= coupling[k] * shifts[k + 1]
+            shifts[k] += _step(k, shifts, widths, powers, slope, diagonal[k], rng)
     return shifts
 
 

@@ -4,7 +4,7 @@ from math import inf
 
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import routine
+from sktucker._compiled.kernels import routine
 from sktucker._sampling.laws.truncated_normal import draw_truncated_normal
 from sktucker._tensor.products import Array
 

@@ -2,7 +2,7 @@
 
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import Handle, handle, summing_kernel
+from sktucker._compiled.kernels import Handle, handle, summing_kernel
 from sktucker._tensor.products import Array
 
 

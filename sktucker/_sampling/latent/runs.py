@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import Handle, handle, kernel
+from sktucker._compiled.kernels import Handle, handle, kernel
 from sktucker._tensor.products import Array
 
 

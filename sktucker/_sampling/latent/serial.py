@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import Handle, handle, kernel, routine
+from sktucker._compiled.kernels import Handle, handle, kernel, routine
 from sktucker._sampling.latent.knots import draw_coupled_shifts
 from sktucker._sampling.latent.levels import ceiling
 from sktucker._sampling.latent.ordering import CONTINUOUS, SPARSE, Ordering

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import Handle, handle, kernel, routine, summing_routine
+from sktucker._compiled.kernels import Handle, handle, kernel, routine, summing_routine
 from sktucker._sampling.latent.levels import cut_point, draw_levels, reflect_levels
 from sktucker._sampling.latent.ordering import CONTINUOUS, SPARSE, Ordering
 from sktucker._sampling.latent.warp import warp

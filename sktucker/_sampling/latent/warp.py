@@ -10,8 +10,8 @@ from math import exp, inf, log
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import routine
-from sktucker._sampling.latent.knots import draw_shifts, mirror_shifts
+from sktucker._compiled.kernels import routine
+from sktucker._sampling.latent.knots import draw_lower_shifts, draw_shifts, mirror_shifts
 from sktucker._sampling.latent.levels import level_top
 from sktucker._tensor.products import Array
 
@@ -36,6 +36,22 @@ def warp(
     else:
         shifts = draw_shifts(widths, powers, quadratic, n_passes(bounds), rng)
     move_cells(latent, cells, bounds, knots, shifts)
+
+
+@routine
+def warp_below_top(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator) -> None:
+    """Draw the knots of a warp that leaves the largest value as it is."""
+    chosen = choose_fresh_levels(edges, rng)
+    levels = np.full(len(chosen) + 1, len(edges) - 2)
+    for k in range(len(chosen)):
+        levels[k] = chosen[k]
+    knots, bounds, widths, powers = place_knots(latent, cells, edges, levels)
+    if len(knots) > 1:
+        quadratic = _quadratic(latent, mean, cells, bounds, knots)
+        shifts = draw_lower_shifts(widths, powers, quadratic, len(chosen), n_passes(bounds), rng)
+        top = cells[edges[-1] - 1]
+        move_cells(latent, cells, bounds, knots, shifts)
+        latent[top] = knots[-1]
 
 
 @routine

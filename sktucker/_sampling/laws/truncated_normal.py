@@ -4,7 +4,7 @@ from math import exp, sqrt
 
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import MAX_TRIES, routine
+from sktucker._compiled.kernels import MAX_TRIES, routine
 
 
 @routine

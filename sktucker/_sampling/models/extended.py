@@ -12,13 +12,16 @@ from scipy.linalg.lapack import dpotrf
 from sktucker._sampling.latent.runs import Runs, update_runs
 from sktucker._sampling.runner.model import Draw
 from sktucker._sampling.terms.block import Values
+from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.series import Whitener
 from sktucker._sampling.terms.state import ExtendedState
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import gaussian_sweep
-from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.hooi import hooi
+from sktucker._tensor.products import Array, Shape, Tucker
+from sktucker._tensor.rank import sampler_rank
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,11 @@ class ExtendedModel(ABC):
 
     @property
     def shape(self) -> Shape:
-        return self.missing.shape
+        return self.grid.data_shape
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.missing.shape)
 
     @abstractmethod
     def first_array(self, rng: Generator) -> Array:
@@ -47,13 +54,21 @@ class ExtendedModel(ABC):
     ) -> None:
         """Move what is not seen of the array, starting with its missing cells."""
 
+    def first_values(self) -> Values:
+        """Return the terms' unknowns before anything is known of them."""
+        values = {block.name: np.zeros(block.shape) for term in self.terms for block in term.blocks}
+        for term in self.terms:
+            values |= term.start()
+        return values
+
     def state(self, tucker: State, values: Values, filled: Array) -> ExtendedState:
         """Return a state that owns the given parts."""
-        noise = Noise(self.shape, Whitener.identity(self.shape[-1]))
+        width = self.grid.shape[-1]
+        noise = Noise(self.grid, Whitener.identity(width))
         for term in self.terms:
             noise = term.shape_noise(noise, values)
         blocks = [block for term in self.terms for block in term.blocks]
-        return ExtendedState(tucker, values, noise, filled.reshape(-1, self.shape[-1]), blocks)
+        return ExtendedState(tucker, values, noise, filled.reshape(-1, width), blocks)
 
     def sweep(self, state: ExtendedState, number: int, rng: Generator) -> None:
         """Move one term, the Tucker part, and then the array."""
@@ -76,13 +91,28 @@ class ExtendedModel(ABC):
                 shape += prod(block.shape) / 2
                 scale += precision * block.misfit(state.values, state.noise) / 2
         prior = self.prior._replace(noise_shape=shape, noise_scale=scale)
-        gaussian_sweep(state.tucker, *state.whitened(), prior, reflect, rng)
+        self.sweep_white(state, prior, reflect, rng)
         state.touch(additive=False)
+
+    def sweep_white(
+        self, state: ExtendedState, prior: Prior, reflect: bool, rng: Generator
+    ) -> None:
+        """Move the Tucker part and the noise variance, given the whitened array."""
+        gaussian_sweep(state.tucker, *state.whitened(), prior, reflect, rng)
+
+    def fit_white(self, state: ExtendedState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
+        """Return a rough least-squares fit of the whitened array, and its residual."""
+        return hooi(state.whitened()[0], None, rank, rng, max_iter=5, tol=1e-3)[:2]
+
+    def white_rank(self, state: ExtendedState) -> Shape:
+        """Return the rank to sample the whitened array at."""
+        return sampler_rank(state.whitened()[0], None, self.prior.heteroscedastic)
 
     def noise_prior(self, state: ExtendedState) -> tuple[float, float]:
         """Return the shape and the scale of the noise variance's inverse-gamma prior."""
-        shapes, scales = zip(*(term.noise_prior(state.values) for term in self.terms), strict=True)
-        return self.prior.noise_shape + sum(shapes), self.prior.noise_scale + sum(scales)
+        parts = [term.noise_prior(state.values) for term in self.terms]
+        shape, scale = (sum(part[k] for part in parts) for k in range(2))
+        return self.prior.noise_shape + shape, self.prior.noise_scale + scale
 
     def update_missing(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
         """Draw or mirror the missing cells given their neighbours."""

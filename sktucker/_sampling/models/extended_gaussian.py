@@ -1,7 +1,6 @@
 """The extended model of data with normal noise."""
 
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 from numpy.random import Generator
@@ -9,18 +8,14 @@ from numpy.random import Generator
 from sktucker._sampling.latent.runs import Runs
 from sktucker._sampling.models.extended import ExtendedModel
 from sktucker._sampling.models.gaussian import gaussian_period
+from sktucker._sampling.models.gaussian_priors import gaussian_priors
 from sktucker._sampling.models.pilot import pilot_starts
 from sktucker._sampling.models.traced_cells import observed_cells
 from sktucker._sampling.runner.dense_mean import DenseMean, DenseMeanRecorder
 from sktucker._sampling.runner.model import Draw
-from sktucker._sampling.terms.design import Design, TermPriors, build_terms
+from sktucker._sampling.terms.design import Design, build_terms
 from sktucker._sampling.terms.state import ExtendedState
-from sktucker._sampling.tucker.state import Prior
 from sktucker._tensor.products import Array, Shape
-from sktucker._tensor.stopping import RESOLUTION
-
-# A slice's noise variance stays above about this share of its squared spread.
-UNIT_FLOOR = 1e-10
 
 
 @dataclass(frozen=True)
@@ -34,7 +29,8 @@ class ExtendedGaussianModel(ExtendedModel):
         return pilot_starts(self, rank, rngs)
 
     def first_array(self, rng: Generator) -> Array:
-        return np.where(self.missing, self.guess, self.data)
+        rows = -1, self.shape[-1]
+        return np.where(self.missing.reshape(rows), self.guess, self.data.reshape(rows))
 
     def update_array(
         self, state: ExtendedState, number: int, reflect: bool, rng: Generator
@@ -67,40 +63,16 @@ class ExtendedGaussianModel(ExtendedModel):
 def extended_gaussian_model(
     data: Array, design: Design, prior: str, saturated: bool
 ) -> ExtendedGaussianModel:
-    """Set up the model under priors that follow the data's units, and their origin if it is free.
-
-    The noise has the invariant prior but for a floor, or a proper one if it is ``saturated``.
-    """
-    units = tuple(design.noise_modes.values())[:1]
-    others = tuple(mode for mode in range(data.ndim) if mode not in units)
-    centres = np.nanmean(data, axis=others, keepdims=True)
-    spreads = _spreads(data, centres if design.level == units else 0.0, centres, others)
-    spreads[design.constant] *= UNIT_FLOOR**0.5
-    n_cells, n_missing = prod(data.shape[mode] for mode in others), int(design.missing.sum())
-    shape, share = (
-        (0.5 / spreads.size,) * 2
-        if saturated
-        else (0.0, n_cells / 2 * (UNIT_FLOOR if units else RESOLUTION))
-    )
-    priors = TermPriors(unit_shape=shape, unit_spreads=spreads, unit_floor=share)
-    noise_prior = (0.0, 0.0) if units else (shape, share * spreads.item() ** 2)
+    """Set up the model of a dense array."""
+    n_missing = int(design.missing.sum())
+    priors = gaussian_priors(data.reshape(-1, data.shape[-1]), design, prior, saturated)
     return ExtendedGaussianModel(
         design.missing,
         Runs.of(design.missing),
-        build_terms(design, priors),
+        build_terms(design, priors.terms),
         design.gaps is not None,
-        Prior.named(prior, data.size, *noise_prior),
+        priors.tucker,
         gaussian_period(n_missing, data.size - n_missing),
         data,
-        centres,
+        priors.centres,
     )
-
-
-def _spreads(data: Array, origins: Array | float, centres: Array, axes: Shape) -> Array:
-    """Return each slice's root mean square about its origin. A constant one has its size."""
-    spreads, sizes = (
-        np.sqrt(np.nanmean((data - origins) ** 2, axis=axes)).ravel(),
-        np.abs(centres).ravel(),
-    )
-    spreads = np.where(spreads > 1e-14 * sizes, spreads, sizes)
-    return np.where(spreads > 0, spreads, np.exp(np.log(spreads[spreads > 0]).mean()))

@@ -21,14 +21,13 @@ from sktucker._sampling.runner.dense_mean import DenseMean, DenseMeanRecorder
 from sktucker._sampling.runner.model import Draw
 from sktucker._sampling.term_names import LEVEL
 from sktucker._sampling.terms.design import Design, TermPriors, build_terms
-from sktucker._sampling.terms.grid import by_row_and_column
 from sktucker._sampling.terms.state import ExtendedState
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.products import Array, Shape
 
-# A coefficient is normal, with an sd of this many innovations for each sd of its covariate. A
+# A coefficient is normal, with an sd of 30 innovations for each sd of its covariate. A
 # flat prior would be improper for a covariate that separates the levels.
-_COEF_SD = 30.0
+RANK_PRIORS = TermPriors(coef_precision=30.0**-2)
 # The rank of the plain fit that gives the first latent array.
 _FIRST_RANK = 3
 
@@ -85,7 +84,7 @@ class ExtendedRankModel(ExtendedModel):
         """Report the mean and the cut-points about each variable's mean, and those means."""
         means, predictions = self._by_variable(state.mean()).mean(axis=1), state.predictions
         along = {} if self.variable_mode is None else {self.variable_mode: means}
-        rows, columns = by_row_and_column(along, self.shape, empty=0.0)
+        rows, columns = self.grid.by_row_and_column(along, empty=0.0)
         if predictions is not None:
             predictions = np.array([predictions[0] - means[self.missing_variables], predictions[1]])
         draw = self.report(
@@ -124,7 +123,7 @@ def _flat(variables: Array, cells: Array, shape: Shape, variable_mode: int | Non
 
 
 def extended_rank_model(
-    plain: RankModel, design: Design, variable_mode: int | None, priors: TermPriors | None = None
+    plain: RankModel, design: Design, variable_mode: int | None, priors: TermPriors = RANK_PRIORS
 ) -> ExtendedRankModel:
     """Add terms to a plain model."""
     cells, serial = plain.ordering.cells, design.gaps is not None
@@ -137,6 +136,6 @@ def extended_rank_model(
             np.flatnonzero(design.missing),
         )
         variables = missing % len(cells) if variable_mode else missing // cells.shape[1]
-    terms = build_terms(design, priors or TermPriors(coef_precision=_COEF_SD**-2))
+    terms = build_terms(design, priors)
     common = design.missing, Runs.of(design.missing), terms, serial, plain.prior, plain.period
     return ExtendedRankModel(*common, plain, variable_mode, flat, variables)

@@ -1,7 +1,7 @@
 """The paper's normal model: a Tucker mean plus independent noise, with any cells missing."""
 
 from dataclasses import dataclass
-from math import sqrt
+from math import prod, sqrt
 from typing import Any
 
 import numpy as np
@@ -97,13 +97,16 @@ def gaussian_model(
     # Summed here, on one BLAS thread, so that its rounding is the same on any number of cores.
     total = sum_of_squares(data if missing is None else data[~missing])
     n_observed = data.size - len(cells)
-    if is_saturated(data.shape, rank, n_observed):
-        noise_shape, noise_scale = 0.5, total / n_observed / 2
-    else:
-        # The invariant prior, but for a floor under data with no noise at all.
-        noise_shape, noise_scale = 0.0, RESOLUTION * total / 2
-    prior = Prior.named(prior_name, data.size, noise_shape, noise_scale)
+    prior = plain_prior(prior_name, data.shape, rank, n_observed, total)
     return GaussianModel(data, cells, total, prior, gaussian_period(len(cells), n_observed))
+
+
+def plain_prior(name: str, shape: Shape, rank: Shape, n_observed: int, total: float) -> Prior:
+    """Return the prior for observed cells whose sum of squares is ``total``."""
+    if is_saturated(shape, rank, n_observed):
+        return Prior.named(name, prod(shape), 0.5, total / n_observed / 2)
+    # The invariant prior, but for a floor under data with no noise at all.
+    return Prior.named(name, prod(shape), 0.0, RESOLUTION * total / 2)
 
 
 def gaussian_period(n_missing: int, n_observed: int) -> int:

@@ -5,8 +5,6 @@ looks larger and smoother than it is. So the rank grows in stages. Each jumps th
 point estimates, fits the whitened array by least squares, and samples for a while.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.random import Generator
 
@@ -16,7 +14,6 @@ from sktucker._sampling.terms.state import ExtendedState
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.dimensions import attainable
-from sktucker._tensor.hooi import hooi
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape, sum_of_squares
 from sktucker._tensor.stopping import RESOLUTION
@@ -30,12 +27,14 @@ _MAX_ROUNDS, _LEAST_FALL = 30, 0.01
 _SPARE = 2
 
 
-def pilot_rank(model: ExtendedModel, choose: Callable[[Array, None], Shape]) -> Shape:
+def pilot_rank(model: ExtendedModel) -> Shape:
     """Choose the rank of the whitened array, stage by stage, until it repeats."""
     rng = fixed_generator()
     state, ranks = _first_state(model, rng), list[Shape]()
+    if not model.terms:
+        return model.white_rank(state)
     while len(ranks) < _MAX_STAGES:
-        rank = choose(state.whitened()[0], None)
+        rank = model.white_rank(state)
         if len(ranks) > 3 and rank in ranks[-2:]:
             break
         ranks.append(rank)
@@ -50,7 +49,8 @@ def pilot_starts(model: ExtendedModel, rank: Shape, rngs: list[Generator]) -> li
     # Starting at the whole rank, weak components would lock on to the errors of a crude fill.
     for power in range((max(rank) - 1).bit_length() if model.runs.n_cells else 0):
         _run_stage(model, state, attainable([min(r, 2**power) for r in rank]), rngs[0], afresh=True)
-    for own, afresh in (roomy, True), (roomy, True), (rank, False), (rank, False):
+    stages = [(roomy, True), (roomy, True), (rank, False), (rank, False)]
+    for own, afresh in stages if model.terms else stages[-1:]:
         _run_stage(model, state, own, rngs[0], afresh)
     states = [model.state(state.tucker, dict(state.values), state.filled.copy()) for _ in rngs]
     for scattered, rng in zip(states, rngs, strict=True):
@@ -63,10 +63,7 @@ def _first_state(model: ExtendedModel, rng: Generator) -> ExtendedState:
     factors = [np.full((size, 1), size**-0.5) for size in model.shape]
     ones = np.ones(len(factors))
     tucker = State(np.zeros([1] * len(factors)), factors, ones, 1.0, 1.0, ones)
-    values = {block.name: np.zeros(block.shape) for term in model.terms for block in term.blocks}
-    for term in model.terms:
-        values |= term.start()
-    state = model.state(tucker, values, model.first_array(rng))
+    state = model.state(tucker, model.first_values(), model.first_array(rng))
     for term in (term for term in model.terms if term.blocks):
         term.estimate(state, state.residual(white=False))
     earlier = np.inf
@@ -123,13 +120,12 @@ def _hold_tucker(state: ExtendedState, before: Noise, core: Array) -> None:
 
 def _refit(model: ExtendedModel, state: ExtendedState, rank: Shape, rng: Generator) -> None:
     """Scatter the Tucker part about the least-squares fit of the whitened array."""
-    white = state.whitened()[0]
-    fit = hooi(white, None, rank, rng, max_iter=5, tol=1e-3)
-    misfit = fit.residual + 2 * model.noise_prior(state)[1]
+    (tucker, residual), (white, total) = model.fit_white(state, rank, rng), state.whitened()
+    misfit = residual + 2 * model.noise_prior(state)[1]
     # A latent array that the rank fits exactly says nothing of its noise, which has no floor.
-    exact = misfit <= RESOLUTION**2 * sum_of_squares(white)
+    exact = misfit <= RESOLUTION**2 * total
     noise_variance = state.tucker.noise_variance if exact else misfit / white.size
-    state.tucker = scattered_state(fit.tucker, noise_variance, model.prior, rng)
+    state.tucker = scattered_state(tucker, noise_variance, model.prior, rng)
     # The terms would take the scatter for noise, so it is undone first.
     for _ in range(_SETTLING_SWEEPS):
         model.update_tucker(state, False, rng)

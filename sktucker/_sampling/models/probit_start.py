@@ -13,7 +13,7 @@ from numpy.random import Generator
 from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtri
 
-from sktucker._sampling.compiled import summing_kernel
+from sktucker._compiled.kernels import summing_kernel
 from sktucker._sampling.latent.ordering import Ordering
 from sktucker._tensor.dimensions import attainable, n_parameters
 from sktucker._tensor.hooi import hooi

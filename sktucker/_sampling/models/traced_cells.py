@@ -4,6 +4,7 @@ import numpy as np
 
 from sktucker._sampling.latent.ordering import Ordering
 from sktucker._tensor.products import Array
+from sktucker._tensor.sparse.cells import Cells
 
 N_TRACED_CELLS = 8
 # Multiples of the golden ratio spread evenly, and never fall in step with a mode.
@@ -16,6 +17,11 @@ def observed_cells(n_cells: int, missing: Array) -> Array:
     ranks = (_SPOTS * (n_cells - len(missing))).astype(int)
     observed_before = missing - np.arange(len(missing))
     return np.unique(ranks + np.searchsorted(observed_before, ranks, side="right"))
+
+
+def listed_cells(cells: Cells) -> Cells:
+    """Pick some of a list."""
+    return cells.subset(observed_cells(len(cells), np.empty(0, int)))
 
 
 def ordered_cells(ordering: Ordering) -> Array:

@@ -12,7 +12,7 @@ from numpy.random import SFC64, Generator
 from tqdm import tqdm
 
 from sktucker._sampling.runner.model import Model
-from sktucker._sampling.runner.moments import Moments, pool
+from sktucker._sampling.runner.moments import Summary, pool
 from sktucker._sampling.runner.recorder import Recorder
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._sampling.runner.workers import chain_workers
@@ -77,7 +77,7 @@ def run_chains(
     schedule: Schedule,
     n_jobs: int | None,
     verbose: bool,
-) -> tuple[list[Chain], dict[str, Moments], dict[str, Array]]:
+) -> tuple[list[Chain], Summary, dict[str, Array]]:
     """Run chains to the schedule's end. Return them, their pooled summary and their traces."""
     n_cells, done = prod(model.shape), sum(chain.n_sweeps for chain in chains)
     runs = [(chain, Recorder(model.mean_recorder())) for chain in chains]

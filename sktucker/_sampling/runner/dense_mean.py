@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._sampling.compiled import summing_kernel
+from sktucker._compiled.kernels import summing_kernel
 from sktucker._sampling.runner.moments import Moments
 from sktucker._tensor.products import Array, Shape
 
@@ -35,20 +35,25 @@ class DenseMeanRecorder:
         offsets = row_offsets[self._rows] + column_offsets[self._columns]
         self._traced.append(values.take(self._cells) - offsets)
         if predictions is not None:
-            self._fold("predictions", predictions, np.zeros(2), np.zeros(predictions.shape[1]))
+            self._fold("predictions", predictions)
 
     def finish(self) -> tuple[dict[str, Moments], dict[str, Array]]:
         """Return the moments, and the traces of the mean square and of a few cells."""
         traces = {"mean_square": np.array(self._squares), "mean_cells": np.array(self._traced)}
         return self._summary, traces
 
-    def _fold(self, name: str, values: Array, row_offsets: Array, column_offsets: Array) -> float:
+    def _fold(self, name: str, values: Array, *offsets: Array) -> float:
         if name not in self._summary:
             self._summary[name] = Moments.empty(values.shape)
-        moments = self._summary[name]
-        moments.count += 1
-        mean, spread = moments.mean.reshape(values.shape), moments.spread.reshape(values.shape)
-        return _accumulate(values, row_offsets, column_offsets, 1 / moments.count, mean, spread)
+        return fold_in(self._summary[name], values, *offsets)
+
+
+def fold_in(moments: Moments, matrix: Array, *offsets: Array) -> float:
+    """Add a draw, less any offsets by row and column, to moments. Return its sum of squares."""
+    moments.count += 1
+    mean, spread = moments.mean.reshape(matrix.shape), moments.spread.reshape(matrix.shape)
+    by_row, by_column = offsets or map(np.zeros, matrix.shape)
+    return _accumulate(matrix, by_row, by_column, 1 / moments.count, mean, spread)
 
 
 @summing_kernel

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from numpy.random import Generator
 
-from sktucker._sampling.runner.moments import Moments
+from sktucker._sampling.runner.moments import Summary
 from sktucker._tensor.products import Array, Shape
 
 
@@ -26,7 +26,7 @@ class MeanRecorder(Protocol):
     def add(self, mean: Any) -> None:
         """Keep a draw."""
 
-    def finish(self) -> tuple[dict[str, Moments], dict[str, Array]]:
+    def finish(self) -> tuple[Summary, dict[str, Array]]:
         """Return the moments of the draws, and their traces."""
 
 

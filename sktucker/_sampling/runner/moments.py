@@ -1,10 +1,15 @@
 """Running means and variances."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sktucker._tensor.products import Array, Shape, blocks
+from sktucker._tensor.sparse.cells import Cells, picked
+
+# Moments by name. That of "mean" may be `ThinDraws`, whose methods lack only `add` and `variance`.
+Summary = dict[str, Any]
 
 # The mean of a square of the data fits in a float. Its spread, which nothing reads, may not.
 _SPREAD_MAY_OVERFLOW = np.errstate(over="ignore", invalid="ignore")
@@ -27,6 +32,19 @@ class Moments:
         """Return the draws' variance."""
         return self.spread / self.count
 
+    def save(self) -> tuple[int, Array, Array]:
+        """Return the fields, as the saved format has them."""
+        return self.count, self.mean, self.spread
+
+    def at(self, cells: Cells | None) -> "Moments":
+        """Return the moments at some cells, or at all. They must not be changed."""
+        return Moments(self.count, picked(self.mean, cells), picked(self.spread, cells))
+
+    def transposed(self, axes: Shape) -> "Moments":
+        """Return the moments of the transposed array, which may share memory with these."""
+        mean, spread = (np.ascontiguousarray(a.transpose(axes)) for a in (self.mean, self.spread))
+        return Moments(self.count, mean, spread)
+
     @_SPREAD_MAY_OVERFLOW
     def add(self, draws: Array) -> None:
         """Pool draws, stacked along a first axis, in place."""
@@ -46,7 +64,7 @@ class Moments:
         self.count += other.count
 
 
-def pool(summary: dict[str, Moments], other: dict[str, Moments]) -> None:
+def pool(summary: Summary, other: Summary) -> None:
     """Pool each of another summary's moments into a summary, in place."""
     for name, moments in other.items():
         if name not in summary:

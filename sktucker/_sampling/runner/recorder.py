@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from sktucker._sampling.runner.model import Draw, MeanRecorder
-from sktucker._sampling.runner.moments import Moments
+from sktucker._sampling.runner.moments import Moments, Summary
 from sktucker._tensor.products import Array
 
 # Draws wait to be summarised together, until they are so many or hold so many numbers.
@@ -31,7 +31,7 @@ class Recorder:
         if len(self._waiting) >= min(_LARGEST_BATCH, _BATCH_ENTRIES / entries):
             self._flush()
 
-    def finish(self) -> tuple[dict[str, Moments], dict[str, Array]]:
+    def finish(self) -> tuple[Summary, dict[str, Array]]:
         """Return the moments and the traces.
 
         The moments of "energies" are of the eigenvalues, not normalised: all modes', end to end.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._sampling.compiled import summing_kernel
+from sktucker._compiled.kernels import summing_kernel
 from sktucker._sampling.runner.moments import Moments
 from sktucker._tensor.products import Array, Shape, blocks
 

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from sktucker._sampling.compiled import summing_kernel
+from sktucker._compiled.kernels import summing_kernel
 from sktucker._sampling.term_names import variance_name
-from sktucker._sampling.terms.grid import Stack, row_index
+from sktucker._sampling.terms.grid import Grid, Stack
 from sktucker._sampling.terms.noise import Noise
 from sktucker._tensor.products import Array, Shape
 
@@ -35,16 +35,16 @@ class Block:
         cls,
         name: str,
         modes: Shape,
-        data_shape: Shape,
+        grid: Grid,
         precision: float | None,
         serial: bool = False,
         covariate: Array | None = None,
     ) -> "Block":
         """Lay a block out against the data. ``serial`` counts only if it has the last mode."""
-        shape = tuple(size if mode in modes else 1 for mode, size in enumerate(data_shape))
-        stack = None if covariate is None else Stack.of([covariate], data_shape)
+        shape = tuple(size if mode in modes else 1 for mode, size in enumerate(grid.shape))
+        stack = None if covariate is None else Stack.of([covariate], grid)
         serial = serial and len(shape) - 1 in modes
-        return cls(name, modes, shape, row_index(shape, data_shape), precision, serial, stack)
+        return cls(name, modes, shape, grid.row_index(shape), precision, serial, stack)
 
     @cached_property
     def wide(self) -> bool:

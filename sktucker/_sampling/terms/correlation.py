@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import MAX_TRIES, summing_kernel
+from sktucker._compiled.kernels import MAX_TRIES, summing_kernel
 from sktucker._sampling.term_names import CORRELATION
 from sktucker._sampling.terms.block import Values
 from sktucker._sampling.terms.noise import Noise

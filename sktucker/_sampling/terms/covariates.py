@@ -15,7 +15,7 @@ from numpy.random import Generator
 
 from sktucker._sampling.laws.banded_normal import draw_block_tridiagonal
 from sktucker._sampling.terms.block import Block
-from sktucker._sampling.terms.grid import Stack, row_index
+from sktucker._sampling.terms.grid import Grid, Stack
 from sktucker._sampling.terms.normal_equations import Equations, normal_equations
 from sktucker._sampling.terms.series import Whitener
 from sktucker._sampling.terms.state import ExtendedState
@@ -44,13 +44,11 @@ class Move(NamedTuple):
     refunds: list[_Refund]
 
     @classmethod
-    def of(
-        cls, covariates: list[Array], shape: Shape, effects: list[Block], data_shape: Shape
-    ) -> "Move":
+    def of(cls, covariates: list[Array], shape: Shape, effects: list[Block], grid: Grid) -> "Move":
         """Split the covariates among the effects in turn, as an analysis of variance does."""
 
-        def groups(target: Shape) -> Array | None:
-            return None if shape[-1] > 1 else row_index(shape, target)
+        def groups(target: Grid) -> Array | None:
+            return None if shape[-1] > 1 else target.row_index(shape)
 
         refunds = []
         for block in effects:
@@ -59,8 +57,9 @@ class Move(NamedTuple):
             covariates = [
                 covariate - part for covariate, part in zip(covariates, parts, strict=True)
             ]
-            refunds.append(_Refund(block, parts, Stack.of(parts, block.shape), groups(block.shape)))
-        return cls(shape, Stack.of(covariates, data_shape), groups(data_shape), refunds)
+            own = Grid(block.shape)
+            refunds.append(_Refund(block, parts, Stack.of(parts, own), groups(own)))
+        return cls(shape, Stack.of(covariates, grid), groups(grid), refunds)
 
 
 @dataclass(frozen=True)
@@ -72,17 +71,17 @@ class Covariates(Term):
 
     @classmethod
     def of(
-        cls, blocks: list[Block], covariates: list[Array], effects: list[Block], shape: Shape
+        cls, blocks: list[Block], covariates: list[Array], effects: list[Block], grid: Grid
     ) -> "Covariates":
         """Plan the moves. ``effects`` starts with the level, if there is one."""
         own, modes = blocks[0].shape, set(blocks[0].modes)
         by_slice = [block for block in effects if modes <= set(block.modes)]
-        moves = [Move.of(covariates, own, by_slice, shape)]
+        moves = [Move.of(covariates, own, by_slice, grid)]
         if len(by_slice) < len(effects):
-            moves.append(Move.of(covariates, (1,) * len(shape), effects, shape))
+            moves.append(Move.of(covariates, (1,) * len(own), effects, grid))
         # An effect that has shrunk away takes no refund.
         if len(unshrunk := [b for b in by_slice if b.fixed_precision is not None]) < len(by_slice):
-            moves += [Move.of(covariates, own, unshrunk, shape), moves[0]]
+            moves += [Move.of(covariates, own, unshrunk, grid), moves[0]]
         return cls(moves, blocks)
 
     def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:

@@ -10,17 +10,20 @@ from sktucker._sampling.terms.block import Block
 from sktucker._sampling.terms.correlation import Correlation
 from sktucker._sampling.terms.covariates import Covariates
 from sktucker._sampling.terms.effects import Effects
+from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.scales import Scales
 from sktucker._sampling.terms.shifts import Shift
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.terms.transfers import Transfer
 from sktucker._sampling.terms.units import Units
 from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.sparse.cells import Cells
 
 
 class Design(NamedTuple):
     """The terms asked for. Modes and arrays are in the chains' order, and names in the data's."""
 
+    # The cells of the grid that are filled in.
     missing: Array
     # The modes of the unshrunk level, if there is one, and those of each shrunk effect, by name.
     level: Shape | None
@@ -33,6 +36,16 @@ class Design(NamedTuple):
     gaps: Array | None
     # The slices of the units that are set aside as constant, and so count as missing.
     constant: Array = np.empty(0, np.int64)
+    # If only these are on the grid, the others are integrated out.
+    cells: Cells | None = None
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.missing.shape) if self.cells is None else Grid.listed(self.cells)
+
+    def on_grid(self, array: Array) -> Array:
+        """Give an array that broadcasts against the data any further mode that the grid has."""
+        return array if self.cells is None else array[..., np.newaxis]
 
 
 class TermPriors(NamedTuple):
@@ -57,20 +70,23 @@ def build_terms(design: Design, priors: TermPriors) -> list[Term]:
     if design.covariates:
         additive.append(_covariates(design, effects, priors))
     blocks = [block for term in additive for block in term.blocks]
-    transfers = [Transfer([block for block in effects if len(block.modes) < 2])] if effects else []
+    # A transfer relies on factors that are orthonormal over the cells that are on the grid.
+    receivers = [block for block in effects if len(block.modes) < 2 and design.cells is None]
+    transfers = [Transfer(receivers)] if receivers else []
     return [*_noise_terms(design, priors), *additive, *transfers, *_shifts(design, blocks)]
 
 
 def _noise_terms(design: Design, priors: TermPriors) -> list[Term]:
-    shape, terms = design.missing.shape, list[Term]()
+    shape, terms = design.grid.shape, list[Term]()
     for name, mode in design.noise_modes.items():
         serial = design.gaps is not None and mode == len(shape) - 1
+        common = name, mode, design.grid.slice_sizes(mode)
         if terms:
-            terms.append(Scales(name, mode, np.full(shape[mode], priors.scale_floor), serial))
+            terms.append(Scales(*common, np.full(shape[mode], priors.scale_floor), serial))
         else:
             floors = priors.unit_floor * priors.unit_spreads**2
             floors[design.constant] = 0.0
-            terms.append(Units(name, mode, floors, serial, priors.unit_shape, priors.unit_spreads))
+            terms.append(Units(*common, floors, serial, priors.unit_shape, priors.unit_spreads))
     if design.gaps is not None:
         empty = Runs.of(np.asarray(design.missing.reshape(-1, shape[-1]).all(axis=0)))
         terms.append(
@@ -82,30 +98,27 @@ def _noise_terms(design: Design, priors: TermPriors) -> list[Term]:
 
 
 def _effects(design: Design, level_modes: Shape, priors: TermPriors) -> Effects:
-    shape, serial = design.missing.shape, design.gaps is not None
-    level = Block.of(LEVEL, level_modes, shape, priors.level_precision, serial)
+    grid, serial = design.grid, design.gaps is not None
+    level = Block.of(LEVEL, level_modes, grid, priors.level_precision, serial)
     smallest_first = sorted(design.effects.items(), key=lambda item: len(item[1]))
-    shrunk, unseen = [], []
-    for name, modes in smallest_first:
-        shrunk.append(Block.of(name, modes, shape, None, serial))
-        others = tuple(mode for mode in range(len(shape)) if mode not in modes)
+    shrunk, unseen = [Block.of(*item, grid, None, serial) for item in smallest_first], []
+    for block in shrunk if design.cells is None else []:
+        others = tuple(mode for mode in range(len(grid.shape)) if mode not in block.modes)
         unseen.append(Runs.of(np.asarray(design.missing.all(axis=others, keepdims=True))))
     return Effects(level, shrunk, priors.variance_shape, priors.variance_scale, unseen)
 
 
 def _covariates(design: Design, effects: list[Block], priors: TermPriors) -> Covariates:
-    shape = design.missing.shape
+    grid, arrays = design.grid, list(map(design.on_grid, design.covariates.values()))
     blocks = [
-        Block.of(
-            name, design.coef_modes, shape, priors.coef_precision * float(x.var()), covariate=x
-        )
-        for name, x in design.covariates.items()
+        Block.of(name, design.coef_modes, grid, priors.coef_precision * float(x.var()), covariate=x)
+        for name, x in zip(design.covariates, arrays, strict=True)
     ]
-    return Covariates.of(blocks, list(design.covariates.values()), effects, shape)
+    return Covariates.of(blocks, arrays, effects, grid)
 
 
 def _shifts(design: Design, blocks: list[Block]) -> list[Term]:
-    shape, shifts = design.missing.shape, list[Term]()
+    shape, shifts = design.grid.data_shape, list[Term]()
     for block in (block for block in blocks if len(block.modes) == len(shape) - 1):
         (mode,) = set(range(len(shape))) - set(block.modes)
         covariate = design.covariates.get(block.name, np.ones([1] * len(shape)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import Handle, handle, summing_kernel
+from sktucker._compiled.kernels import Handle, handle, summing_kernel
 from sktucker._sampling.latent.runs import Runs, update_runs
 from sktucker._sampling.terms.block import Block, Values
 from sktucker._sampling.terms.noise import Noise
@@ -31,7 +31,7 @@ class Effects(Term):
     shrunk: list[Block]
     variance_shape: float
     variance_scale: float
-    # Each effect's entries that no observed cell has.
+    # Each effect's entries that only filled-in cells have, unless the cells are listed.
     unseen: list[Runs]
 
     @property
@@ -44,21 +44,25 @@ class Effects(Term):
     def estimate(self, state: ExtendedState, residual: Array) -> None:
         """Put the level at the mean."""
         noise, level = state.noise, self.level
-        others = tuple(mode for mode in range(len(level.shape)) if mode not in level.modes)
         scaled = residual * noise.matrix_scales[0][:, np.newaxis] * noise.matrix_scales[1]
-        mean = np.mean(scaled.reshape(noise.shape), axis=others, keepdims=True)
-        state.values[level.name] = state.values[level.name] + mean
+        mode = next(iter(level.modes), None)
+        sizes = scaled.size if mode is None else noise.grid.slice_sizes(mode)
+        means = noise.grid.slice_sums(scaled, mode) / sizes
+        state.values[level.name] = state.values[level.name] + means.reshape(level.shape)
         state.touch()
 
     def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
-        """Draw each block, trade one pair's common part, and draw the variances."""
         self._update_blocks(state, reflect, rng)
+        self.update_given_mean(state, number, rng)
+
+    def update_given_mean(self, state: ExtendedState, number: int, rng: Generator) -> None:
+        """Trade one pair's common part, and draw the variances."""
         if self._pairs:
             _trade(state, *self._pairs[number % len(self._pairs)], rng)
         for block in self.shrunk:
             size = prod(block.shape)
             misfit = block.misfit(state.values, state.noise) / state.tucker.noise_variance
-            scale = self.variance_scale * size / state.filled.size + misfit / 2
+            scale = self.variance_scale * size / prod(state.noise.shape) + misfit / 2
             variance = scale / rng.standard_gamma(self.variance_shape + size / 2)
             state.values[block.variance_name] = np.array(variance)
         state.touch()
@@ -97,7 +101,7 @@ class Effects(Term):
     def update_unseen(self, state: ExtendedState, rng: Generator) -> None:
         """Draw the entries that no observed cell has from their prior, given the others."""
         noise = state.noise
-        for block, runs in zip(self.shrunk, self.unseen, strict=True):
+        for block, runs in zip(self.shrunk, self.unseen, strict=False):
             if runs.n_cells:
                 own = block.matrix(state.values[block.name].copy())
                 sd = sqrt(state.tucker.noise_variance / block.precision(state.values))

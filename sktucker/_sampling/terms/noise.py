@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sktucker._sampling.terms.grid import by_row_and_column
+from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.series import Whitener
 from sktucker._tensor.products import Array, Shape
 
@@ -14,20 +14,24 @@ from sktucker._tensor.products import Array, Shape
 class Noise:
     """The units and the scales, as vectors by mode, and the correlation along the last mode."""
 
-    shape: Shape
+    grid: Grid
     serial: Whitener
     units: dict[int, Array] = field(default_factory=dict)
     scales: dict[int, Array] = field(default_factory=dict)
 
+    @property
+    def shape(self) -> Shape:
+        return self.grid.shape
+
     @cached_property
     def matrix_units(self) -> tuple[Array, Array]:
         """The units of each row and each column."""
-        return by_row_and_column(self.units, self.shape)
+        return self.grid.by_row_and_column(self.units)
 
     @cached_property
     def matrix_scales(self) -> tuple[Array, Array]:
         """The scales of each row and each column."""
-        return by_row_and_column(self.scales, self.shape)
+        return self.grid.by_row_and_column(self.scales)
 
     @cached_property
     def sizes(self) -> tuple[Array, Array]:
@@ -53,7 +57,8 @@ class Noise:
 
     def coloured(self, factors: list[Array]) -> list[Array]:
         """Undo the whitening of the Tucker factors, which applies the scales too."""
-        factors = [*factors[:-1], self.serial.undo(factors[-1].T).T]
+        last = len(self.shape) - 1
+        factors = [*factors[:last], *(self.serial.undo(own.T).T for own in factors[last:])]
         for mode, scales in self.scales.items():
             factors[mode] = factors[mode] * scales[:, np.newaxis]
         return factors

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._sampling.compiled import summing_kernel
+from sktucker._compiled.kernels import summing_kernel
 from sktucker._sampling.terms.grid import Stack
 from sktucker._sampling.terms.series import Whitener, whiten_row
 from sktucker._sampling.vectors import inner

@@ -6,21 +6,17 @@ slice before.
 
 import numpy as np
 
-from sktucker._sampling.compiled import summing_kernel
+from sktucker._compiled.kernels import summing_kernel
+from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.series import Whitener, lag_products, whiten_row
 from sktucker._tensor.products import Array
 
 
-def by_slice(white: Array, mode: int) -> Array:
-    """Return them for |(1 + d) white|^2 / 2."""
-    squares = white * white if mode == white.ndim - 1 else np.vecdot(white, white)
-    return np.outer([1.0, 1.0, 0.0], sums_by_slice(squares[np.newaxis], mode))
-
-
-def sums_by_slice(arrays: Array, mode: int) -> Array:
-    """Sum each of some stacked arrays over all its modes but one."""
-    others = tuple(axis for axis in range(1, arrays.ndim) if axis != mode + 1)
-    return np.asarray(np.add.reduce(arrays, others))
+def by_slice(white: Array, grid: Grid, mode: int) -> Array:
+    """Return them for |(1 + d) white|^2 / 2, where white is a matrix on a grid."""
+    if mode == len(grid.shape) - 1:
+        return np.outer([1.0, 1.0, 0.0], np.einsum("ij,ij->j", white, white))
+    return np.outer([1.0, 1.0, 0.0], grid.row_sums(np.einsum("ij,ij->i", white, white), mode))
 
 
 @summing_kernel

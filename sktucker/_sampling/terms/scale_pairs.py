@@ -5,7 +5,7 @@ from math import exp, sqrt
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import Handle, handle, kernel, routine
+from sktucker._compiled.kernels import Handle, handle, kernel, routine
 from sktucker._sampling.terms.series import Whitener
 from sktucker._sampling.tucker.frame import Weight, add_outer, log_weight
 from sktucker._tensor.products import Array
@@ -17,6 +17,7 @@ _WALKS = 12, 12, 12, 2
 
 def move_pairs(
     quadratic: Array,
+    sizes: Array,
     factor: Array,
     whitener: Whitener,
     weight: Weight,
@@ -26,18 +27,20 @@ def move_pairs(
     """Return what to divide each scale by: 1 + d, where d is zero but for the ``moving`` slices.
 
     Half the misfit has the slope, curvature and coupling to the slice before, in d, of the rows
-    of ``quadratic``. ``factor`` is the unwhitened free factor, whose weight also counts.
+    of ``quadratic``. A divisor enters the Jacobian once for each of its slice's ``sizes`` cells.
+    ``factor`` is the unwhitened free factor, whose weight also counts.
     """
     free = whitener.apply(factor)
     orders = rng.permuted(np.tile(moving, (len(_WALKS), 1)), axis=1)
     series = factor.T.copy(), whitener.diagonal, whitener.below
-    return _move_pairs(orders, quadratic, *series, free @ free.T, weight, handle(rng))
+    return _move_pairs(orders, quadratic, sizes, *series, free @ free.T, weight, handle(rng))
 
 
 @kernel
 def _move_pairs(
     orders: Array,
     quadratic: Array,
+    sizes: Array,
     rows: Array,
     diagonal: Array,
     below: Array,
@@ -50,7 +53,8 @@ def _move_pairs(
     for lap, n_steps in enumerate(_WALKS):
         for pair in range(orders.shape[1] // 2):
             i, j = orders[lap, 2 * pair], orders[lap, 2 * pair + 1]
-            old, ratio = (divisors[i], divisors[j]), _walk(quadratic, divisors, i, j, n_steps, rng)
+            old = divisors[i], divisors[j]
+            ratio = _walk(quadratic, divisors, i, j, sizes[i] - sizes[j], n_steps, rng)
             changed = gram.copy()
             _add_rows(changed, rows, divisors, diagonal, below, i, j, -1.0)
             divisors[i], divisors[j] = old[0] * ratio, old[1] / ratio
@@ -64,16 +68,19 @@ def _move_pairs(
 
 
 @routine
-def _walk(quadratic: Array, divisors: Array, i: int, j: int, n_steps: int, rng: Generator) -> float:
+def _walk(
+    quadratic: Array, divisors: Array, i: int, j: int, power: float, n_steps: int, rng: Generator
+) -> float:
     """Walk on the log of a ratio that multiplies slice i's divisor and divides slice j's."""
     # The move keeps this product, so a step sized by it is symmetric.
     curvature = sqrt(quadratic[1, i] * quadratic[1, j]) * divisors[i] * divisors[j]
     step, ratio = min(1.4 / sqrt(curvature), 1.0), 1.0
     misfit = _misfit(quadratic, divisors, i, j, ratio)
     for _ in range(n_steps):
-        trial = ratio * exp(step * rng.standard_normal())
+        change = step * rng.standard_normal()
+        trial = ratio * exp(change)
         proposed = _misfit(quadratic, divisors, i, j, trial)
-        if proposed - misfit < rng.standard_exponential():
+        if proposed - misfit - power * change < rng.standard_exponential():
             ratio, misfit = trial, proposed
     return ratio
 

@@ -2,7 +2,7 @@
 
 They move in random pairs, one up and one down, with the unwhitened Tucker array held, and any
 coefficients in their own units too. Dividing slice j by a further 1 / (1 + d[j]) then changes
-the misfit by a quadratic in d, and the Jacobians of a pair cancel.
+the misfit by a quadratic in d, and a pair's Jacobians cancel but for their numbers of cells.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._sampling.terms.block import Block, Values
+from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.scale_misfits import by_column, by_slice
 from sktucker._sampling.terms.scale_pairs import move_pairs
@@ -19,7 +20,7 @@ from sktucker._sampling.terms.series import Whitener
 from sktucker._sampling.terms.state import ExtendedState
 from sktucker._sampling.terms.term import Term, a_few
 from sktucker._sampling.tucker.frame import close_frame, open_frame
-from sktucker._tensor.products import Array, unfold
+from sktucker._tensor.products import Array
 
 _TRACED_ENTRIES = 256
 
@@ -30,6 +31,8 @@ class Scales(Term):
 
     name: str
     mode: int
+    # The cells that each slice has on the grid.
+    sizes: Array
     # Zero for a slice that is set aside, whose scale stays where it starts.
     floors: Array
     # Whether the noise is correlated along this mode.
@@ -43,11 +46,11 @@ class Scales(Term):
 
     def estimate(self, state: ExtendedState, residual: Array) -> None:
         """Match each slice's observed innovations, and its prior."""
-        slices = self._innovations(state.noise, residual)
+        white = self._innovations(state.noise, residual)
         variance = state.tucker.noise_variance
         # One cell at the present scale keeps a slice with few of its own near there.
-        squares = np.nansum(slices**2, axis=1) / variance + self._prior_misfit(state)
-        counts = np.count_nonzero(~np.isnan(slices), axis=1)
+        squares = self._observed_sums(state.noise, white**2) / variance + self._prior_misfit(state)
+        counts = self._observed_sums(state.noise, ~np.isnan(white))
         logs = np.log((squares + 1) / (counts + 1)) / 2
         self._divide(state, np.exp(logs.mean() - logs))
 
@@ -62,9 +65,8 @@ class Scales(Term):
         factor = whitener.undo(frame.free)
         quadratic = quadratic / state.tucker.noise_variance + by_column(factor, factor, whitener)
         quadratic[:2] += self._prior_misfit(state)
-        divisors = move_pairs(
-            quadratic, factor, whitener, frame.weight, np.flatnonzero(self.floors), rng
-        )
+        moving = np.flatnonzero(self.floors)
+        divisors = move_pairs(quadratic, self.sizes, factor, whitener, frame.weight, moving, rng)
         close_frame(state.tucker, frame, whitener.apply(factor * divisors))
         self._divide(state, divisors)
         return divisors
@@ -74,9 +76,11 @@ class Scales(Term):
         return {self.name: a_few(scales, _TRACED_ENTRIES)}, {self.name: np.log(scales)}
 
     def _innovations(self, noise: Noise, residual: Array) -> Array:
-        """Whiten a matrix with NaN in it, and lay each slice out as a row."""
-        white = noise.serial.apply(residual) if noise.serial.links.any() else residual
-        return unfold(white.reshape(noise.shape), self.mode)
+        """Whiten a matrix with NaN in it."""
+        return noise.serial.apply(residual) if noise.serial.links.any() else residual
+
+    def _observed_sums(self, noise: Noise, matrix: Array) -> Array:
+        return noise.grid.slice_sums(np.nan_to_num(matrix), self.mode)
 
     def _whitener(self, noise: Noise) -> Whitener:
         return noise.serial if self.serial else Whitener.identity(len(self.floors))
@@ -92,7 +96,7 @@ class Scales(Term):
         if self.serial:
             residual = state.residual(white=False)
             return by_column(residual, residual, state.noise.serial)
-        return by_slice(state.residual(white=True).reshape(state.noise.shape), self.mode)
+        return by_slice(state.residual(white=True), state.noise.grid, self.mode)
 
     def _block_terms(self, state: ExtendedState, but: Block | None = None) -> Array:
         """Return the quadratic from the priors of the blocks that the move would rescale."""
@@ -104,7 +108,8 @@ class Scales(Term):
                     own = block.matrix(own) / noise.matrix_scales[1]
                     total += precision * by_column(own, own, noise.serial)
                 else:
-                    total += precision * by_slice(block.whitened(own, noise), self.mode)
+                    white = block.matrix(block.whitened(own, noise))
+                    total += precision * by_slice(white, Grid(block.shape), self.mode)
         return total
 
     def _reaches(self, block: Block) -> bool:

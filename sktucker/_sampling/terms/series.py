@@ -6,7 +6,7 @@ from math import sqrt
 
 import numpy as np
 
-from sktucker._sampling.compiled import kernel, summing_kernel, summing_routine
+from sktucker._compiled.kernels import kernel, summing_kernel, summing_routine
 from sktucker._tensor.products import Array
 
 

@@ -27,6 +27,9 @@ class Shift(Term):
     vector: Array
 
     def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+        self.update_given_mean(state, number, rng)
+
+    def update_given_mean(self, state: ExtendedState, number: int, rng: Generator) -> None:
         """Move the free factor's part along the whitened vector, under both priors."""
         values, noise, block = state.values, state.noise, self.block
         frame, direction = (

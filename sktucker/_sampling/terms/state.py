@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sktucker._sampling.compiled import summing_kernel
+from sktucker._compiled.kernels import summing_kernel
 from sktucker._sampling.terms.block import Block, Values, add_up
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.series import Whitener
 from sktucker._sampling.tucker.state import State
-from sktucker._tensor.products import Array, matrix_pair, thin_product
+from sktucker._tensor.products import Array, Tucker
 
 
 class ExtendedState:
@@ -55,8 +55,8 @@ class ExtendedState:
     def mean(self) -> Array:
         """Return the whole mean, in the data's units."""
         if not self._mean_is_current:
-            left, right = matrix_pair(self.tucker.core, self.noise.coloured(self.tucker.factors))
-            thin_product(left, right, out=self._mean.reshape(len(left), -1))
+            factors = self.noise.coloured(self.tucker.factors)
+            self.noise.grid.expand(Tucker(self.tucker.core, factors), self._mean)
             _complete_mean(self._mean, self.additive(), *self.noise.matrix_units)
             self._mean_is_current = True
         return self._mean
@@ -79,7 +79,7 @@ class ExtendedState:
         total = self._difference(
             self.additive(), per_unit, 1 / noise.matrix_scales[0], noise.along_last
         )
-        return self._scratch.reshape(noise.shape), total
+        return noise.grid.folded(self._scratch), total
 
     def _difference(
         self, other: Array, weights: tuple[Array, Array], row_weights: Array, whitener: Whitener

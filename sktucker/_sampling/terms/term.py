@@ -38,6 +38,9 @@ class Term:
     def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
         """Move its unknowns given the complete array. ``number`` counts its earlier updates."""
 
+    def update_given_mean(self, state: ExtendedState, number: int, rng: Generator) -> None:
+        """Make those of its moves that keep the mean, and so hold under any likelihood."""
+
     def update_unseen(self, state: ExtendedState, rng: Generator) -> None:
         """Move what bears on missing cells alone, with those integrated out."""
 

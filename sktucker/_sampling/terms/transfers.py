@@ -39,7 +39,7 @@ class Transfer(Term):
         refunds = reduce(lambda a, b: (a[:, np.newaxis] * b).reshape(-1, a.shape[1]), parts)
 
         # The data see what the core cannot give back, and the core's prior sees the rest.
-        shares = np.split(tucker.shares, np.cumsum(tucker.core.shape)[:-1])
+        shares = tucker.shares_by_mode()
         stiffness = 1 / (tucker.tau_squared * reduce(np.multiply.outer, shares).ravel())
         precision = reduce(
             np.multiply, (g[own][:, own] for g, own in zip(grams, entries, strict=True))

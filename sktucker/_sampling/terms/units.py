@@ -8,7 +8,7 @@ from numpy.random import Generator
 from sktucker._sampling.term_names import LEVEL
 from sktucker._sampling.terms.block import Block, Values
 from sktucker._sampling.terms.noise import Noise
-from sktucker._sampling.terms.scale_misfits import by_column, shared_by_row, sums_by_slice
+from sktucker._sampling.terms.scale_misfits import by_column, shared_by_row
 from sktucker._sampling.terms.scales import Scales
 from sktucker._sampling.terms.state import ExtendedState
 from sktucker._tensor.products import Array
@@ -48,9 +48,10 @@ class Units(Scales):
         white, divided = self._innovations(noise, residual), self._innovations(noise, divided)
         variance = state.tucker.noise_variance
         # One cell at the present scale keeps a slice with few of its own near there.
-        curvature = np.nansum(divided**2, axis=1) + variance * (self._prior_misfit(state) + 1)
-        pull = np.nansum(divided * (divided - white), axis=1)
-        counts = np.count_nonzero(~np.isnan(white), axis=1) + 1
+        curvature = self._observed_sums(noise, divided**2)
+        curvature += variance * (self._prior_misfit(state) + 1)
+        pull = self._observed_sums(noise, divided * (divided - white))
+        counts = self._observed_sums(noise, ~np.isnan(white)) + 1
         divisors = (pull + np.sqrt(pull**2 + 4 * curvature * counts * variance)) / (2 * curvature)
         self._divide(state, divisors)
         self._make_up(state, averages, divisors)
@@ -84,11 +85,10 @@ class Units(Scales):
         Without that, a covariate far from zero would pin the units.
         """
         shared = state.sum_of([block for block in state.blocks if not self._reaches(block)])
-        if (level := self._level(state)) is None:
+        if self._level(state) is None:
             return shared, np.zeros(len(self.floors))
-        whole = shared.reshape(state.noise.shape)
-        averages = sums_by_slice(whole[np.newaxis], self.mode)[0] * (len(self.floors) / whole.size)
-        whole -= averages.reshape(level.shape)
+        averages = state.noise.grid.slice_sums(shared, self.mode) / self.sizes
+        shared -= state.noise.grid.along(averages, self.mode)
         return shared, averages
 
     def _make_up(self, state: ExtendedState, averages: Array, divisors: Array) -> None:
@@ -103,7 +103,7 @@ class Units(Scales):
         by_row = shared_by_row(
             residual, shared, weights, noise.along_last.diagonal, noise.along_last.below
         )
-        return sums_by_slice(by_row.reshape(3, *noise.shape[:-1]), self.mode)
+        return np.array([noise.grid.row_sums(own, self.mode) for own in by_row])
 
     def _reaches(self, block: Block) -> bool:
         return self.mode in block.modes

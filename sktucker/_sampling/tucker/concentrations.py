@@ -8,7 +8,7 @@ from math import exp, inf, lgamma, log, sqrt
 
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import Handle, handle, kernel, routine
+from sktucker._compiled.kernels import Handle, handle, kernel, routine
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.products import Array
 

@@ -4,7 +4,7 @@ from math import sqrt
 
 import numpy as np
 
-from sktucker._sampling.compiled import kernel
+from sktucker._compiled.kernels import kernel
 from sktucker._sampling.tucker.slices import core_variances
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.products import Array

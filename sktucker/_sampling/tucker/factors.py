@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.linalg.lapack import dsyev
 
-from sktucker._sampling.compiled import Handle, handle, kernel, routine, summing_routine
+from sktucker._compiled.kernels import Handle, handle, kernel, routine, summing_routine
 from sktucker._sampling.laws.von_mises_fisher import draw_versine
 from sktucker._sampling.tucker.state import State
 from sktucker._sampling.vectors import inner

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import Handle, handle, kernel, summing_kernel, summing_routine
+from sktucker._compiled.kernels import Handle, handle, kernel, summing_kernel, summing_routine
 from sktucker._sampling.tucker.slices import core_variances, gather, scatter
 from sktucker._sampling.tucker.state import State
 from sktucker._sampling.vectors import add_multiple, inner

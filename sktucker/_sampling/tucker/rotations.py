@@ -5,7 +5,7 @@ from math import atan2, cos, hypot, sin
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import Handle, handle, kernel, summing_routine
+from sktucker._compiled.kernels import Handle, handle, kernel, summing_routine
 from sktucker._sampling.laws.von_mises_fisher import draw_angle
 from sktucker._sampling.tucker.slices import core_variances, gather, scatter
 from sktucker._sampling.tucker.state import State
@@ -15,9 +15,14 @@ from sktucker._tensor.products import Array
 _MAX_OFFSETS = 4
 
 
-def update_rotations(state: State, projection: Array, rng: Generator) -> None:
-    """Turn pairs of columns, and the projection with them. The core must be redrawn after."""
-    turns = _rotate_modes(projection.reshape(-1), *state.core_prior(), handle(rng))
+def update_rotations(
+    state: State, projection: Array, rng: Generator, noise_share: float = 1.0
+) -> None:
+    """Turn pairs of columns, and the projection with them. The core must be redrawn after.
+
+    With a ``noise_share`` of zero, the projection is the core itself.
+    """
+    turns = _rotate_modes(projection.reshape(-1), noise_share, *state.core_prior(), handle(rng))
     for mode, rank in enumerate(projection.shape):
         state.factors[mode] = state.factors[mode] @ turns[mode, :rank, :rank].T
 
@@ -25,6 +30,7 @@ def update_rotations(state: State, projection: Array, rng: Generator) -> None:
 @kernel
 def _rotate_modes(
     projection: Array,
+    noise_share: float,
     noise_variance: float,
     tau_squared: float,
     shares: Array,
@@ -35,7 +41,7 @@ def _rotate_modes(
     rng = source.rng
     precisions, largest = core_variances(tau_squared, shares, rank), 0
     for j in range(len(precisions)):
-        precisions[j] = 1 / (noise_variance * (1 + precisions[j]))
+        precisions[j] = 1 / (noise_variance * (noise_share + precisions[j]))
     for size in rank:
         largest = max(largest, size)
     turns, before = np.zeros((len(rank), largest, largest)), 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sktucker._sampling.compiled import routine
+from sktucker._compiled.kernels import routine
 from sktucker._tensor.products import Array
 
 

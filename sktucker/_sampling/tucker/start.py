@@ -11,12 +11,14 @@ from sktucker._tensor.products import Tucker, sum_of_squares
 _SCATTER = 0.2
 
 
-def scattered_state(tucker: Tucker, noise_variance: float, prior: Prior, rng: Generator) -> State:
+def scattered_state(
+    tucker: Tucker, noise_variance: float, prior: Prior, rng: Generator, tilt: float = _SCATTER
+) -> State:
     """Return a state with randomly tilted factors and variances."""
     tucker, factors, shares = canonical_form(tucker), [], []
     for factor, energies in zip(tucker.factors, slice_energies(tucker.core), strict=True):
-        tilt = _SCATTER * rng.standard_normal(factor.shape) / np.sqrt(len(factor))
-        factors.append(orthonormal_frame(factor + tilt))
+        noise = tilt * rng.standard_normal(factor.shape) / np.sqrt(len(factor))
+        factors.append(orthonormal_frame(factor + noise))
         weights = np.ones(len(energies))
         if prior.heteroscedastic:
             weights = (energies / noise_variance + 1) * rng.lognormal(size=len(energies))

@@ -1,6 +1,7 @@
 """The parameters that a chain moves, and their prior."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +49,11 @@ class State:
     def core_prior(self) -> tuple[float, float, Array, Array]:
         """Return the noise variance, tau^2, shares and rank, as compiled code takes them."""
         return self.noise_variance, self.tau_squared, self.shares, np.array(self.core.shape)
+
+    def shares_by_mode(self) -> list[Array]:
+        """Return a view of each mode's shares."""
+        ends = accumulate(self.core.shape)
+        return [self.shares[end - r : end] for end, r in zip(ends, self.core.shape, strict=True)]
 
     def traces(self, prior: Prior) -> dict[str, Any]:
         """Return the prior's own unknowns, as the paper defines them."""

@@ -1,7 +1,8 @@
 """The update of the shares, tau^2 and the noise variance, with the core integrated out.
 
 An entry of the projected data is then N(0, noise_variance * (1 + its core variance)), and what
-the projection leaves is pure noise. Conditioning on the core instead would trap a small share.
+the projection leaves is pure noise. Conditioning on the core instead would trap a small share,
+so that is done only where the data have no projection.
 """
 
 from math import exp, inf, log
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.compiled import MAX_TRIES, Handle, handle, kernel, routine, summing_routine
+from sktucker._compiled.kernels import MAX_TRIES, Handle, handle, kernel, routine, summing_routine
 from sktucker._sampling.tucker.slices import core_variances, gather
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._tensor.products import Array, sum_of_squares
@@ -26,10 +27,12 @@ class _Target(NamedTuple):
 
     tau_shape: float
     tau_scale: float
-    # The shape of the noise variance's inverse-gamma conditional.
+    # The shape of the noise variance's inverse-gamma conditional, or 0 if it is known to be 1.
     noise_shape: float
     # A misfit is twice its scale. This part comes from the prior and from outside the projection.
     base_misfit: float
+    # Whether the squares are the core's own, with no noise in them.
+    given_core: bool
 
 
 def update_variances(
@@ -38,12 +41,29 @@ def update_variances(
     """Move the shares and tau^2 with the noise variance integrated out too, then draw it."""
     outside = max(total - sum_of_squares(projection), 0.0)
     noise_shape, base_misfit = prior.noise_shape + n_cells / 2, 2 * prior.noise_scale + outside
-    target = _Target(prior.tau_shape, prior.tau_scale, noise_shape, base_misfit)
-    squares, core_prior = (projection**2).ravel(), state.core_prior()[1:]
+    target = _Target(prior.tau_shape, prior.tau_scale, noise_shape, base_misfit, False)
+    _update(state, projection, target, prior, rng)
+
+
+def update_variances_given_core(
+    state: State, residual: tuple[float, int] | None, prior: Prior, rng: Generator
+) -> None:
+    """Do the same given the core and the residual's squares and size, or else unit noise."""
+    noise_shape = base_misfit = 0.0
+    if residual is not None:
+        noise_shape = prior.noise_shape + (residual[1] + state.core.size) / 2
+        base_misfit = 2 * prior.noise_scale + residual[0]
+    target = _Target(prior.tau_shape, prior.tau_scale, noise_shape, base_misfit, True)
+    _update(state, state.core, target, prior, rng)
+
+
+def _update(state: State, entries: Array, target: _Target, prior: Prior, rng: Generator) -> None:
+    squares, core_prior = (entries**2).ravel(), state.core_prior()[1:]
     state.tau_squared, misfit = _update_scales(
         squares, *core_prior, state.concentrations, prior.heteroscedastic, target, handle(rng)
     )
-    state.noise_variance = misfit / (2 * rng.standard_gamma(noise_shape))
+    if target.noise_shape:
+        state.noise_variance = misfit / (2 * rng.standard_gamma(target.noise_shape))
 
 
 @kernel
@@ -92,7 +112,7 @@ def _update_mode(
     weights, misfits, log_dets = np.empty(rank), np.empty(rank), np.empty(rank)
     for row in range(rank):
         weights[row] = tau_squared * shares[row]
-        misfits[row], log_dets[row] = _slice_terms(observed[row], expected[row], 1.0)
+        misfits[row], log_dets[row] = _slice_terms(observed[row], expected[row], 1.0, target)
     for row in range(rank):
         others = _Others(
             rank - 1,
@@ -137,7 +157,7 @@ def _draw_weight(
     for _ in range(MAX_TRIES):
         step = low + (high - low) * rng.random()
         ratio = exp(step)
-        new_misfit, log_det = _slice_terms(squares, variances, ratio)
+        new_misfit, log_det = _slice_terms(squares, variances, ratio, target)
         if _log_density(ratio * weight, new_misfit, log_det, others, target) >= height:
             return ratio * weight, new_misfit
         low, high = (step, high) if step < 0 else (low, step)
@@ -157,7 +177,8 @@ def _log_density(
     jacobian = log_weight - others.n_slices * log_tau
     log_prior = -(target.tau_shape + 1) * log_tau - target.tau_scale / tau_squared
     log_prior += (others.concentration - 1) * (log_weight - (others.n_slices + 1) * log_tau)
-    return jacobian + log_prior - log_det / 2 - target.noise_shape * log(others.misfit + misfit)
+    fit = target.noise_shape * log(others.misfit + misfit) if target.noise_shape else misfit / 2
+    return jacobian + log_prior - log_det / 2 - fit
 
 
 @routine
@@ -170,9 +191,18 @@ def _sum_but(values: Array, skipped: int, total: float) -> float:
 
 
 @summing_routine
-def _slice_terms(squares: Array, variances: Array, ratio: float) -> tuple[float, float]:
-    """Return sum(squares / spread) and sum(log(spread)), where spread = 1 + ratio * variances."""
+def _slice_terms(
+    squares: Array, variances: Array, ratio: float, target: _Target
+) -> tuple[float, float]:
+    """Return sum(squares / spread) and sum(log(spread)), where spread = 1 + ratio * variances.
+
+    Given the core, the 1 is absent, and the second sum leaves out what the ratio does not change.
+    """
     misfit = log_det = 0.0
+    if target.given_core:
+        for j in range(len(squares)):
+            misfit += squares[j] / variances[j]
+        return misfit / ratio, len(squares) * log(ratio)
     for j in range(len(squares)):
         misfit += squares[j] / (1 + ratio * variances[j])
     # One logarithm serves eight terms, whose product the bound on tau^2 keeps finite.

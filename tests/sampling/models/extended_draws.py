@@ -6,7 +6,6 @@ Nothing here uses the sampler's own whitening or means, so that it can check the
 from dataclasses import dataclass, field
 
 import numpy as np
-import tensorly as tl
 
 from sktucker._sampling.latent.ordering import order_cells
 from sktucker._sampling.latent.runs import Runs
@@ -16,7 +15,14 @@ from sktucker._sampling.models.rank import RankModel
 from sktucker._sampling.terms.correlation import MAX_CORRELATION
 from sktucker._sampling.terms.design import Design, TermPriors, build_terms
 from sktucker._sampling.tucker.state import Prior
-from tests.sampling.prior_draws import draw_from_prior, prior_variances
+from tests.sampling.prior_draws import (
+    draw_from_prior,
+    mean_of,
+    prior_variances,
+    shares_by_mode,
+    slices_of,
+    times_modes,
+)
 
 RHO = "serial_correlation"
 
@@ -129,9 +135,7 @@ class Case:
                 values[variance] = np.array(30.0 * own.size / white.size / rng.gamma(3.0))
             own *= np.sqrt(tucker.noise_variance * values.get(variance, variance))
             values[name] = own @ roots[-1].T if self.is_smooth(name, modes) else own
-        array = self.units(values) * (
-            self.additive(values) + tl.tenalg.multi_mode_dot(white, roots)
-        )
+        array = self.units(values) * (self.additive(values) + times_modes(white, roots))
         model = self._rank_model(array) if self.levels else self._gaussian_model(array)
         return model, model.state(tucker, values, np.ascontiguousarray(array))
 
@@ -162,8 +166,8 @@ class Case:
         sd, roots = np.sqrt(tucker.noise_variance), self.roots(values)
         inverses = list(map(np.linalg.inv, roots))
         rest = state.filled.reshape(self.shape) / self.units(values) - self.additive(values)
-        signal = tl.tucker_to_tensor((tucker.core, tucker.factors)) / sd
-        noise = tl.tenalg.multi_mode_dot(rest, inverses) / sd - signal
+        signal = mean_of(tucker) / sd
+        noise = times_modes(rest, inverses) / sd - signal
         standard = tucker.core**2 / prior_variances(tucker) / sd**2
         found = {
             "tau_squared": np.log(tucker.tau_squared),
@@ -178,13 +182,13 @@ class Case:
             "noise_variance": 0.0 if self.levels else np.log(sd),
         }
         for mode, factor in enumerate(tucker.factors):
-            slices = tl.unfold(noise, mode)
-            shares = np.split(tucker.shares, np.cumsum(self.rank))[mode]
+            slices = slices_of(noise, mode)
+            shares = shares_by_mode(tucker)[mode]
             found[f"leading core {mode}"] = np.log(
-                tl.unfold(standard, mode)[shares.argmax()].mean()
+                slices_of(standard, mode)[shares.argmax()].mean()
             )
             found[f"trailing core {mode}"] = np.log(
-                tl.unfold(standard, mode)[shares.argmin()].mean()
+                slices_of(standard, mode)[shares.argmin()].mean()
             )
             found[f"factor mean {mode}"] = (factor.sum(axis=0) ** 2).sum()
             found[f"lagged factor {mode}"] = (factor[1:] * factor[:-1]).sum()
@@ -199,9 +203,7 @@ class Case:
                 own = own / sd / np.sqrt(values.get(variance, variance))
                 found |= {name: (own**2).mean(), f"{name} mean": own.mean() ** 2}
                 found[f"{name} last"] = own.flat[-1] ** 2
-                pattern = tl.tenalg.multi_mode_dot(
-                    values[name] * x + np.zeros(self.shape), inverses
-                )
+                pattern = times_modes(values[name] * x + np.zeros(self.shape), inverses)
                 found[f"{name} by residual"] = (pattern * noise).sum() / np.linalg.norm(pattern)
                 found[f"{name} by mean"] = np.tanh((pattern * signal).mean() / sd)
         for name, own in values.items():

@@ -7,7 +7,6 @@ and after. Replicates are independent, so the standard errors are exact.
 
 import numpy as np
 import pytest
-import tensorly as tl
 
 from sktucker._sampling.latent.ordering import order_cells
 from sktucker._sampling.models.gaussian import GaussianModel, GaussianState
@@ -20,6 +19,7 @@ from tests.sampling.prior_draws import (
     mean_of,
     prior_variances,
     shares_by_mode,
+    times_modes,
 )
 
 N_REPLICATES = 1500
@@ -30,7 +30,7 @@ MOVING = "tau_squared", "core", "residual", "first mean", "first residual"
 
 def statistics(state, array, unobserved):
     mean, variances, noise = mean_of(state), prior_variances(state), state.noise_variance
-    projection = tl.tenalg.multi_mode_dot(array, state.factors, transpose=True)
+    projection = times_modes(array, [factor.T for factor in state.factors])
     residual = (array - mean) / np.sqrt(noise)
     values = {
         "tau_squared": np.log(state.tau_squared),

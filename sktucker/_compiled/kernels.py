@@ -15,7 +15,7 @@ from numba.experimental import structref
 from numba.extending import register_jitable
 from numpy.random import Generator
 
-from sktucker._sampling.code_cache import cache_folder
+from sktucker._compiled.code_cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

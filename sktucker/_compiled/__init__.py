@@ -1,0 +1,1 @@
+"""How scalar loops are compiled, and where the result is kept."""

@@ -1,0 +1,222 @@
+"""A checked array as it is held: every cell, or a list of some. Both answer the same questions."""
+
+import hashlib
+from math import isfinite, prod
+from typing import NamedTuple
+
+import numpy as np
+
+from sktucker._data.labels import Labels
+from sktucker._data.limits import check_cell_count
+from sktucker._tensor.hosvd import fixed_generator
+from sktucker._tensor.products import Array, Shape, blocks, sum_of_squares
+from sktucker._tensor.sparse.array import SparseArray
+from sktucker._tensor.sparse.cells import Cells
+
+_SAMPLED_ZEROS = 2**20
+
+
+class _Mask(NamedTuple):
+    """The observed cells of a dense array, with the methods of `Cells` that checks use."""
+
+    seen: Array
+
+    def pick(self, array: Array) -> Array:
+        return array
+
+    def sums(self, values: Array | float, modes: Shape) -> Array:
+        others, whole = _others(modes, self.seen.ndim), np.broadcast_to(values, self.seen.shape)
+        return np.asarray(whole.sum(others, keepdims=True, where=self.seen))
+
+
+Observed = _Mask | Cells
+
+
+class Data(NamedTuple):
+    """Every cell. ``values`` may be the user's own memory, and is never written to."""
+
+    values: Array
+    # None if no cell is missing.
+    missing: Array | None
+    labels: Labels
+    # That of the observed cells, which may be infinite.
+    sum_of_squares: float
+
+    @classmethod
+    def of(cls, values: Array, labels: Labels) -> "Data":
+        """Find the missing cells. A complete array is read once."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            total = sum_of_squares(values)
+            missing = None if isfinite(total) else find_missing(values)
+            if missing is not None:
+                flat = values.reshape(-1)
+                total = sum(sum_of_squares(np.nan_to_num(flat[p])) for p in blocks(len(flat), 1))
+        return cls(values, missing, labels, total)
+
+    @property
+    def array(self) -> Array:
+        return self.values
+
+    @property
+    def shape(self) -> Shape:
+        return self.values.shape
+
+    @property
+    def n_observed(self) -> int:
+        return self.values.size - (0 if self.missing is None else int(self.missing.sum()))
+
+    def dense(self, need: str = "") -> "Data":
+        return self
+
+    def listed(self) -> "SparseData":
+        """Return the observed cells alone."""
+        return SparseData(SparseArray.observed_in(self.values), self.labels, self.sum_of_squares)
+
+    def squared_error(self, estimate: Array) -> float:
+        """Return the observed cells' sum of squares about an array."""
+        values, fitted = self.values.reshape(-1), estimate.reshape(-1)
+        return sum(float(np.nansum((values[p] - fitted[p]) ** 2)) for p in blocks(len(values), 1))
+
+    def fingerprint(self) -> str:
+        return fingerprint(self.values)
+
+    def observed(self) -> Observed:
+        """Return the observed cells, to sum over."""
+        return _Mask(np.ones(self.shape, bool) if self.missing is None else ~self.missing)
+
+    def seen_along(self, modes: Shape) -> Array:
+        """Mark the slices of some modes that have an observed cell, to broadcast against X."""
+        missing = np.zeros([1] * len(self.shape), bool) if self.missing is None else self.missing
+        return np.asarray(~missing.all(axis=_others(modes, missing.ndim), keepdims=True))
+
+    def first_observed(self, marked: Array) -> Shape | None:
+        """Return an observed cell among those that an array marks by broadcasting."""
+        return _first(marked if self.missing is None else marked & ~self.missing)
+
+    def ranges(self, mode: int) -> tuple[Array, Array]:
+        """Return the least and the greatest value in each slice."""
+        others = _others((mode,), len(self.shape))
+        return np.nanmin(self.values, others), np.nanmax(self.values, others)
+
+    def spreads(self) -> dict[int, float]:
+        """Return the variance along each mode, averaged over its fibres."""
+        values = np.ma.masked_invalid(self.values)
+        return {k: float(values.var(axis=k).mean()) for k, n in enumerate(self.shape) if n > 1}
+
+    def divided(self, units: Array) -> "Data":
+        return Data.of(self.values / units, self.labels)
+
+
+class SparseData(NamedTuple):
+    """The observed cells, or those that are not zero."""
+
+    array: SparseArray
+    labels: Labels
+    sum_of_squares: float
+
+    @classmethod
+    def of(cls, array: SparseArray, labels: Labels) -> "SparseData":
+        """Refuse infinity."""
+        if (infinite := np.isinf(array.values)).any():
+            raise _infinite("X", tuple(map(int, array.cells.coords[:, infinite.argmax()])))
+        with np.errstate(over="ignore"):
+            return cls(array, labels, sum_of_squares(np.nan_to_num(array.values)))
+
+    @property
+    def values(self) -> Array:
+        return self.array.values
+
+    @property
+    def shape(self) -> Shape:
+        return self.array.shape
+
+    @property
+    def n_observed(self) -> int:
+        return self.array.n_observed
+
+    def dense(self, need: str = "") -> Data:
+        """Return every cell, or else say what ``need``s them and why it cannot have them."""
+        check_cell_count(self.shape, f"{need} needs every cell in memory.")
+        return Data.of(self.array.toarray(), self.labels)
+
+    def listed(self) -> "SparseData":
+        return self if self.array.lists_observed else self.dense("Listing its zeros").listed()
+
+    def fingerprint(self) -> str:
+        cells = hashlib.sha256(self.array.cells.coords.data).hexdigest()
+        return f"{self.array.fill} {cells} {fingerprint(self.values)}"
+
+    def observed(self) -> Observed:
+        """Return the observed cells, or those listed and so many zeros as could stand for all."""
+        array = self.array
+        if array.lists_observed:
+            return array.cells
+        flat = fixed_generator().integers(array.size, size=_SAMPLED_ZEROS)
+        zeros = Cells.at(self.shape, flat[~np.isin(flat, array.cells.flat())])
+        return array.cells.subset(~np.isnan(array.values)).joined(zeros)
+
+    def seen_along(self, modes: Shape) -> Array:
+        if self.array.lists_observed:
+            return np.asarray(self.array.cells.sums(1.0, modes) > 0)
+        n_missing = self.array.cells.sums(np.isnan(self.values), modes)
+        return np.asarray(n_missing < prod(self.shape) // n_missing.size)
+
+    def first_observed(self, marked: Array) -> Shape | None:
+        cells = self.array.cells
+        if not self.array.lists_observed:
+            modes = tuple(mode for mode, size in enumerate(marked.shape) if size > 1)
+            return _first(marked & self.seen_along(modes))
+        found = _first(cells.pick(marked))
+        return None if found is None else tuple(map(int, cells.coords[:, found[0]]))
+
+    def ranges(self, mode: int) -> tuple[Array, Array]:
+        least, greatest = np.full((2, self.shape[mode]), self.array.fill)
+        np.fmin.at(least, self.array.cells.coords[mode], self.values)
+        np.fmax.at(greatest, self.array.cells.coords[mode], self.values)
+        return least, greatest
+
+    def spreads(self) -> dict[int, float]:
+        """Fibres have too few cells here, so take the variance of all. Zeros rule out an offset."""
+        return {0: float(self.values.var())} if self.array.lists_observed else {}
+
+    def divided(self, units: Array) -> "SparseData":
+        cells, fill = self.array.cells, self.array.fill
+        return SparseData.of(SparseArray(cells, self.values / cells.pick(units), fill), self.labels)
+
+
+Held = Data | SparseData
+
+
+def _others(modes: Shape, n_modes: int) -> Shape:
+    return tuple(mode for mode in range(n_modes) if mode not in modes)
+
+
+def _first(marked: Array) -> Shape | None:
+    return (
+        tuple(map(int, np.unravel_index(marked.argmax(), marked.shape))) if marked.any() else None
+    )
+
+
+def _infinite(name: str, cell: Shape | None) -> ValueError:
+    return ValueError(f"{name} contains infinity, at {cell}. Use NaN for a missing cell.")
+
+
+def find_missing(values: Array, name: str = "X") -> Array | None:
+    """Return where the NaN are, or None if there are none. Infinity is refused."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        if isfinite(sum_of_squares(values)):
+            return None
+    if np.isinf(values).any():
+        raise _infinite(name, _first(np.isinf(values)))
+    missing = np.isnan(values)
+    return missing if missing.any() else None
+
+
+def fingerprint(values: Array) -> str:
+    """Return a hash of the values, whichever bits its NaN and zeros have."""
+    digest, flat = hashlib.sha256(), values.reshape(-1)
+    for part in blocks(len(flat), 1):
+        block = flat[part] + 0.0
+        block[np.isnan(block)] = np.nan
+        digest.update(block.data)
+    return digest.hexdigest()

@@ -1,0 +1,40 @@
+"""Sparse arrays of SciPy and of pydata's sparse, as lists of cells."""
+
+from math import isnan, prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sktucker._data.floats import check_dtype
+from sktucker._data.limits import MAX_CELLS, check_stored
+from sktucker._data.optional import is_instance
+from sktucker._tensor.sparse.array import SparseArray
+from sktucker._tensor.sparse.cells import Cells
+
+# Up to this many cells, or from this share of them stored, a dense array serves as well.
+_SMALL, _CROWDED = 2**20, 0.25
+
+
+def stays_sparse(X: Any) -> bool:
+    """Tell whether X is a sparse array, of zeros or of missing cells, that is best held as such."""
+    if not sparse.issparse(X) and not is_instance(X, "sparse", "SparseArray"):
+        return False
+    fill, size = getattr(X, "fill_value", 0), prod(map(int, X.shape))
+    if X.dtype.kind not in "biuf" or not (fill == 0 or isnan(fill)) or len(X.shape) < 2:
+        return False
+    return size > MAX_CELLS or (size > _SMALL and X.nnz < _CROWDED * size)
+
+
+def as_sparse(X: Any, name: str) -> SparseArray:
+    """Copy the stored cells as float64."""
+    check_dtype(X.dtype, name)
+    shape = tuple(map(int, X.shape))
+    check_stored(shape, X.nnz)
+    if not sparse.issparse(X):
+        X = X.asformat("coo")
+        return SparseArray.of(Cells.of(shape, X.coords), X.data.astype(float), float(X.fill_value))
+    X = X.tocoo()
+    # SciPy adds up the entries of a repeated cell.
+    flat, entries = np.unique(Cells.of(shape, X.coords).flat(), return_inverse=True)
+    return SparseArray.of(Cells.at(shape, flat), np.bincount(entries, X.data, len(flat)), 0.0)

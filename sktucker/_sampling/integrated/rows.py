@@ -1,0 +1,128 @@
+"""The sweep of the normal Tucker model on a list of observed cells.
+
+Nothing is filled in, so a step is as long as the posterior allows however much is missing.
+"""
+
+from functools import reduce
+from math import sqrt
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._compiled.kernels import Handle, handle, kernel, summing_routine
+from sktucker._sampling.tucker.frame import Weight, close_frame, log_weight, open_frame
+from sktucker._sampling.tucker.state import Prior, State
+from sktucker._sampling.tucker.sweep import update_given_mean
+from sktucker._tensor.products import Array, Tucker, sum_of_squares
+from sktucker._tensor.sparse.cells import Cells
+from sktucker._tensor.sparse.core_equations import CoreScaling, mode_grams, solve_core
+from sktucker._tensor.sparse.products import cell_means, projected, row_equations
+
+# The core is solved for to within this many of its standard deviations, in all entries together.
+_CORE_ERROR = 1e-5
+# A normal draw has this correlation with the value that it replaces. Overshooting lets the rows
+# and the core, each of which pins the other, travel together.
+_OVERSHOOT = -0.8
+
+
+def listed_sweep(
+    state: State, cells: Cells, counts: list[Array], values: Array, prior: Prior, rng: Generator
+) -> None:
+    """Advance the model by one sweep, in place.
+
+    ``counts`` has the number of cells in each slice, by mode.
+    """
+    for mode in range(state.core.ndim):
+        update_rows(state, mode, cells, values, rng)
+    update_listed_core(state, cells, counts, values, rng)
+    means = cell_means(Tucker(state.core, state.factors), cells)
+    update_given_mean(state, (sum_of_squares(values - means), len(values)), prior, rng)
+
+
+def update_rows(state: State, mode: int, cells: Cells, values: Array, rng: Generator) -> None:
+    """Move each row of the free factor by Metropolis.
+
+    The proposal keeps the row's normal law under its N(0, I) prior and its own cells, so only
+    the frame's weight is left to test.
+    """
+    frame = open_frame(state, mode, rng)
+    pulls, grams = row_equations(
+        frame.slices, state.factors, cells, mode, values, np.ones(len(values))
+    )
+    rows = frame.free.T.copy()
+    # A row of a short mode changes the weight much, so it is tethered to where it is.
+    tether = state.core.size / len(rows) ** 2
+    equations = pulls / state.noise_variance, grams / state.noise_variance
+    _update_rows(rows, *equations, tether, _OVERSHOOT, rows.T @ rows, frame.weight, handle(rng))
+    close_frame(state, frame, rows.T)
+
+
+@kernel
+def _update_rows(
+    rows: Array,
+    pulls: Array,
+    grams: Array,
+    tether: float,
+    overshoot: float,
+    gram: Array,
+    weight: Weight,
+    source: Handle,
+) -> None:
+    """Propose each row given a noisy copy of it, of precision ``tether``. All arrays change."""
+    rng, density, changed = source.rng, log_weight(gram, weight), gram.copy()
+    for i in range(len(rows)):
+        row, trial, precision = rows[i], pulls[i], grams[i]
+        for j in range(len(row)):
+            trial[j] += tether * row[j] + sqrt(tether) * rng.standard_normal()
+            precision[j, j] += 1 + tether
+        _draw_normal(precision, trial, row, overshoot, rng)
+        for j in range(len(row)):
+            for k in range(len(row)):
+                changed[j, k] = gram[j, k] + trial[j] * trial[k] - row[j] * row[k]
+        proposed = log_weight(changed, weight)
+        if proposed - density > -rng.standard_exponential():
+            density, gram, changed = proposed, changed, gram
+            for j in range(len(row)):
+                row[j] = trial[j]
+
+
+@summing_routine
+def _draw_normal(precision: Array, pull: Array, last: Array, link: float, rng: Generator) -> None:
+    """Replace a pull by a draw from N(precision^-1 pull, precision^-1), which is overwritten.
+
+    ``link`` is its correlation with the last draw.
+    """
+    size = len(pull)
+    for i in range(size):
+        for j in range(i + 1):
+            rest = precision[i, j]
+            for k in range(j):
+                rest -= precision[i, k] * precision[j, k]
+            precision[i, j] = np.sqrt(rest) if i == j else rest / precision[j, j]
+        for k in range(i):
+            pull[i] -= precision[i, k] * pull[k]
+        pull[i] /= precision[i, i]
+    for i in range(size):
+        pull[i] = (1 - link) * pull[i] + sqrt(1 - link**2) * rng.standard_normal()
+    for i in range(size - 1, -1, -1):
+        pull[i] /= precision[i, i]
+        for k in range(i):
+            pull[k] -= precision[i, k] * pull[i]
+        pull[i] += link * last[i]
+
+
+def update_listed_core(
+    state: State, cells: Cells, counts: list[Array], values: Array, rng: Generator
+) -> None:
+    """Draw the core from its normal law: the ridge fit, with fresh noise on data and prior."""
+    shares, sd = state.shares_by_mode(), sqrt(state.noise_variance)
+    precisions = 1 / (state.tau_squared * reduce(np.multiply.outer, shares))
+    spread = sd * sqrt((1 + _OVERSHOOT) / (1 - _OVERSHOOT))
+    noisy = values + spread * rng.standard_normal(len(values))
+    pull = projected(state.factors, cells, noisy, state.core) - precisions * state.core
+    pull += spread * np.sqrt(precisions) * rng.standard_normal(pull.shape)
+    scaling = CoreScaling.of(mode_grams(state.factors, counts), shares, state.tau_squared)
+    limits = {"error": _CORE_ERROR * sd, "share": 0.0}
+    state.core = state.core + (1 - _OVERSHOOT) * solve_core(
+        state.factors, cells, scaling, precisions, pull, max_iter=100 + 3 * pull.size, **limits
+    )

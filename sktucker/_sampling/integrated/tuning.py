@@ -1,0 +1,58 @@
+"""When a chain makes a Hamiltonian move, and how warm-up settles its step and its mass."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
+from math import ceil, exp
+from typing import Any
+
+from sktucker._sampling.integrated.mass import Information
+
+# A move costs as much as a dozen sweeps that fill every cell in, and goes much further. So only
+# one sweep in a few does anything, and fewer still once the first part of warm-up is over.
+_PERIOD, _LATE_WARM_UP_PERIOD, _EARLY_SWEEPS = 3, 18, 120
+_PATH_LENGTH, _MOST_STEPS = 8.0, 8
+_ACCEPTANCE, _LONGEST_STEP = 0.82, 2.0
+# The information is renewed after this many moves, and at each doubling in this share of warm-up.
+_FIRST_RENEWAL, _RENEWING_SHARE = 4, 0.6
+
+
+@dataclass
+class Tuning:
+    """It is fixed from sweep ``ends`` on. ``renewed`` is the move that last changed the mass."""
+
+    information: Information
+    step: float
+    ends: int
+    n_moves: int = 0
+    renewed: int = 0
+
+    @property
+    def n_steps(self) -> int:
+        return min(ceil(_PATH_LENGTH / self.step), _MOST_STEPS)
+
+    def is_due(self, number: int) -> bool:
+        """Tell whether a sweep has a move."""
+        late = _EARLY_SWEEPS <= number < self.ends
+        return number % (_LATE_WARM_UP_PERIOD if late else _PERIOD) == 0
+
+    def learn(self, number: int, probability: float, current: Callable[[], Information]) -> None:
+        """Steer the step toward the wanted acceptance, ever more gently after each renewal."""
+        if number >= self.ends:
+            return
+        self.n_moves += 1
+        gain = 2 / (6 + self.n_moves - self.renewed) ** 0.75
+        self.step = min(self.step * exp(gain * (probability - _ACCEPTANCE)), _LONGEST_STEP)
+        due = self.n_moves == max(2 * self.renewed, _FIRST_RENEWAL)
+        if due and number < _RENEWING_SHARE * self.ends:
+            self.information, self.renewed = current(), self.n_moves
+
+    def save(self) -> dict[str, Any]:
+        """Return it in arrays and built-in types. These keys are part of the saved format."""
+        return vars(self) | {"information": self.information._asdict()}
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> "Tuning":
+        """Undo `save`, sharing no memory with it."""
+        fields = deepcopy(saved)
+        return cls(Information(**fields.pop("information")), **fields)

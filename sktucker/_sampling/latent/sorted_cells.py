@@ -1,0 +1,166 @@
+"""The cells that speak of each variable's order, listed from its lowest level to its highest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from sktucker._sampling.latent.segments import ABOVE, BELOW, NO_BULK, Segments
+from sktucker._sampling.latent.variables import Cuts
+from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.sparse.array import SparseArray
+from sktucker._tensor.sparse.cells import Cells
+
+
+class Variable(NamedTuple):
+    """A variable's values at some flat indices, and how many other cells are zero."""
+
+    flat: Array
+    values: Array
+    n_zeros: int
+
+
+def variables_of(array: Array | SparseArray, n_variables: int) -> Iterator[Variable]:
+    """Yield the slices of mode 0, or the whole array if there is one variable."""
+    size = array.size // n_variables
+    if isinstance(array, np.ndarray):
+        for v, values in enumerate(array[np.newaxis] if n_variables == 1 else array):
+            yield Variable(np.arange(v * size, (v + 1) * size), values.ravel(), 0)
+        return
+    flat = array.cells.flat()
+    ends = np.searchsorted(flat, size * np.arange(n_variables + 1))
+    for v, own in enumerate(map(slice, ends[:-1], ends[1:])):
+        values = array.values[own]
+        n_zeros = 0 if array.lists_observed else size - len(values)
+        if 0 < n_zeros <= len(values):
+            # Too few to be sure of being the bulk, so they are listed too.
+            whole = np.zeros(size)
+            whole[flat[own] - v * size] = values
+            yield Variable(np.arange(v * size, (v + 1) * size), whole, 0)
+        else:
+            yield Variable(flat[own], values, n_zeros)
+
+
+class Levels(NamedTuple):
+    """A variable's distinct values, the ranks at which they change, and which is its bulk."""
+
+    values: Array
+    edges: Array
+    bulk: int | None
+
+
+def levels_of(variable: Variable, with_bulk: bool) -> Levels:
+    """Count each level. With ``with_bulk``, one that has most of the observed cells is the bulk."""
+    values, counts = np.unique(variable.values[~np.isnan(variable.values)], return_counts=True)
+    if variable.n_zeros:
+        place = int(np.searchsorted(values, 0.0))
+        values, counts = np.insert(values, place, 0.0), np.insert(counts, place, variable.n_zeros)
+    bulk = int(counts.argmax()) if with_bulk and 2 * counts.max() > counts.sum() else None
+    return Levels(values, np.concatenate([[0], np.cumsum(counts)]), bulk)
+
+
+def has_few_beside_bulk(variables: Iterator[Variable], most: float) -> bool:
+    """Tell whether at most so many observed cells lie outside a bulk. Nothing is sorted."""
+    for variable in variables:
+        values = variable.values[~np.isnan(variable.values)]
+        # A level that has most of the cells has the middle one.
+        middle = np.partition(values, len(values) // 2)[len(values) // 2] if len(values) else 0.0
+        n_tied = variable.n_zeros or np.count_nonzero(values == middle)
+        n_observed = len(values) + variable.n_zeros
+        most -= n_observed - n_tied * (2 * n_tied > n_observed)
+        if most < 0:
+            return False
+    return True
+
+
+@dataclass(frozen=True)
+class SortedCells:
+    """The observed cells outside any bulk, in segments. Ties are in memory order."""
+
+    cells: Cells
+    segments: Segments
+    levels: list[Levels]
+    # The sorted flat indices of those, and of the missing cells that the variables came with.
+    exceptions: Array
+
+    @classmethod
+    def of(cls, shape: Shape, variables: Iterator[Variable], with_bulk: bool) -> "SortedCells":
+        """Sort the variables' cells. Without ``with_bulk``, all observed ones are listed."""
+        levels, exceptions = [], [np.empty(0, np.int64)]
+        parts: list[tuple[Array, Array, int, int]] = []
+        for v, variable in enumerate(variables):
+            levels.append(own := levels_of(variable, with_bulk))
+            values = variable.values
+            if own.bulk is None:
+                exceptions.append(variable.flat)
+                sides = {NO_BULK: ~np.isnan(values)}
+            else:
+                exceptions.append(variable.flat[values != own.values[own.bulk]])
+                sides = {BELOW: values < own.values[own.bulk], ABOVE: values > own.values[own.bulk]}
+            for side, chosen in ((side, chosen) for side, chosen in sides.items() if chosen.any()):
+                keys = -values[chosen] if side == ABOVE else values[chosen]
+                order = np.argsort(keys, kind="stable")
+                edges = np.flatnonzero(np.r_[True, keys[order[1:]] != keys[order[:-1]], True])
+                parts.append((variable.flat[chosen][order], edges.astype(np.int32), side, v))
+        flat, edges_by_segment, *rest = zip(*parts, strict=True)
+        segments = Segments(
+            np.cumsum([0, *map(len, flat)]),
+            np.concatenate(edges_by_segment),
+            np.cumsum([0, *map(len, edges_by_segment)]),
+            *map(np.array, rest),
+        )
+        return cls(
+            Cells.at(shape, np.concatenate(flat)), segments, levels, np.concatenate(exceptions)
+        )
+
+    @property
+    def n_observed(self) -> int:
+        return sum(int(own.edges[-1]) for own in self.levels)
+
+    @property
+    def variable_size(self) -> int:
+        return prod(self.cells.shape) // len(self.levels)
+
+    def by_cell(self, by_segment: Array) -> Array:
+        """Repeat a value a segment for each of its cells."""
+        return np.repeat(by_segment, np.diff(self.segments.starts))
+
+    @cached_property
+    def _runs(self) -> tuple[Array, Array, Array]:
+        """Each listed level's first cell, and its place among all levels; each variable's first."""
+        segments, starts, places = self.segments, [], []
+        firsts = np.cumsum([0, *(len(own.values) for own in self.levels)])
+        for s, (side, v) in enumerate(zip(segments.sides, segments.variables, strict=True)):
+            edges = segments.edges[segments.offsets[s] : segments.offsets[s + 1] - 1]
+            steps = np.arange(len(edges))
+            starts.append(segments.starts[s] + edges)
+            places.append(firsts[v + 1] - 1 - steps if side == ABOVE else firsts[v] + steps)
+        return np.concatenate(starts), np.concatenate(places), firsts
+
+    def normal_scores(self) -> Array:
+        """Return the normal quantile of each cell's mid-rank."""
+        starts, places, _ = self._runs
+        middles = [(own.edges[:-1] + own.edges[1:]) / (2.0 * own.edges[-1]) for own in self.levels]
+        sizes = np.diff(starts, append=len(self.cells))
+        return np.repeat(ndtri(np.concatenate(middles)[places]), sizes)
+
+    def cut_points(self, latent: Array, cuts: Cuts) -> Array:
+        """Return the middle of the gap above each level or, beside a bulk, the gap's other end."""
+        starts, places, firsts = self._runs
+        tops, bottoms = np.full((2, firsts[-1]), np.nan)
+        tops[places] = np.maximum.reduceat(latent, starts)
+        bottoms[places] = np.minimum.reduceat(latent, starts)
+        wanted = firsts[cuts.variables] + cuts.levels
+        return np.asarray(np.nanmean([tops[wanted], bottoms[wanted + 1]], axis=0))
+
+    def bulk_bounds(self, latent: Array) -> Array:
+        """Return the lower and the upper end of each variable's bulk, infinite if it has none."""
+        segments, bounds = self.segments, np.outer([-np.inf, np.inf], np.ones(len(self.levels)))
+        for end, side, extreme in (0, BELOW, np.maximum), (1, ABOVE, np.minimum):
+            own, nearest = segments.sides == side, extreme.reduceat(latent, segments.starts[:-1])
+            bounds[end, segments.variables[own]] = nearest[own]
+        return bounds

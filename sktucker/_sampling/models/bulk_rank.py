@@ -1,0 +1,132 @@
+"""The scale-free model of an array whose variables are mostly one value, such as zero.
+
+That level's cells lie between the nearest latent values below and above them. Integrating them
+out leaves the probability of that interval for each, which is exactly the rank likelihood.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._sampling.integrated.hamiltonian import hamiltonian_move, point_of, set_linear
+from sktucker._sampling.integrated.likelihood import Additive, BulkLikelihood, Point
+from sktucker._sampling.integrated.mass import Information
+from sktucker._sampling.integrated.probit import Probit
+from sktucker._sampling.integrated.tuning import Tuning
+from sktucker._sampling.latent.segments import update_free_segments, update_side_segments
+from sktucker._sampling.models.listed_rank import ListedRankModel
+from sktucker._sampling.models.traced_cells import observed_cells
+from sktucker._sampling.runner.model import Draw
+from sktucker._sampling.runner.thin_draws import ThinDrawRecorder
+from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.tucker.start import scattered_state
+from sktucker._sampling.tucker.sweep import update_given_mean
+from sktucker._tensor.products import Shape, Tucker
+from sktucker._tensor.sparse.cells import Cells
+from sktucker._tensor.sparse.rank import sampler_room
+
+# Tied cells start at one value, and take some sweeps to spread over their level.
+_SETTLING_SWEEPS = 10
+
+
+@dataclass
+class BulkState:
+    """The listed model's state, and how its mean is moved."""
+
+    listed: ExtendedState
+    tuning: Tuning
+
+
+@dataclass(frozen=True)
+class BulkRankModel:
+    """The model of the listed cells, which has a level, and the length of the warm-up."""
+
+    listed: ListedRankModel
+    n_warmup: int
+
+    @property
+    def shape(self) -> Shape:
+        return self.listed.shape
+
+    @cached_property
+    def likelihood(self) -> BulkLikelihood:
+        ones, covariates = np.ones([1] * len(self.shape)), self.listed.design.covariates
+        blocks = [block for term in self.listed.terms for block in term.blocks]
+        additive = [Additive(own.shape[:-1], covariates.get(own.name, ones)) for own in blocks]
+        return BulkLikelihood(self.listed.order, additive)
+
+    def _probit(self) -> Probit:
+        start = self.listed.first_values()
+        blocks = [block for term in self.listed.terms for block in term.blocks]
+        return Probit(self.likelihood, [block.precision(start) for block in blocks])
+
+    def automatic_rank(self) -> Shape:
+        """Return the rank to sample at."""
+        return sampler_room(self._probit().rank(), self.shape, self.listed.prior.heteroscedastic, 1)
+
+    def starts(self, rank: Shape, rngs: list[Generator]) -> list[BulkState]:
+        """Start each chain from a probit fit. Their first moves, being long, take them apart."""
+        probit = self._probit()
+        point = probit.fit(rank)
+        information = Information.at(point, self.likelihood, probit.bounds)
+        step = 2.5 * len(point.flat()) ** -0.25
+        return [
+            BulkState(self._start(point, probit, rng), Tuning(information, step, self.n_warmup))
+            for rng in rngs
+        ]
+
+    def _start(self, point: Point, probit: Probit, rng: Generator) -> ExtendedState:
+        listed = self.listed
+        tucker = scattered_state(
+            Tucker(point.core, point.factors), 1.0, listed.prior, rng, tilt=0.0
+        )
+        state = listed.state(tucker, listed.first_values(), probit.first_latent()[:, np.newaxis])
+        set_linear(state, point, self.likelihood)
+        for number in range(_SETTLING_SWEEPS):
+            self.update_given_mean(state, number, rng)
+        return state
+
+    def sweep(self, state: BulkState, number: int, rng: Generator) -> None:
+        """If a move is due, move the mean, and then all that leaves it as it is."""
+        tuning = state.tuning
+        if not tuning.is_due(number):
+            return
+        # A step that varies cannot fall in with a period of the path.
+        path = tuning.step * rng.uniform(0.8, 1.2), tuning.n_steps
+        moved = hamiltonian_move(state.listed, self.likelihood, tuning.information, *path, rng)
+        tuning.learn(number, moved, partial(self.information, state.listed))
+        for turn in rng.integers(2**16, size=2).tolist():
+            self.update_given_mean(state.listed, turn, rng)
+
+    def update_given_mean(self, state: ExtendedState, number: int, rng: Generator) -> None:
+        """Move the priors' unknowns, and the latent values but for the bulk's bounds."""
+        update_given_mean(state.tucker, None, self.listed.prior, rng)
+        for term in self.listed.terms:
+            term.update_given_mean(state, number, rng)
+        arrays = state.filled[:, 0], state.mean()[:, 0], self.listed.order.segments
+        update_free_segments(*arrays, rng)
+        update_side_segments(*arrays, rng)
+
+    def information(self, state: ExtendedState) -> Information:
+        """Return what the data say about a state's mean."""
+        point = point_of(state, Tucker(state.tucker.core, state.tucker.factors), self.likelihood)
+        bounds = self.listed.order.bulk_bounds(state.filled[:, 0])
+        return Information.at(point, self.likelihood, bounds)
+
+    def draw(self, state: BulkState, number: int) -> Draw:
+        return self.listed.draw(state.listed, number)
+
+    def mean_recorder(self) -> ThinDrawRecorder:
+        """Trace cells of the bulk, which are the slowest."""
+        order = self.listed.order
+        traced = observed_cells(order.variable_size * len(order.levels), order.exceptions)
+        return ThinDrawRecorder(Cells.at(self.shape, traced), self.listed.design.covariates)
+
+    def save(self, state: BulkState) -> dict[str, Any]:
+        return self.listed.save(state.listed) | {"tuning": state.tuning.save()}
+
+    def restore(self, saved: dict[str, Any]) -> BulkState:
+        return BulkState(self.listed.restore(saved), Tuning.restore(saved["tuning"]))

@@ -1,0 +1,53 @@
+"""Priors that follow the data's units, and their origin if that is free."""
+
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from sktucker._sampling.terms.design import Design, TermPriors
+from sktucker._sampling.tucker.state import Prior
+from sktucker._tensor.products import Array
+from sktucker._tensor.stopping import RESOLUTION
+
+# A slice's noise variance stays above about this share of its squared spread.
+UNIT_FLOOR = 1e-10
+
+
+class GaussianPriors(NamedTuple):
+    """The priors, and the mean of each slice of the units, to broadcast against the matrix."""
+
+    tucker: Prior
+    terms: TermPriors
+    centres: Array
+
+
+def gaussian_priors(matrix: Array, design: Design, name: str, saturated: bool) -> GaussianPriors:
+    """Give the noise the invariant prior but for a floor, or a proper one if it is saturated.
+
+    ``matrix`` holds the data on the design's grid, with NaN where they are missing.
+    """
+    grid, units = design.grid, tuple(design.noise_modes.values())[:1]
+    mode, seen = next(iter(units), None), ~np.isnan(matrix)
+    counts = grid.slice_sums(seen, mode)
+    centres = grid.slice_sums(np.where(seen, matrix, 0.0), mode) / counts
+    about = matrix - grid.along(centres, mode) if design.level == units else matrix
+    spreads = _usable(
+        np.sqrt(grid.slice_sums(np.where(seen, about**2, 0.0), mode) / counts), centres
+    )
+    spreads[design.constant] *= UNIT_FLOOR**0.5
+    shape, share = 0.0, counts.mean() / 2 * (UNIT_FLOOR if units else RESOLUTION)
+    if saturated:
+        shape = share = 0.5 / len(spreads)
+    noise_prior = (0.0, 0.0) if units else (shape, float(share * spreads.item() ** 2))
+    return GaussianPriors(
+        Prior.named(name, prod(grid.shape), *noise_prior),
+        TermPriors(unit_shape=shape, unit_spreads=spreads, unit_floor=share),
+        grid.along(centres, mode),
+    )
+
+
+def _usable(spreads: Array, centres: Array) -> Array:
+    """Give a constant slice its size for a spread, and one of zeros that of the others."""
+    spreads = np.where(spreads > 1e-14 * np.abs(centres), spreads, np.abs(centres))
+    return np.where(spreads > 0, spreads, np.exp(np.log(spreads[spreads > 0]).mean()))

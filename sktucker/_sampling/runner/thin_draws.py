@@ -1,0 +1,192 @@
+"""A mean that is too large to hold, as a bounded number of its draws in their own thin form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktucker._sampling.runner.dense_mean import DenseMean, DenseMeanRecorder, fold_in
+from sktucker._sampling.runner.moments import Moments
+from sktucker._tensor.hosvd import fixed_generator, leading_vectors
+from sktucker._tensor.products import Array, Shape, Tucker, expand, sum_of_squares, unfold
+from sktucker._tensor.sparse.cells import Cells, picked
+from sktucker._tensor.sparse.products import cell_means
+
+# A chain keeps at most this many draws, and fewer if they would hold more than so many numbers.
+_MOST_DRAWS, _MOST_ENTRIES, _LEAST_DRAWS = 256, 2**24, 16
+# With terms, the mean square is taken over this many scattered cells.
+_SAMPLED_CELLS = 2**13
+_AVERAGING_SWEEPS = 6
+
+
+class MeanParts(NamedTuple):
+    """units * (each piece times its covariate, if it has one, + the scaled Tucker array)."""
+
+    core: Array
+    factors: list[Array]
+    # A vector for some modes.
+    scales: dict[int, Array]
+    # These broadcast against the array.
+    units: Array
+    pieces: dict[str, Array]
+
+    @property
+    def size(self) -> int:
+        parts = self.core, *self.factors, *self.scales.values(), *self.pieces.values()
+        return sum(part.size for part in parts)
+
+    def at(self, cells: Cells | None, covariates: Mapping[str, Array]) -> Array:
+        """Return the mean at some cells, or all. The covariates are those of the same cells."""
+        factors = list(self.factors)
+        for mode, scales in self.scales.items():
+            factors[mode] = factors[mode] * scales[:, np.newaxis]
+        mean = (
+            expand(self.core, factors)
+            if cells is None
+            else cell_means(Tucker(self.core, factors), cells)
+        )
+        for name, piece in self.pieces.items():
+            mean += picked(piece, cells) * covariates.get(name, 1.0)
+        if self.units.size > 1:
+            mean *= picked(self.units, cells)
+        return mean
+
+    def transposed(self, axes: Shape) -> "MeanParts":
+        return MeanParts(
+            self.core.transpose(axes).copy(),
+            [self.factors[axis] for axis in axes],
+            {axes.index(mode): scales for mode, scales in self.scales.items()},
+            self.units.transpose(axes).copy(),
+            {name: piece.transpose(axes).copy() for name, piece in self.pieces.items()},
+        )
+
+
+@dataclass
+class ThinDraws:
+    """Each chain's draws whose numbers are multiples of a stride, which doubles as they grow."""
+
+    covariates: dict[str, Array]
+    draws: list[tuple[int, MeanParts]]
+    # The number of a chain's last draw, kept or not.
+    last: int = 0
+
+    def add(self, number: int, parts: MeanParts) -> None:
+        """Take a chain's next draw."""
+        self.absorb(ThinDraws({}, [(number, parts)], number))
+
+    def absorb(self, other: "ThinDraws") -> None:
+        """Pool another chain's draws, or an earlier run's, in place."""
+        draws, self.last = [*self.draws, *other.draws], max(self.last, other.last)
+        if draws:
+            most = min(max(_MOST_ENTRIES // draws[0][1].size, _LEAST_DRAWS), _MOST_DRAWS)
+            stride = 2 ** (self.last // most).bit_length()
+            self.draws = [draw for draw in draws if draw[0] % stride == 0]
+
+    def transposed(self, axes: Shape) -> "ThinDraws":
+        """Return the draws of the transposed array."""
+        covariates = {name: x.transpose(axes).copy() for name, x in self.covariates.items()}
+        draws = [(number, parts.transposed(axes)) for number, parts in self.draws]
+        return replace(self, covariates=covariates, draws=draws)
+
+    def at(self, cells: Cells | None) -> Moments:
+        """Return the moments at some cells, or at all. They must not be changed."""
+        return self._whole if cells is None else self._moments(cells, (len(cells),))
+
+    @cached_property
+    def _whole(self) -> Moments:
+        return self._moments(None, tuple(map(len, self.draws[0][1].factors)))
+
+    def _moments(self, cells: Cells | None, shape: Shape) -> Moments:
+        moments = Moments.empty(shape)
+        covariates = {name: picked(x, cells) for name, x in self.covariates.items()}
+        for _, parts in self.draws:
+            fold_in(moments, parts.at(cells, covariates).reshape(prod(shape[:-1]), shape[-1]))
+        return moments
+
+    def tucker_part(self, rank: Shape) -> Tucker:
+        """Fit a Tucker array to the average of the draws' own, before units and scales."""
+        draws = [Tucker(*parts[:2]) for _, parts in self.draws]
+        factors, modes = list(draws[-1].factors), range(len(rank))
+        for _ in range(_AVERAGING_SWEEPS):
+            for mode in modes:
+                partial = _average_projection(draws, factors, mode)
+                factors[mode] = leading_vectors(
+                    unfold(partial, mode), rank[mode], fixed_generator()
+                )
+        return Tucker(_average_projection(draws, factors, None), factors)
+
+    def save(self) -> dict[str, Any]:
+        """Return it in arrays and built-in types. These keys are part of the saved format."""
+        draws = [(number, tuple(parts)) for number, parts in self.draws]
+        return {"covariates": self.covariates, "draws": draws, "last": self.last}
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> "ThinDraws":
+        """Undo `save`."""
+        draws = [(number, MeanParts(*parts)) for number, parts in saved["draws"]]
+        return cls(saved["covariates"], draws, saved["last"])
+
+
+def _average_projection(draws: list[Tucker], factors: list[Array], skipped: int | None) -> Array:
+    """Project the draws' average on the factors of all modes but one."""
+    total: Any = 0.0
+    for core, own in draws:
+        turns = [
+            a if k == skipped else b.T @ a
+            for k, (a, b) in enumerate(zip(own, factors, strict=True))
+        ]
+        total += expand(core, turns)
+    return np.asarray(total / len(draws))
+
+
+class ThinDraw(NamedTuple):
+    """A draw's number in its chain, its parts, and its mean square if that is known."""
+
+    number: int
+    parts: MeanParts
+    mean_square: float | None
+
+
+class ThinDrawRecorder:
+    """Keeps thin draws, or the moments of every cell if those take less memory."""
+
+    def __init__(self, traced: Cells, covariates: dict[str, Array]) -> None:
+        self._traced, self._draws = traced, ThinDraws(covariates, [])
+        self._dense: DenseMeanRecorder | None = None
+        self._squares: list[float] = []
+        self._cells: list[Array] = []
+
+    def add(self, draw: ThinDraw) -> None:
+        """Keep a draw."""
+        shape, parts = self._traced.shape, draw.parts
+        if prod(shape) <= min(_MOST_DRAWS * parts.size, _MOST_ENTRIES):
+            self._dense = self._dense or DenseMeanRecorder(shape, self._traced.flat())
+            matrix = parts.at(None, self._draws.covariates).reshape(-1, shape[-1])
+            self._dense.add(DenseMean(matrix, np.zeros(len(matrix)), np.zeros(shape[-1]), None))
+            return
+        self._draws.add(draw.number, parts)
+        self._cells.append(self._at(parts, self._traced))
+        if draw.mean_square is None:
+            self._squares.append(sum_of_squares(self._at(parts, self._sample)) / _SAMPLED_CELLS)
+        else:
+            self._squares.append(draw.mean_square)
+
+    def finish(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Return what was kept of "mean", and the traces of its mean square and of a few cells."""
+        if self._dense is not None:
+            return self._dense.finish()
+        traces = {"mean_square": np.array(self._squares), "mean_cells": np.array(self._cells)}
+        return {"mean": self._draws}, traces
+
+    @cached_property
+    def _sample(self) -> Cells:
+        shape = self._traced.shape
+        return Cells.of(
+            shape, fixed_generator().integers(shape, size=(_SAMPLED_CELLS, len(shape))).T
+        )
+
+    def _at(self, parts: MeanParts, cells: Cells) -> Array:
+        return parts.at(cells, {name: cells.pick(x) for name, x in self._draws.covariates.items()})

@@ -1,0 +1,80 @@
+"""Least-squares fits of a sparse array, whose rank grows in stages."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sktucker._tensor.dimensions import attainable
+from sktucker._tensor.hooi import LeastSquaresFit
+from sktucker._tensor.hosvd import canonical_form
+from sktucker._tensor.products import Shape, Tucker
+from sktucker._tensor.sparse.array import SparseArray
+from sktucker._tensor.sparse.effects import Effects, no_effects, orthogonal_effects
+from sktucker._tensor.sparse.fitters import Fitter, SparseFit, fitter_of, zero_tucker
+from sktucker._tensor.stopping import Progress
+
+_SWEEPS_A_STAGE, _STAGE_TOLERANCE = 25, 2e-3
+
+
+def sparse_least_squares(
+    array: SparseArray,
+    terms: Sequence[Shape] | None,
+    rank: Shape,
+    *,
+    max_iter: int,
+    tol: float,
+    on_sweep: Callable[[], object] = lambda: None,
+) -> tuple[LeastSquaresFit, Effects]:
+    """Fit a Tucker array, and with ``terms`` a level and those effects, as `hooi` would."""
+    fitter = fitter_of(array)
+    first = staged_fit(fitter, first_fit(fitter, terms), rank)
+    fit, progress = first, Progress(fitter.total, tol, first.residual)
+    while progress.n_iter < max_iter and not progress.converged:
+        fit = fitter.sweep(fit, shrink=False)
+        progress.record(fit.residual)
+        on_sweep()
+    outcome = fit.residual, progress.n_iter, progress.converged, first.residual
+    return LeastSquaresFit(fit.tucker, *outcome), orthogonal_effects(fit.effects)
+
+
+def first_fit(fitter: Fitter, terms: Sequence[Shape] | None) -> SparseFit:
+    """Fit any effects, and one component."""
+    shape = fitter.array.shape
+    nothing, effects = zero_tucker(shape), fitter.effects_alone(no_effects(shape, terms))
+    no_columns, leftover = [f[:, :0] for f in nothing.factors], fitter.leftover(nothing, effects)
+    factors = fitter.widened(no_columns, leftover, nothing.core.shape)
+    return _settled(fitter, Tucker(nothing.core, factors), effects)
+
+
+def staged_fit(fitter: Fitter, fit: SparseFit, rank: Shape) -> SparseFit:
+    """Double a fit's rank until it has a component to spare, and then drop that.
+
+    Starting at the whole rank, weak components would lock on to the errors of strong ones.
+    """
+    roomy = attainable([min(r + 1, n) for r, n in zip(rank, fitter.array.shape, strict=True)])
+    size = max(fit.tucker.core.shape)
+    while any(np.less(fit.tucker.core.shape, rank)):
+        size *= 2
+        fit = refitted(fitter, fit, attainable([min(r, size) for r in roomy]))
+    return refitted(fitter, fit, rank)
+
+
+def refitted(fitter: Fitter, fit: SparseFit, rank: Shape) -> SparseFit:
+    """Drop a fit's weakest components or add some, and let it settle."""
+    core, factors = canonical_form(fit.tucker)
+    kept = np.minimum(core.shape, rank)
+    core = np.ascontiguousarray(core[tuple(map(slice, kept))])
+    tucker = Tucker(core, [factor[:, :r] for factor, r in zip(factors, kept, strict=True)])
+    if core.shape != rank:
+        factors = fitter.widened(tucker.factors, fitter.leftover(tucker, fit.effects), rank)
+        tucker = Tucker(np.pad(core, [(0, more) for more in rank - kept]), factors)
+    return _settled(fitter, tucker, fit.effects)
+
+
+def _settled(fitter: Fitter, tucker: Tucker, effects: Effects) -> SparseFit:
+    fit = fitter.with_best_core(tucker, effects)
+    progress = Progress(fitter.total, _STAGE_TOLERANCE, fit.residual)
+    while progress.n_iter < _SWEEPS_A_STAGE and not progress.converged:
+        fit = fitter.sweep(fit, shrink=True)
+        progress.record(fit.residual)
+    return fit

@@ -1,0 +1,169 @@
+"""The joint-distribution test of the samplers that integrate cells out, or never hold them."""
+
+import numpy as np
+import pytest
+
+from sktucker._sampling.integrated import mass, tuning
+from sktucker._sampling.integrated.hamiltonian import hamiltonian_move
+from sktucker._sampling.integrated.rows import update_listed_core, update_rows
+from sktucker._sampling.models.bulk_rank import BulkRankModel, BulkState
+from sktucker._sampling.models.zero_filled import ZeroFilledModel, ZeroFilledState
+from sktucker._sampling.terms.scales import Scales
+from sktucker._sampling.terms.units import Units
+from sktucker._tensor.sparse.array import SparseArray
+from sktucker._tensor.sparse.cells import Cells
+from sktucker._tensor.sparse.core_equations import slice_weights
+from tests.sampling.models.extended_draws import Case
+from tests.sampling.models.listed_draws import listed_model, through_list
+from tests.sampling.models.test_extended_joint_distribution import MAIN, SCATTERED, check
+
+# These leave 20 of 60 cells, with few in some slices and many in others.
+MOST = np.s_[0, :, 1:], np.s_[1, 1:, :3], np.s_[2, :, ::2], np.s_[3, :2, :4], np.s_[:2, 0, 4]
+MOST += (np.s_[1, 0, :2], np.s_[2, 1, 1], np.s_[3, 2, 0])
+
+
+def check_listed(case, move, moving, n_replicates=400, **options):
+    def whole_move(_, state, rng):
+        model = listed_model(case, state, **options)
+        through_list(case, state, model, lambda listed: move(model, listed, rng))
+
+    check(case, whole_move, moving, n_replicates)
+
+
+def sweeps(model, state, rng):
+    for number in range(5):
+        model.sweep(state, number, rng)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [Case(gaps=MOST), Case((3, 3, 2), (3, 2, 2), gaps=[np.s_[0, 1:], np.s_[1:, :, 0]])],
+    ids=["long modes", "short modes"],
+)
+def test_row_moves_keep_the_joint_law(case):
+    def move(model, state, rng):
+        for mode in [0, 1, 2] * 4:
+            update_rows(state.tucker, mode, model.cells, model.data[:, 0], rng)
+
+    check_listed(case, move, ["first mean", "core"], n_replicates=600)
+
+
+def test_the_cores_draw_keeps_the_joint_law():
+    def move(model, state, rng):
+        counts = slice_weights(model.cells, 1.0)
+        update_listed_core(state.tucker, model.cells, counts, model.data[:, 0], rng)
+
+    check_listed(Case(gaps=MOST), move, ["core"])
+
+
+@pytest.mark.parametrize(("kind", "modes"), [(Units, (0,)), (Scales, (1, 0))])
+def test_noise_scales_of_slices_with_unequal_counts_keep_the_joint_law(kind, modes):
+    def move(model, state, rng):
+        term = next(term for term in model.terms if type(term) is kind)
+        for number in range(8):
+            term.update(state, number, False, rng)
+
+    case = Case(level=(), effects=MAIN[2:], noise_modes=modes, gaps=MOST)
+    check_listed(case, move, ["noise_scales_0"])
+
+
+LISTED = {
+    "no terms": Case(gaps=MOST),
+    "a matrix with effects": Case(
+        (6, 4), (2, 2), level=(), effects=MAIN[:2], gaps=[np.s_[1::2, :2], np.s_[::2, 3]]
+    ),
+    "everything": Case(
+        level=(1,),
+        effects=[(0,), (1, 2)],
+        covariates=[(0,), (0, 1, 2)],
+        coef_modes=(1,),
+        noise_modes=(1, 0),
+        gaps=MOST,
+    ),
+    "ranks": Case(levels=[1, 2, 1, 11], gaps=MOST[1:]),
+    "ranks of one variable, with terms": Case(
+        level=(),
+        effects=MAIN,
+        covariates=[(0, 2)],
+        levels=[5, 9, 46],
+        variable_mode=None,
+        gaps=MOST,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LISTED)
+def test_listed_sweeps_keep_the_joint_law(name):
+    check_listed(LISTED[name], sweeps, ["tau_squared", "core", "first mean", "first residual"])
+
+
+def test_listed_sweeps_that_fill_some_cells_in_keep_the_joint_law():
+    case = Case(level=(1,), noise_modes=(1,), gaps=MOST)
+    check_listed(case, sweeps, ["core", "missing residual"], aside=MOST[:2])
+
+
+def test_sweeps_of_a_zero_filled_array_keep_the_joint_law():
+    def move(dense, state, rng):
+        cells = Cells.at(case.shape, np.arange(dense.data.size))
+        model = ZeroFilledModel(SparseArray(cells, dense.data.ravel(), 0.0), case.prior, 2)
+        for number in range(6):
+            model.sweep(ZeroFilledState(state.tucker, state.filled.reshape(-1)), number, rng)
+
+    case = Case(gaps=SCATTERED)
+    check(case, move, ["tau_squared", "core", "first mean", "missing residual"])
+
+
+# By its missing cells, a variable has no bulk, one in the middle, or one at the top.
+MIXED = {"levels": [2, 7, 2, 4], "gaps": [np.s_[0, 0, :3], np.s_[1, :2, :3], np.s_[2, 2]]}
+BULK = {
+    "zeros and a few counts": Case((3, 3, 4), level=(0,), levels=[8, 2, 1, 1]),
+    "one variable": Case((3, 3, 2), level=(), levels=[1, 2, 12, 3], variable_mode=None),
+    "a matrix": Case((3, 7), (2, 2), level=(0,), levels=[5, 2]),
+    "every kind of variable": Case(level=(0,), **MIXED),
+    "terms": Case(
+        level=(0,), effects=[(1,), (0, 2)], covariates=[(1,), (0, 1, 2)], coef_modes=(0,), **MIXED
+    ),
+}
+
+
+def information_of(case):
+    """Any mass will do that does not depend on the state, so take that of another draw."""
+    state = case.draw(np.random.default_rng(0))[1]
+    model, found = listed_model(case, state, with_bulk=True), []
+    through_list(
+        case, state, model, lambda own: found.append(BulkRankModel(model, 0).information(own))
+    )
+    return found[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "largest_joint"), [*((name, 700) for name in BULK), ("terms", 6)], ids=str
+)
+def test_hamiltonian_moves_keep_the_joint_law(name, largest_joint, monkeypatch):
+    monkeypatch.setattr(mass, "_LARGEST_JOINT", largest_joint)
+    information = information_of(BULK[name])
+
+    def move(model, state, rng):
+        likelihood = BulkRankModel(model, 0).likelihood
+        for _ in range(2):
+            hamiltonian_move(state, likelihood, information, 0.7, 1, rng)
+
+    check_listed(BULK[name], move, ["core", "first mean"], with_bulk=True)
+
+
+@pytest.mark.parametrize("name", ["zeros and a few counts", "one variable", "terms"])
+def test_moves_beside_the_bulk_keep_the_joint_law(name):
+    def move(model, state, rng):
+        for number in range(6):
+            BulkRankModel(model, 0).update_given_mean(state, number, rng)
+
+    check_listed(BULK[name], move, ["tau_squared", "range"], n_replicates=600, with_bulk=True)
+
+
+def test_whole_sweeps_with_a_bulk_keep_the_joint_law(monkeypatch):
+    def move(model, state, rng):
+        BulkRankModel(model, 0).sweep(BulkState(state, tuning.Tuning(information, 0.7, 0)), 0, rng)
+
+    monkeypatch.setattr(tuning, "_MOST_STEPS", 2)
+    information = information_of(BULK["terms"])
+    check_listed(BULK["terms"], move, ["tau_squared", "core", "range"], with_bulk=True)

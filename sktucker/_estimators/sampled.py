@@ -168,7 +168,7 @@ class SampledTucker(TuckerWithCovariates):
             self._set_extension(data, extension, problem.axes)
             self._set_posterior(problem)
         self._terms = self._terms.without_samples()
-        return self._complaint(self._finish(data) | self._watched_terms())
+        return self._complaint(data, self._finish(data) | self._watched_terms())
 
     def _sample(
         self, problem: Problem, identity: dict[str, Any], earlier: Run | None, rng: Generator
@@ -238,14 +238,14 @@ class SampledTucker(TuckerWithCovariates):
             mean = (mean - terms.additive()) / terms.sizes()
         return hooi(mean, None, rank, fixed_generator(), max_iter=20, tol=1e-4).tucker
 
-    def _complaint(self, watched: dict[str, int]) -> str | None:
+    def _complaint(self, data: Held, watched: dict[str, int]) -> str | None:
         worst = worst_quantity(self.ess_, self.r_hat_, watched)
-        if worst is None:
-            return None
+        return worst and f"{type(self).__name__} has not converged: {worst}. {self._advice(data)}"
+
+    def _advice(self, data: Held) -> str:
         return (
-            f"{type(self).__name__} has not converged: {worst}. Raise n_draws, and n_warmup if the "
-            "traces still drift; warm_start=True adds draws to this fit. If the chains stay "
-            "apart, they have found different fits: try another rank."
+            "Raise n_draws, and n_warmup if the traces still drift; warm_start=True adds draws to "
+            "this fit. If the chains stay apart, they have found different fits: try another rank."
         )
 
     def _wanted(self, cells: Any) -> Cells | None:

@@ -8,6 +8,7 @@ from sktucker._data.arguments import Seed, resolve_mode
 from sktucker._data.held import Held
 from sktucker._data.layout import warn_of_unlike_columns
 from sktucker._estimators.extension import Extension
+from sktucker._estimators.noiseless import noiseless_advice, noiseless_variables
 from sktucker._estimators.problems import Problem, Request, rank_problem
 from sktucker._estimators.sampled import SampledTucker
 from sktucker._sampling.models.traced_cells import N_TRACED_CELLS
@@ -135,6 +136,15 @@ n_features_in_, feature_names_in_
         self._margins.cuts[inner] = summary["cuts"].mean + summary["levels"].mean[variables]
         # tau^2 and the eigenvalues move with the variables' levels, which are not identified.
         return {"mean_square": 1, "mean_cells": N_TRACED_CELLS}
+
+    def _advice(self, data: Held) -> str:
+        mode = self._variable_mode
+        if noiseless := noiseless_variables(data, self._margins, mode, self._median):
+            return noiseless_advice(noiseless, self._layout.labels, mode)
+        return super()._advice(data)
+
+    def _median(self, cells: Cells) -> Array:
+        return self._to_data_scale(self._mean(cells), cells)
 
     def _check_takes_samples(self) -> None:
         super()._check_takes_samples()

@@ -4,7 +4,9 @@ import pickle
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
+from sklearn.exceptions import ConvergenceWarning
 
 from sktucker import BayesianTucker, ScaleFreeTucker
 from sktucker._estimators import problems
@@ -92,3 +94,16 @@ def test_an_increasing_change_leaves_a_fit_with_a_bulk_the_same(monkeypatch):
     pick(monkeypatch, integrated=True)
     X, model = SMALL["zeros"][1], ScaleFreeTucker(n_draws=9, n_warmup=9, random_state=0)
     assert np.array_equal(model.fit(X).mean_array_, model.fit(np.exp(X)).mean_array_)
+
+
+@pytest.mark.parametrize("exact", [np.positive, np.signbit], ids=["continuous", "binary"])
+def test_the_warning_names_a_variable_with_no_noise_and_no_other(exact):
+    rng = np.random.default_rng(0)
+    signal = np.outer(rng.normal(size=30), rng.normal(size=25))
+    noisy = signal + rng.normal(size=(2, *signal.shape))
+    values = np.stack([noisy[0], exact(signal), noisy[1] > 2], axis=-1)
+    X = xr.DataArray(values, {"kind": ["trade", "distance", "war"]}, ["from", "to", "kind"])
+    with pytest.warns(ConvergenceWarning, match='the order of "distance" almost exactly'):
+        ScaleFreeTucker((2, 2, 2), n_draws=300, random_state=0).fit(X)
+    with pytest.warns(ConvergenceWarning, match="Raise n_draws"):
+        ScaleFreeTucker(1, n_draws=20, random_state=0).fit(X.drop_sel(kind="distance"))

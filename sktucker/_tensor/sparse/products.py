@@ -6,6 +6,7 @@ runs, so that the features vectorise along a run and the core meets them in BLAS
 """
 
 from collections.abc import Sequence
+from functools import cache
 from math import prod
 from typing import NamedTuple
 
@@ -81,12 +82,18 @@ def row_equations(
     ``slices`` is the core unfolded along that mode. A sum whose multipliers are None is empty.
     """
     size, rank = cells.shape[mode], len(slices)
-    pulls = np.zeros((0 if values is None else size, rank))
-    grams = np.zeros((0 if weights is None else size, rank, rank))
+    n_pulls, pairs = rank * (values is not None), _pairs(rank * (weights is not None))
+    sums = np.zeros((size, n_pulls + len(pairs) * (len(pairs) + 1) // 2))
     values, weights = (_NOTHING if own is None else own for own in (values, weights))
-    columns = np.ascontiguousarray(slices.T)
-    _add_rows(_operands(factors, cells, mode), columns, values, weights, pulls, grams)
-    return pulls, grams
+    _add_rows(_operands(factors, cells, mode), np.ascontiguousarray(slices), values, weights, sums)
+    return sums[:, :n_pulls].copy(), sums.take(n_pulls + pairs, axis=1)
+
+
+@cache
+def _pairs(size: int) -> Array:
+    """Number the entries of a symmetric matrix along the rows of its lower triangle."""
+    low, high = np.sort(np.indices((size, size)), axis=0)
+    return np.asarray(high * (high + 1) // 2 + low, np.intp)
 
 
 @summing_routine
@@ -167,24 +174,30 @@ def _project(operands: _Operands, slices: Array, values: Array) -> Array:
     return total
 
 
+@summing_routine
+def _multiply(out: Array, first: Array, second: Array) -> None:
+    for c in range(len(first)):
+        out[c] = first[c] * second[c]
+
+
 @summing_kernel
 def _add_rows(
-    operands: _Operands, columns: Array, values: Array, weights: Array, pulls: Array, grams: Array
+    operands: _Operands, slices: Array, values: Array, weights: Array, sums: Array
 ) -> None:
-    buffers, size = _buffers(operands), np.uint64(columns.shape[1])
-    loadings = np.empty((operands.run, columns.shape[1]))
+    """Work out a run's terms along the run, and then add each cell's to its row."""
+    buffers, loadings = _buffers(operands), np.empty((len(slices), operands.run))
+    # A row of terms is padded, so that a cell's do not all fall in one set of the cache.
+    terms, weighted = np.empty((sums.shape[1], operands.run + 8)), np.empty(operands.run)
+    n_pulls = len(slices) if len(values) else 0
     for first in range(0, operands.coords.shape[1], operands.run):
-        np.dot(_features(operands, first, buffers).T, columns, loadings)
+        np.dot(slices, _features(operands, first, buffers), loadings)
         run = slice(first, first + operands.run)
-        rows = operands.coords[operands.mode, run]
-        own_values, own_weights = values[run], weights[run]
-        for c in range(len(own_values)):
-            row, value = rows[c], own_values[c]
-            for i in range(size):
-                pulls[row, i] += value * loadings[c, i]
-        for c in range(len(own_weights)):
-            row = rows[c]
-            for i in range(size):
-                weighted = own_weights[c] * loadings[c, i]
-                for j in range(size):
-                    grams[row, i, j] += weighted * loadings[c, j]
+        for i in range(n_pulls):
+            _multiply(terms[i], values[run], loadings[i])
+        for i in range(len(slices) if len(weights) else 0):
+            _multiply(weighted, weights[run], loadings[i])
+            for j in range(i + 1):
+                _multiply(terms[n_pulls + i * (i + 1) // 2 + j], weighted, loadings[j])
+        for c, row in enumerate(operands.coords[operands.mode, run]):
+            for k in range(len(terms)):
+                sums[row, k] += terms[k, c]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape
@@ -32,8 +32,9 @@ class Unfoldings:
         wider = []
         for mode, (factor, columns) in enumerate(zip(factors, self._columns, strict=True)):
             if rank[mode] > factor.shape[1]:
-                rows, shape = self._cells.coords[mode], (len(factor), int(columns.max()) + 1)
-                matrix = csr_array((values, (rows.astype(np.int32), columns)), shape=shape)
+                kept, shape = columns >= 0, (len(factor), int(columns.max(initial=0)) + 1)
+                rows = self._cells.coords[mode, kept].astype(np.int32)
+                matrix = csc_array((values[kept], (rows, columns[kept])), shape=shape)
                 own = matrix.power(2).sum(axis=1) * self._sampled
                 factor = np.hstack([factor, _further_columns(matrix, own, factor, rank[mode])])
             wider.append(factor)
@@ -41,7 +42,7 @@ class Unfoldings:
 
 
 def _columns(cells: Cells, mode: int, sampled: bool) -> Array:
-    """Number the cells' columns.
+    """Number the cells' columns, or give -1 to a sampled cell that is alone in its own.
 
     Rows are compared only where they share a column. If a sample has too few such pairs of cells,
     the shortest modes are summed over.
@@ -51,11 +52,12 @@ def _columns(cells: Cells, mode: int, sampled: bool) -> Array:
         _, columns, counts = np.unique(cells.flat(others), return_inverse=True, return_counts=True)
         enough = counts @ (counts - 1) >= _LEAST_PAIRS_A_ROW * cells.shape[mode]
         if enough or not sampled or len(others) == 1:
-            return columns.astype(np.int32)
+            used = counts > sampled
+            return np.where(used, np.cumsum(used) - 1, -1).astype(np.int32)[columns]
         others = others[1:]
 
 
-def _further_columns(matrix: csr_array, diagonal: Array, known: Array, rank: int) -> Array:
+def _further_columns(matrix: csc_array, diagonal: Array, known: Array, rank: int) -> Array:
     """Find the leading eigenvectors of matrix matrix' less a diagonal, outside known columns."""
     size, n_known = known.shape
     image = fixed_generator().standard_normal((size, min(rank + _OVERSAMPLING, size) - n_known))

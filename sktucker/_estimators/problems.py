@@ -36,6 +36,8 @@ _LEAST_LISTED_CELLS, _LEAST_BULK_CELLS = 2_000, 20_000
 # Those moves cost more with the rank than filling in does. So an array of up to so many cells is
 # filled in after all, past so many features for each of its cells, or past a core of this size.
 _FILLABLE_CELLS, _MOST_FEATURES, _LARGEST_BULK_CORE = 5 * 10**7, 10, 4_000
+# Point fits with a bulk understate a large rank. Past this, filling in chooses its own.
+_LARGEST_BULK_CHOICE = 10
 
 
 class Problem(NamedTuple):
@@ -44,6 +46,8 @@ class Problem(NamedTuple):
     model: Model
     rank: Shape
     axes: Shape
+    # Whether the chains hold every cell.
+    fills_in: bool = False
 
 
 class Request(NamedTuple):
@@ -118,30 +122,34 @@ def _dense_gaussian_problem(data: Data, request: Request) -> Problem:
     extension, prior = request.extension, request.prior
     if extension.is_empty:
         rank = request.rank or sampler_rank(data.values, data.missing, prior != "homoscedastic")
-        return Problem(
-            gaussian_model(data.values, data.missing, rank, prior), rank, _in_order(data)
-        )
+        model = gaussian_model(data.values, data.missing, rank, prior)
+        return Problem(model, rank, _in_order(data), fills_in=True)
     axes = extension.axes(first=None)
     values, design = data.values.transpose(axes), extension.design(data, axes, request.level)
     build = partial(extended_gaussian_model, np.ascontiguousarray(values), design, prior)
     rank = request.rank_in(axes) or pilot_rank(build(False))
-    return Problem(build(_is_saturated(data, rank, axes, request)), rank, axes)
+    return Problem(build(_is_saturated(data, rank, axes, request)), rank, axes, fills_in=True)
 
 
 def rank_problem(data: Held, request: Request, mode: int | None) -> tuple[Problem, Margins]:
     """Set up the scale-free model, whose variables are the slices of a mode. Also bin those."""
     if _is_listed(data):
         problem, margins = _sorted_problem(data, request, mode, with_bulk=False)
-        pays = _rows_pay(data, problem.rank)
+        if _rows_pay(data, problem.rank):
+            return problem, margins
+        request = request.at_rank_of(problem)
     elif not request.fills_in and _has_bulk(data, mode):
         check_visited(data.shape, "ScaleFreeTucker")
         problem, margins = _sorted_problem(data, request, mode, with_bulk=True)
-        pays = prod(data.shape) > _FILLABLE_CELLS or prod(problem.rank) <= _LARGEST_BULK_CORE
-    else:
-        return _dense_rank_problem(data.dense("An array with so many other values"), request, mode)
-    if pays:
-        return problem, margins
-    return _dense_rank_problem(data.dense(), request.at_rank_of(problem), mode)
+        if _bulk_pays(data, problem.rank, chosen=request.rank is None):
+            return problem, margins
+    return _dense_rank_problem(data.dense("An array with so many other values"), request, mode)
+
+
+def _bulk_pays(data: Held, rank: Shape, chosen: bool) -> bool:
+    understated = chosen and max(rank) > _LARGEST_BULK_CHOICE
+    small = prod(rank) <= _LARGEST_BULK_CORE and not understated
+    return small or prod(data.shape) > _FILLABLE_CELLS
 
 
 def _has_bulk(data: Held, mode: int | None) -> bool:
@@ -191,12 +199,11 @@ def _dense_rank_problem(data: Data, request: Request, mode: int | None) -> tuple
     plain_axes = tuple(sorted(axes, key=lambda axis: axis != mode))
     plain, margins = _plain_rank_model(data, plain_axes, mode, request.prior)
     if extension.is_empty:
-        return Problem(
-            plain, request.rank_in(plain_axes) or _scores_rank(plain), plain_axes
-        ), margins
+        rank = request.rank_in(plain_axes) or _scores_rank(plain)
+        return Problem(plain, rank, plain_axes, fills_in=True), margins
     design = extension.design(data, axes, request.level)
     model = extended_rank_model(plain, design, None if mode is None else axes.index(mode))
-    return Problem(model, request.rank_in(axes) or pilot_rank(model), axes), margins
+    return Problem(model, request.rank_in(axes) or pilot_rank(model), axes, fills_in=True), margins
 
 
 def _plain_rank_model(

@@ -18,7 +18,7 @@ from sktucker._data.arguments import (
 )
 from sktucker._data.checks import check_observed
 from sktucker._data.covariates import Covariates
-from sktucker._data.held import Held
+from sktucker._data.held import Held, SparseData
 from sktucker._data.layout import Training
 from sktucker._data.wanted_cells import read_cells
 from sktucker._estimators.extension import Extension
@@ -164,6 +164,9 @@ class SampledTucker(TuckerWithCovariates):
             rank = self._given_rank() if earlier is None else self.rank_
             request = Request(extension, level, rank, self.prior, int(self.n_warmup), fills_in)
             problem = self._problem(data, request)
+            if problem.fills_in and isinstance(data, SparseData):
+                identity["X"] = data.dense().fingerprint()
+            identity["fills_in"] = problem.fills_in
             self._run = self._sample(problem, identity, earlier, rng)
             self._set_extension(data, extension, problem.axes)
             self._set_posterior(problem)

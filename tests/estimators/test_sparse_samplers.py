@@ -107,3 +107,19 @@ def test_the_warning_names_a_variable_with_no_noise_and_no_other(exact):
         ScaleFreeTucker((2, 2, 2), n_draws=300, random_state=0).fit(X)
     with pytest.warns(ConvergenceWarning, match="Raise n_draws"):
         ScaleFreeTucker(1, n_draws=20, random_state=0).fit(X.drop_sel(kind="distance"))
+
+
+@pytest.mark.parametrize("name", ["gaps", "zeros"])
+def test_a_run_that_filled_cells_in_goes_on_doing_so(name, monkeypatch):
+    """A large rank is one reason for filling in, and a pickle of the first release another."""
+    pick(monkeypatch, integrated=True)
+    estimator, X, options = SMALL[name]
+    with monkeypatch.context() as patch:
+        patch.setattr(problems, "_MOST_FEATURES", 0)
+        patch.setattr(problems, "_LARGEST_BULK_CHOICE", 0)
+        whole, half = (
+            estimator(n_draws=n, n_warmup=9, random_state=0, **options).fit(X) for n in (20, 10)
+        )
+    half.set_params(warm_start=True).fit(X)
+    assert half._run.identity["fills_in"]
+    assert_allclose(half.trace_["mean_cells"], whole.trace_["mean_cells"], atol=1e-8)

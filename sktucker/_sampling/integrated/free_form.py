@@ -6,8 +6,9 @@ exp(-v |A|^2 / 2) |R|^(v - n + q), where R is the Cholesky factor of A' A, n is 
 and q the product of the other ranks. Any v would do: a large one keeps R near I.
 
 A mass matrix must not depend on what moves, but it has to follow the frames as they turn. So B is
-drawn about F' A, for a reference frame F, and the mass depends on B. Its density joins the rest.
-A strong component's column of B has less noise, or its mass would leak into those of weak ones.
+drawn about the coefficients that give a reference frame from A, and the mass depends on B. Its
+density joins the rest. A strong component's row of B has less noise, or else its mass would leak
+into those of weak ones.
 """
 
 from dataclasses import dataclass
@@ -39,11 +40,11 @@ class FreeForm:
 
     @classmethod
     def open(
-        cls, state: State, references: list[Array], strengths: list[float], rng: Generator
+        cls, state: State, references: list[Array], strengths: list[Array], rng: Generator
     ) -> tuple["FreeForm", Tucker]:
         """Return the density, and A and G, for a state with unit noise.
 
-        ``strengths`` has the information in a typical row of each factor, over all its entries.
+        ``strengths`` has the information in a typical entry of each column of the references.
         """
         orders = [(-own).argsort(kind="stable") for own in state.shares_by_mode()]
         freedoms, roots, factors = [], [], []
@@ -54,10 +55,11 @@ class FreeForm:
             freedoms.append(freedom)
             roots.append(root / sqrt(freedom))
             factors.append(factor[:, order] @ roots[-1])
-        core = _times_each(state.core[np.ix_(*orders)], [dtrtri(root)[0] for root in roots])
+        inverses = [dtrtri(root)[0] for root in roots]
+        core = _times_each(state.core[np.ix_(*orders)], inverses)
         shares = [own[order] for own, order in zip(state.shares_by_mode(), orders, strict=True)]
-        sds = list(map(_tie_sds, shares, strengths, freedoms))
-        ties = list(map(rng.normal, map(np.matmul, (own.T for own in references), factors), sds))
+        sds = list(map(_tie_sds, strengths, freedoms))
+        ties = list(map(rng.normal, map(_coefficients, references, factors, inverses), sds))
         form = cls(orders, shares, state.tau_squared, freedoms, references, ties, sds)
         return form, Tucker(core, factors)
 
@@ -76,7 +78,8 @@ class FreeForm:
 
     def turns(self) -> list[Array]:
         """Return the rotations that take the reference frames near to the factors, in order."""
-        return [turn * np.copysign(1, np.diag(rest)) for turn, rest in map(np.linalg.qr, self.ties)]
+        parts = (np.linalg.qr(tie.T) for tie in self.ties)
+        return [(turn * np.copysign(1, np.diag(rest))).T for turn, rest in parts]
 
     def log_density(self, free: Tucker) -> float:
         """Return the log density, up to a constant."""
@@ -85,7 +88,8 @@ class FreeForm:
         for mode, (factor, root) in enumerate(zip(free.factors, roots, strict=True)):
             total += self._power(mode) * np.log(np.diag(root)).sum()
             total -= self.freedoms[mode] * np.sum(factor**2) / 2
-            total -= np.sum(self._slack(mode, factor) ** 2) / 2
+            slack = self.ties[mode] - _coefficients(self.references[mode], factor, dtrtri(root)[0])
+            total -= np.sum((slack / self.tie_sds[mode]) ** 2) / 2
         return float(total)
 
     def gradient(self, free: Tucker) -> Tucker:
@@ -100,9 +104,11 @@ class FreeForm:
             inner, inverse = core @ pull.T, dtrtri(root)[0]
             inner = np.where(self._lower[mode], inner, inner.T)
             inner.flat[:: len(root) + 1] += self._power(mode)
-            slopes = factor @ (inverse @ inner @ inverse.T) - self.freedoms[mode] * factor
-            slopes += self.references[mode] @ (self._slack(mode, factor) / self.tie_sds[mode])
-            factors.append(slopes)
+            tied = _coefficients(self.references[mode], factor, inverse)
+            slack = (self.ties[mode] - tied) / self.tie_sds[mode] ** 2 @ inverse @ inverse.T
+            within = inverse @ inner @ inverse.T - tied.T @ slack - slack.T @ tied
+            within.flat[:: len(root) + 1] -= self.freedoms[mode]
+            factors.append(factor @ within + self.references[mode] @ slack)
             core, pull = core.T, pull.T
         return Tucker(core_slopes, factors)
 
@@ -114,13 +120,15 @@ class FreeForm:
         size, rank = self.references[mode].shape
         return int(self.freedoms[mode] - size + self.core_precisions.size // rank)
 
-    def _slack(self, mode: int, factor: Array) -> Array:
-        return np.asarray((self.ties[mode] - self.references[mode].T @ factor) / self.tie_sds[mode])
+
+def _coefficients(reference: Array, factor: Array, inverse_root: Array) -> Array:
+    """Return a row of least-squares coefficients on the factor for each reference column."""
+    return np.asarray(reference.T @ factor @ inverse_root @ inverse_root.T)
 
 
-def _tie_sds(shares: Array, strength: float, freedom: int) -> Array:
-    precisions = freedom + strength * shares
-    return np.asarray(np.minimum(_LEAK * np.sqrt(precisions[-1] / precisions), _LOOSEST_TIE))
+def _tie_sds(strengths: Array, freedom: int) -> Array:
+    precisions = freedom + strengths[:, np.newaxis]
+    return np.asarray(np.minimum(_LEAK * np.sqrt(precisions.min() / precisions), _LOOSEST_TIE))
 
 
 def _roots(factors: list[Array]) -> list[Array]:

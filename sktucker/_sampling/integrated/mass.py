@@ -26,10 +26,12 @@ from sktucker._tensor.sparse.products import row_equations
 # The most entries in the joint block, and the most cells that go into it.
 _LARGEST_JOINT, _JOINT_CELLS = 700, 20_000
 _LEAST_SAMPLE, _SAMPLE_A_ROW = 50_000, 50
+# A row that few cells inform is far stiffer on one side, so each gets a few typical cells more.
+_SPARE_CELLS = 3
 
 
 class Information(NamedTuple):
-    """What the data say about a point with orthonormal factors. Arrays and lists alone."""
+    """What the data say about a point in canonical form. Arrays and lists alone."""
 
     frames: list[Array]
     # For each mode, a matrix a row; and one for the core's Kronecker product.
@@ -76,12 +78,13 @@ class Information(NamedTuple):
             for own, start in zip(likelihood.additive, starts, strict=False)
             if own.mode is not None
         }
-        frames, rows = [factor.copy() for factor in factors], [own[1] for own in sums]
+        rows = [own + own.sum(axis=0) * (_SPARE_CELLS / weights.sum()) for _, own in sums]
+        frames = [factor.copy() for factor in factors]
         return cls(frames, rows, grams, diagonal, partners, joined, joint)
 
-    def strengths(self) -> list[float]:
-        """Return the mean trace of each factor's row blocks."""
-        return [float(np.einsum("ijj->", own)) / len(own) for own in self.rows]
+    def strengths(self) -> list[Array]:
+        """Return the mean diagonal of each factor's row blocks."""
+        return [np.einsum("ijj->j", own) / len(own) for own in self.rows]
 
 
 def _weighted_cells(

@@ -24,6 +24,7 @@ from sktucker._sampling.runner.thin_draws import ThinDrawRecorder
 from sktucker._sampling.terms.state import ExtendedState
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.sweep import update_given_mean
+from sktucker._tensor.hosvd import canonical_form
 from sktucker._tensor.products import Shape, Tucker
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.rank import sampler_room
@@ -65,7 +66,7 @@ class BulkRankModel:
 
     def automatic_rank(self) -> Shape:
         """Return the rank to sample at."""
-        return sampler_room(self._probit().rank(), self.shape, self.listed.prior.heteroscedastic, 1)
+        return sampler_room(self._probit().rank(), self.shape, self.listed.prior.heteroscedastic)
 
     def starts(self, rank: Shape, rngs: list[Generator]) -> list[BulkState]:
         """Start each chain from a probit fit. Their first moves, being long, take them apart."""
@@ -112,7 +113,8 @@ class BulkRankModel:
 
     def information(self, state: ExtendedState) -> Information:
         """Return what the data say about a state's mean."""
-        point = point_of(state, Tucker(state.tucker.core, state.tucker.factors), self.likelihood)
+        tucker = canonical_form(Tucker(state.tucker.core, state.tucker.factors))
+        point = point_of(state, tucker, self.likelihood)
         bounds = self.listed.order.bulk_bounds(state.filled[:, 0])
         return Information.at(point, self.likelihood, bounds)
 

@@ -29,9 +29,9 @@ def rising_ranks(shape: Shape, n_observed: int) -> Iterator[Shape]:
         yield (last := rank)
 
 
-def sampler_room(rank: Shape, shape: Shape, shrinks: bool, spare: int = 2) -> Shape:
-    """Add some components to each mode, if the prior shrinks those that are spare."""
-    return bounded([min(r + spare * shrinks, n) for r, n in zip(rank, shape, strict=True)])
+def sampler_room(rank: Shape, shape: Shape, shrinks: bool) -> Shape:
+    """Add two components to each mode, if the prior shrinks those that are spare."""
+    return bounded([min(r + 2 * shrinks, n) for r, n in zip(rank, shape, strict=True)])
 
 
 def sparse_rank(array: SparseArray, terms: Sequence[Shape] | None = None) -> Shape:

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from copy import copy
 from functools import partial
+from unittest.mock import patch
 
 import baseline
 import numpy as np
 from arviz_stats.base import array_stats
 from report import Rows
-from timing import ONE_CHAIN, SPARSE, in_turn, seconds_a_draw, simulate, timed
+from timing import ONE_CHAIN, SPARSE, in_turn, sampler, seconds_a_draw, simulate, timed
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
+from sktucker._sampling.integrated import hamiltonian
 from sktucker.datasets import make_tucker
 
 
@@ -37,21 +39,30 @@ def bayesian() -> Rows:
 
 def scale_free() -> Rows:
     X, rng = simulate((30, 30, 52, 20), 4, signal_sd=1.5, levels=SPARSE), np.random.default_rng(0)
-    draws = partial(seconds_a_draw, ScaleFreeTucker(4), X, 500)
-    times = in_turn(draws, lambda: timed(partial(rng.standard_normal, X.shape), 100)[0], 5)
-    yield ["ms a draw, against one normal a cell", *times]
-    ours, normals = times[0] / 1e3, times[1] / 1e3
-    whole, model = timed(partial(ScaleFreeTucker(4, n_chains=1, random_state=0).fit, X), 1)
-    share = whole / model.n_iter_
+
+    def normals() -> float:
+        return timed(partial(rng.standard_normal, X.shape), 30)[0]
+
+    with sampler("filled in"):
+        draws = partial(seconds_a_draw, ScaleFreeTucker(4), X, 500)
+        yield [
+            "ms a draw that fills zeros in, against one normal a cell",
+            *in_turn(draws, normals, 5),
+        ]
+        filled = ScaleFreeTucker(4, n_chains=1, n_draws=1, random_state=0).fit(X)
+    with patch.object(hamiltonian, "_follow_path", wraps=hamiltonian._follow_path) as paths:
+        model = ScaleFreeTucker(4, n_chains=1, random_state=0, warm_start=True)
+        model.set_params(n_draws=1).fit(X)
+    target, _, position = paths.call_args.args[:3]
+    gradient = partial(target.gradient, position)
     yield [
-        "ms a sweep of a default fit, start included",
-        1e3 * share,
-        1e3 * normals,
-        share / normals,
+        "ms a gradient, against one normal a cell",
+        *in_turn(lambda: timed(gradient, 100)[0], normals, 7),
     ]
+    ours = timed(partial(model.set_params(n_draws=1000).fit, X), 1)[0] / 1000
 
     # The baseline is spared its long warm-up: it starts from our chain's last state.
-    saved = model._run.chains[0]["state"]
+    saved = filled._run.chains[0]["state"]
     state = saved["tucker"]
     draw = baseline.Draw(
         np.moveaxis(state["core"], 0, -1),
@@ -98,10 +109,10 @@ def terms() -> Rows:
     ]:
         X = np.where(rng.random(shape) < share, np.nan, simulate(shape, rank, levels=levels))
         name = f"{estimator.__name__}, {shape}, {share:.0%} missing, levels {levels}"
-        yield [
-            name,
-            *in_turn(draws(estimator, X, n_draws, True), draws(estimator, X, n_draws, False), 7),
-        ]
+        # Serial noise fills cells in, so the plain draw must too.
+        with sampler("filled in"):
+            both = draws(estimator, X, n_draws, True), draws(estimator, X, n_draws, False)
+        yield [name, *in_turn(*both, 7)]
     long, short = (
         np.where(rng.random(s) < 0.2, np.nan, simulate(s, rank))
         for s in ((10, 20_000, 5), (10, 2000, 5))

@@ -85,7 +85,7 @@ def test_serology_scores_classify_about_as_well_as_pca(monkeypatch, capsys):
 
 
 def test_network_example_calls_its_events_simulated(monkeypatch, capsys):
-    output = run_example("network.py", monkeypatch, capsys, "--thin", "1")
+    output = run_example("network.py", monkeypatch, capsys)
     assert output.startswith("Simulated events")
     assert re.search("for [678] of 8 actions", output)
     assert Path("network_maps.png").exists()
@@ -105,6 +105,6 @@ def test_network_example_reads_a_spreadsheets_file(encoding, separator, monkeypa
     rows = [f"{actors[s]} ,{actors[t]},act {a},{w},{1 + w}" for s, t, a, w in cells]
     text = "\r\n".join(["Events,,,,", "Source,Target,Action,Week,Days", *rows, ",,,,"])
     Path("events.csv").write_bytes(text.replace(",", separator).encode(encoding))
-    output = run_example("network.py", monkeypatch, capsys, "events.csv", "--thin", "1")
+    output = run_example("network.py", monkeypatch, capsys, "events.csv")
     share = np.count_nonzero(cells[:, 0] != cells[:, 1]) / (5 * 4 * 4 * 4)
     assert f"{{'source': 5, 'target': 5, 'action': 4, 'week': 4}}, {share:.1%} of" in output

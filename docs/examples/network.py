@@ -78,7 +78,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("csv", nargs="?", help="the events; simulated if left out")
 parser.add_argument("--encoding", help="such as cp1252; by default UTF-8, or as the file marks")
 parser.add_argument("--out", type=Path, default=Path(), help="the folder for the figures")
-parser.add_argument("--thin", type=int, default=20, help="sweeps for each of 1,000 kept draws")
+parser.add_argument("--thin", type=int, default=1, help="sweeps for each of 1,000 kept draws")
 options = parser.parse_args()
 origin = Path(options.csv).name if options.csv else "Simulated events"
 

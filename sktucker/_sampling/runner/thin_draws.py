@@ -17,7 +17,7 @@ from sktucker._tensor.sparse.products import cell_means
 
 # A chain keeps at most this many draws, and fewer if they would hold more than so many numbers.
 _MOST_DRAWS, _MOST_ENTRIES, _LEAST_DRAWS = 256, 2**24, 16
-# With terms, the mean square is taken over this many scattered cells.
+# What terms add to the mean square is estimated from this many scattered cells.
 _SAMPLED_CELLS = 2**13
 _AVERAGING_SWEEPS = 6
 
@@ -40,19 +40,19 @@ class MeanParts(NamedTuple):
 
     def at(self, cells: Cells | None, covariates: Mapping[str, Array]) -> Array:
         """Return the mean at some cells, or all. The covariates are those of the same cells."""
-        factors = list(self.factors)
-        for mode, scales in self.scales.items():
-            factors[mode] = factors[mode] * scales[:, np.newaxis]
-        mean = (
-            expand(self.core, factors)
-            if cells is None
-            else cell_means(Tucker(self.core, factors), cells)
-        )
+        tucker = self.scaled_tucker()
+        mean = expand(*tucker) if cells is None else cell_means(tucker, cells)
         for name, piece in self.pieces.items():
-            mean += picked(piece, cells) * covariates.get(name, 1.0)
-        if self.units.size > 1:
-            mean *= picked(self.units, cells)
+            mean += picked(piece, cells) * covariates.get(name, 1.0) * picked(self.units, cells)
         return mean
+
+    def scaled_tucker(self) -> Tucker:
+        """Return the Tucker array with its scales and units in its factors."""
+        factors = list(self.factors)
+        units = [(mode, self.units.ravel()) for mode, n in enumerate(self.units.shape) if n > 1]
+        for mode, sizes in [*self.scales.items(), *units]:
+            factors[mode] = factors[mode] * sizes[:, np.newaxis]
+        return Tucker(self.core, factors)
 
     def transposed(self, axes: Shape) -> "MeanParts":
         return MeanParts(
@@ -169,10 +169,8 @@ class ThinDrawRecorder:
             return
         self._draws.add(draw.number, parts)
         self._cells.append(self._at(parts, self._traced))
-        if draw.mean_square is None:
-            self._squares.append(sum_of_squares(self._at(parts, self._sample)) / _SAMPLED_CELLS)
-        else:
-            self._squares.append(draw.mean_square)
+        square = self._mean_square(parts) if draw.mean_square is None else draw.mean_square
+        self._squares.append(square)
 
     def finish(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Return what was kept of "mean", and the traces of its mean square and of a few cells."""
@@ -181,12 +179,17 @@ class ThinDrawRecorder:
         traces = {"mean_square": np.array(self._squares), "mean_cells": np.array(self._cells)}
         return {"mean": self._draws}, traces
 
+    def _mean_square(self, parts: MeanParts) -> float:
+        core, factors = tucker = parts.scaled_tucker()
+        exact = np.sum(core * expand(core, [own.T @ own / len(own) for own in factors]))
+        whole, alone = self._at(parts, self._sample), cell_means(tucker, self._sample)
+        return float(exact + (sum_of_squares(whole) - sum_of_squares(alone)) / _SAMPLED_CELLS)
+
     @cached_property
     def _sample(self) -> Cells:
         shape = self._traced.shape
-        return Cells.of(
-            shape, fixed_generator().integers(shape, size=(_SAMPLED_CELLS, len(shape))).T
-        )
+        rows = fixed_generator().integers(shape, size=(_SAMPLED_CELLS, len(shape)))
+        return Cells.of(shape, rows.T)
 
     def _at(self, parts: MeanParts, cells: Cells) -> Array:
         return parts.at(cells, {name: cells.pick(x) for name, x in self._draws.covariates.items()})

@@ -1,9 +1,11 @@
 """The joint-distribution test of the samplers that integrate cells out, or never hold them."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
-from sktucker._sampling.integrated import mass, tuning
+from sktucker._sampling.integrated import free_form, mass, tuning
 from sktucker._sampling.integrated.hamiltonian import hamiltonian_move
 from sktucker._sampling.integrated.rows import update_listed_core, update_rows
 from sktucker._sampling.models.bulk_rank import BulkRankModel, BulkState
@@ -97,6 +99,23 @@ def test_listed_sweeps_keep_the_joint_law(name):
     check_listed(LISTED[name], sweeps, ["tau_squared", "core", "first mean", "first residual"])
 
 
+def test_listed_latent_values_return_to_unit_noise_with_the_mean():
+    """The draws that follow would all but hide a slip here from the test above."""
+    case, results = LISTED["ranks of one variable, with terms"], []
+
+    def move(model, scale, listed):
+        listed.rescale(scale)
+        listed.filled *= scale
+        model.update_array(listed, 0, False, np.random.default_rng(1))
+
+    for scale in 1.0, 3.0:
+        state = case.draw(np.random.default_rng(0))[1]
+        model = listed_model(case, state)
+        through_list(case, state, model, partial(move, model, scale))
+        results.append(state.filled)
+    np.testing.assert_allclose(*results)
+
+
 def test_listed_sweeps_that_fill_some_cells_in_keep_the_joint_law():
     case = Case(level=(1,), noise_modes=(1,), gaps=MOST)
     check_listed(case, sweeps, ["core", "missing residual"], aside=MOST[:2])
@@ -137,7 +156,9 @@ def information_of(case):
 
 
 @pytest.mark.parametrize(
-    ("name", "largest_joint"), [*((name, 700) for name in BULK), ("terms", 6)], ids=str
+    ("name", "largest_joint"),
+    [*((name, 700) for name in BULK if name != "a matrix"), ("terms", 6)],
+    ids=str,
 )
 def test_hamiltonian_moves_keep_the_joint_law(name, largest_joint, monkeypatch):
     monkeypatch.setattr(mass, "_LARGEST_JOINT", largest_joint)
@@ -149,6 +170,24 @@ def test_hamiltonian_moves_keep_the_joint_law(name, largest_joint, monkeypatch):
             hamiltonian_move(state, likelihood, information, 0.7, 1, rng)
 
     check_listed(BULK[name], move, ["core", "first mean"], with_bulk=True)
+
+
+@pytest.mark.parametrize(
+    ("case", "step"),
+    [(Case((3, 3, 3), (3, 3, 2), level=(0,), levels=[7, 2]), 0.6), (BULK["a matrix"], 1.2)],
+    ids=["a large core", "steps that are often refused"],
+)
+def test_hamiltonian_moves_far_from_orthonormal_keep_the_joint_law(case, step, monkeypatch):
+    """With few degrees of freedom, the Jacobian of the free factors weighs more."""
+    monkeypatch.setattr(free_form, "_LEAST_EXTRA_FREEDOM", 0)
+    information = information_of(case)
+
+    def move(model, state, rng):
+        likelihood = BulkRankModel(model, 0).likelihood
+        for _ in range(3):
+            hamiltonian_move(state, likelihood, information, step, 1, rng)
+
+    check_listed(case, move, ["core"], with_bulk=True)
 
 
 @pytest.mark.parametrize("name", ["zeros and a few counts", "one variable", "terms"])

@@ -7,6 +7,7 @@ through its level, which has a flat prior.
 
 from dataclasses import dataclass
 from math import exp, isfinite
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -35,12 +36,15 @@ class _Target:
     # The prior precisions of the blocks and the lowering, which come last.
     precisions: Array
 
-    def log_density(self, flat: Array) -> float:
+    def log_density(self, flat: Array, bulk: float) -> float:
+        """Add all else to the bulk's log likelihood."""
         point, linear = self.start.like(flat), flat[-len(self.precisions) :]
-        bulk, means = self.likelihood.values(point, self.bounds)
         prior = self.form.log_density(Tucker(point.core, point.factors))
-        misfit = sum_of_squares(self.latent - means) + self.precisions @ linear**2
-        return float(prior + bulk - misfit / 2)
+        misfit = sum_of_squares(self.latent - self.likelihood.listed_means(point))
+        return float(prior + bulk - (misfit + self.precisions @ linear**2) / 2)
+
+    def bulk(self, flat: Array) -> float:
+        return self.likelihood.of_bulk(self.start.like(flat), self.bounds)
 
     def gradient(self, flat: Array) -> Array:
         point, n_linear = self.start.like(flat), len(self.precisions)
@@ -70,6 +74,13 @@ def linear_precisions(state: ExtendedState, point: Point) -> Array:
     return np.repeat(precisions, [own.size for own in (*point.blocks, point.lowering)])
 
 
+class Outcome(NamedTuple):
+    """The probability that a move had of passing, and the bulk's log likelihood after it."""
+
+    probability: float
+    bulk: float
+
+
 def hamiltonian_move(
     state: ExtendedState,
     likelihood: BulkLikelihood,
@@ -77,8 +88,9 @@ def hamiltonian_move(
     step: float,
     n_steps: int,
     rng: Generator,
-) -> float:
-    """Move a state with unit noise in place, and return the probability that it had to."""
+    bulk: float | None = None,
+) -> Outcome:
+    """Move a state with unit noise in place. ``bulk`` spares a pass, if the last move's holds."""
     form, free = FreeForm.open(state.tucker, information.frames, information.strengths(), rng)
     start, latent = point_of(state, free, likelihood), state.filled[:, 0]
     bounds, precisions = likelihood.order.bulk_bounds(latent), linear_precisions(state, start)
@@ -89,18 +101,21 @@ def hamiltonian_move(
 
     position = start.flat()
     momentum = rng.standard_normal(len(position))
-    before = target.log_density(position) - momentum @ momentum / 2
+    bulk = target.bulk(position) if bulk is None else bulk
+    before = target.log_density(position, bulk) - momentum @ momentum / 2
     # A path that overflows is refused.
     with np.errstate(all="ignore"):
         _follow_path(target, mass, position, momentum, step, n_steps)
-        gain = float(target.log_density(position) - momentum @ momentum / 2 - before)
+        new_bulk = target.bulk(position)
+        gain = float(target.log_density(position, new_bulk) - momentum @ momentum / 2 - before)
     end = start.like(position)
     in_order = (bounds[0, likelihood.lowered] - end.lowering < bounds[1, likelihood.lowered]).all()
     probability = exp(min(gain, 0.0)) if isfinite(gain) and in_order else 0.0
     if rng.random() < probability:
         form.close(state.tucker, Tucker(end.core, end.factors))
         set_linear(state, end, likelihood)
-    return probability
+        return Outcome(probability, new_bulk)
+    return Outcome(probability, bulk)
 
 
 def _follow_path(

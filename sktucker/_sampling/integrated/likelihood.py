@@ -1,6 +1,6 @@
 """The likelihood of an array whose bulk is integrated out, and its gradient."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -13,8 +13,9 @@ from sktucker._sampling.integrated.bulk import BulkMean, bulk_log_likelihood, bu
 from sktucker._sampling.latent.segments import BELOW
 from sktucker._sampling.latent.sorted_cells import SortedCells
 from sktucker._sampling.terms.grid import Grid, Stack
-from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.products import Array, Shape, Tucker
 from sktucker._tensor.sparse.cells import Cells
+from sktucker._tensor.sparse.products import cell_means
 
 
 class Point(NamedTuple):
@@ -108,8 +109,8 @@ class BulkLikelihood:
         return [k for k, own in enumerate(self.additive) if not own.by_row]
 
     @cached_property
-    def _wide_entries(self) -> list[tuple[Array, Array]]:
-        return [self.additive[k].at(self.order.cells) for k in self._wide]
+    def _entries(self) -> list[tuple[Array, Array]]:
+        return [own.at(self.order.cells) for own in self.additive]
 
     @cached_property
     def _stacks(self) -> tuple[Array, Stack]:
@@ -120,16 +121,21 @@ class BulkLikelihood:
         values = Stack.of([np.zeros(own.shape) for own in wide], grid)
         return values.rows, Stack.of([own.covariate for own in wide], grid)
 
-    def values(self, point: Point, bounds: Array) -> tuple[float, Array]:
-        """Return the bulk's log likelihood, and the listed cells' means plus any lowering."""
-        mean = self._expanded(point, bounds, np.float64)[0]
-        return bulk_log_likelihood(mean), self._listed_means(point, mean)
+    def of_bulk(self, point: Point, bounds: Array) -> float:
+        """Return the bulk's log likelihood."""
+        return bulk_log_likelihood(self._expanded(point, bounds, np.float64)[0])
+
+    def listed_means(self, point: Point) -> Array:
+        """Return the listed cells' means, plus any lowering."""
+        means = cell_means(Tucker(point.core, point.factors), self.order.cells)
+        return self._with_linear(means, point, range(len(self.additive)))
 
     def gradient(self, point: Point, bounds: Array, listed: Callable[[Array], Array]) -> Point:
         """Return the gradient, given the listed cells' slopes as a function of their means."""
         mean, stages = self._expanded(point, bounds, np.float32)
         others = np.zeros(len(mean.exceptions), np.float32)
-        others[self._among_exceptions] = own = listed(self._listed_means(point, mean))
+        means = _cell_products(*self._places, mean.left, mean.right)
+        others[self._among_exceptions] = own = listed(self._with_linear(means, point, self._wide))
         slopes = bulk_slopes(mean, others)
         lowering = slopes.lowering[self.lowered]
         if len(lowering):
@@ -174,9 +180,10 @@ class BulkLikelihood:
         products = np.vstack(tables, dtype=left.dtype), value_rows, *covariates
         return BulkMean(left, right, *products, low, bounds[1], self.order.exceptions), stages
 
-    def _listed_means(self, point: Point, mean: BulkMean) -> Array:
-        means = _cell_products(*self._places, mean.left, mean.right)
-        for k, (entries, multiples) in zip(self._wide, self._wide_entries, strict=True):
+    def _with_linear(self, means: Array, point: Point, blocks: Iterable[int]) -> Array:
+        """Add some blocks and the lowering to the listed cells' means, in place."""
+        for k in blocks:
+            entries, multiples = self._entries[k]
             means += point.blocks[k].take(entries) * multiples
         if len(self.lowered):
             means += np.append(point.lowering, 0.0)[self.lowering_entries]

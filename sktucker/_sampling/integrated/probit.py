@@ -103,7 +103,7 @@ class Probit:
         factors = [factor[:, :r] for factor, r in zip(point.factors, kept, strict=True)]
         point = point._replace(core=point.core[tuple(map(slice, kept))], factors=factors)
         if point.core.shape != rank:
-            slopes = self._listed_slopes(self._likelihood.values(point, self.bounds)[1])
+            slopes = self._listed_slopes(self._likelihood.listed_means(point))
             factors = self._unfoldings.widened(factors, slopes, rank)
             core = np.pad(point.core, [(0, more) for more in rank - kept])
             point = point._replace(core=core, factors=factors)
@@ -157,11 +157,9 @@ class Probit:
         return value, slopes - np.concatenate([penalty, precisions * linear])
 
     def _log_likelihood(self, point: Point) -> float:
-        bulk, means = self._likelihood.values(point, self.bounds)
-        gaps = means - self._targets
-        return bulk + float(
-            np.where(self._sides, log_ndtr(self._sides * gaps), -(gaps**2) / 2).sum()
-        )
+        gaps = self._likelihood.listed_means(point) - self._targets
+        listed = np.where(self._sides, log_ndtr(self._sides * gaps), -(gaps**2) / 2)
+        return self._likelihood.of_bulk(point, self.bounds) + float(listed.sum())
 
     def _listed_slopes(self, means: Array) -> Array:
         gaps = means - self._targets

@@ -8,10 +8,10 @@ from typing import Any
 
 from sktucker._sampling.integrated.mass import Information
 
-# A move costs as much as a dozen sweeps that fill every cell in, and goes much further. So only
-# one sweep in a few does anything, and fewer still once the first part of warm-up is over.
-_PERIOD, _LATE_WARM_UP_PERIOD, _EARLY_SWEEPS = 3, 18, 120
-_PATH_LENGTH, _MOST_STEPS = 8.0, 8
+# A move costs as much as some ten sweeps that fill every cell in, and goes much further. So only
+# every other sweep does anything, and fewer once the first part of warm-up is over.
+_PERIOD, _LATE_WARM_UP_PERIOD, _EARLY_SWEEPS = 2, 18, 80
+_PATH_LENGTH, _MOST_STEPS = 7.0, 7
 _ACCEPTANCE, _LONGEST_STEP = 0.82, 2.0
 # The information is renewed after this many moves, and at each doubling in this share of warm-up.
 _FIRST_RENEWAL, _RENEWING_SHARE = 4, 0.6

@@ -39,6 +39,8 @@ class BulkState:
 
     listed: ExtendedState
     tuning: Tuning
+    # The bulk's log likelihood, if it is known. Only a Hamiltonian move changes it.
+    bulk: float | None = None
 
 
 @dataclass(frozen=True)
@@ -97,8 +99,10 @@ class BulkRankModel:
             return
         # A step that varies cannot fall in with a period of the path.
         path = tuning.step * rng.uniform(0.8, 1.2), tuning.n_steps
-        moved = hamiltonian_move(state.listed, self.likelihood, tuning.information, *path, rng)
-        tuning.learn(number, moved, partial(self.information, state.listed))
+        probability, state.bulk = hamiltonian_move(
+            state.listed, self.likelihood, tuning.information, *path, rng, state.bulk
+        )
+        tuning.learn(number, probability, partial(self.information, state.listed))
         for turn in rng.integers(2**16, size=2).tolist():
             self.update_given_mean(state.listed, turn, rng)
 

@@ -27,11 +27,12 @@ def test_the_gradient_is_that_of_the_density(name, monkeypatch):
     monkeypatch.setattr(bulk, "_TILE_CELLS", 10)
     monkeypatch.setattr(bulk, "_CALL_CELLS", 25)
     target, _, position = path_of(name, monkeypatch)
-    rises = [
-        target.log_density(position + step) - target.log_density(position - step)
-        for step in 1e-6 * np.eye(len(position))
-    ]
-    assert_allclose(target.gradient(position), np.array(rises) / 2e-6, rtol=1e-3, atol=2e-3)
+    steps = 1e-6 * np.eye(len(position))
+    above, below = (
+        np.array([target.log_density(point, target.bulk(point)) for point in points])
+        for points in (position + steps, position - steps)
+    )
+    assert_allclose(target.gradient(position), (above - below) / 2e-6, rtol=1e-3, atol=2e-3)
 
 
 @pytest.mark.parametrize("largest_joint", [700, 6, 1])

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from sktucker._sampling.integrated import free_form, mass, tuning
-from sktucker._sampling.integrated.hamiltonian import hamiltonian_move
+from sktucker._sampling.integrated.hamiltonian import hamiltonian_move, point_of
 from sktucker._sampling.integrated.rows import update_listed_core, update_rows
 from sktucker._sampling.models.bulk_rank import BulkRankModel, BulkState
 from sktucker._sampling.models.zero_filled import ZeroFilledModel, ZeroFilledState
 from sktucker._sampling.terms.scales import Scales
 from sktucker._sampling.terms.units import Units
+from sktucker._tensor.products import Tucker
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.core_equations import slice_weights
@@ -201,8 +202,14 @@ def test_moves_beside_the_bulk_keep_the_joint_law(name):
 
 def test_whole_sweeps_with_a_bulk_keep_the_joint_law(monkeypatch):
     def move(model, state, rng):
-        BulkRankModel(model, 0).sweep(BulkState(state, tuning.Tuning(information, 0.7, 0)), 0, rng)
+        whole = BulkRankModel(model, 0)
+        own = BulkState(state, tuning.Tuning(information, 0.7, 0))
+        for number in range(3):
+            whole.sweep(own, number, rng)
+        point = point_of(state, Tucker(state.tucker.core, state.tucker.factors), whole.likelihood)
+        bounds = model.order.bulk_bounds(state.filled[:, 0])
+        assert own.bulk == pytest.approx(whole.likelihood.of_bulk(point, bounds))
 
-    monkeypatch.setattr(tuning, "_MOST_STEPS", 2)
+    monkeypatch.setattr(tuning, "_MOST_STEPS", 1)
     information = information_of(BULK["terms"])
     check_listed(BULK["terms"], move, ["tau_squared", "core", "range"], with_bulk=True)

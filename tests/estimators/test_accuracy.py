@@ -95,7 +95,7 @@ def test_sparse_counts_reach_the_true_scale():
     X, mean = make_tucker(
         (30, 30, 20, 6), (3, 3, 2, 2), signal_sd=1.5, levels=levels, random_state=2
     )
-    model = ScaleFreeTucker((3, 3, 2, 2), random_state=0).fit(X)
+    model = ScaleFreeTucker((3, 3, 2, 2), n_draws=120, n_warmup=80, random_state=0).fit(X)
     slope = (centred(model.mean_array_) * centred(mean)).sum() / (centred(mean) ** 2).sum()
     assert 0.85 < slope < 1.1
     assert cover(model, mean) > 0.8

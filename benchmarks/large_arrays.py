@@ -91,7 +91,7 @@ def memory() -> Rows:
         (ratings, BayesianTucker(RANK, n_draws=400, n_warmup=100, **short)),
         (
             simulate_events,
-            ScaleFreeTucker(RANK, variable_mode=None, n_draws=30, n_warmup=30, **short),
+            ScaleFreeTucker(RANK, variable_mode=None, n_draws=16, n_warmup=16, **short),
         ),
     ]:
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
@@ -129,7 +129,7 @@ def _smurff_errors(data: Simulated, n_latent: int, n_sweeps: int) -> np.ndarray:
 
 
 def peer() -> Rows:
-    """Double each one's sweeps, half of them warm-up, until its error stops falling."""
+    """Run one chain of each on one thread, with half of its sweeps for warm-up."""
     for diagonal in True, False:
         data = simulate_ratings(RATINGS, 10**6, diagonal)
 
@@ -144,7 +144,7 @@ def peer() -> Rows:
         if find_spec("smurff"):
             runs["SMURFF"] = lambda n, own=(data, n_latent): _smurff_errors(*own, n)[-1]
         for name, run in runs.items():
-            for n_sweeps in 16, 32, 64, 128, 256:
+            for n_sweeps in 16, 48, 144:
                 start = perf_counter()
                 with threadpool_limits(1):
                     error = run(n_sweeps)

@@ -7,6 +7,7 @@ Without one, the events are simulated.
 import argparse
 import codecs
 import csv
+import gzip
 import io
 from itertools import product
 from pathlib import Path
@@ -42,7 +43,7 @@ def simulate_events() -> pd.DataFrame:
 
 def read_events(path: Path, encoding: str | None) -> pd.DataFrame:
     """Read the file as a spreadsheet may have saved it: any separator, under any title."""
-    raw = path.read_bytes()
+    raw = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = raw.decode(encoding or ("utf-16" if wide else "utf-8")).removeprefix("\ufeff")

@@ -123,3 +123,16 @@ def test_a_run_that_filled_cells_in_goes_on_doing_so(name, monkeypatch):
     half.set_params(warm_start=True).fit(X)
     assert half._run.identity["fills_in"]
     assert_allclose(half.trace_["mean_cells"], whole.trace_["mean_cells"], atol=1e-8)
+
+
+@pytest.mark.parametrize("observed", [1.0, 0.15])
+def test_constant_variables_are_named_whichever_sampler_would_run(observed):
+    with pytest.raises(ValueError, match="Every variable of X is constant"):
+        ScaleFreeTucker().fit(0 * simulate((100, 100, 3), observed) + np.arange(3))
+
+
+def test_a_noiseless_array_is_completed_from_a_few_cells():
+    mean = make_tucker((80, 60), 1, random_state=0)[1]
+    X = np.where(np.random.default_rng(0).random(mean.shape) < 0.18, mean, np.nan)
+    model = BayesianTucker(1, n_draws=50, n_warmup=150, random_state=0).fit(X)
+    assert_allclose(model.mean_array_, mean, atol=1e-3 * mean.std())

@@ -106,7 +106,8 @@ class SortedCells:
                 order = np.argsort(keys, kind="stable")
                 edges = np.flatnonzero(np.r_[True, keys[order[1:]] != keys[order[:-1]], True])
                 parts.append((variable.flat[chosen][order], edges.astype(np.int32), side, v))
-        flat, edges_by_segment, *rest = zip(*parts, strict=True)
+        nothing = np.empty(0, np.int64), np.zeros(1, np.int32), NO_BULK, 0
+        flat, edges_by_segment, *rest = zip(*parts or [nothing], strict=True)
         segments = Segments(
             np.cumsum([0, *map(len, flat)]),
             np.concatenate(edges_by_segment),

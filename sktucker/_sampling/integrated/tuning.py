@@ -6,13 +6,17 @@ from dataclasses import dataclass
 from math import ceil, exp
 from typing import Any
 
+from numpy.random import Generator
+
 from sktucker._sampling.integrated.mass import Information
 
 # A move costs as much as some ten sweeps that fill every cell in, and goes much further. So only
 # every other sweep does anything, and fewer once the first part of warm-up is over.
 _PERIOD, _LATE_WARM_UP_PERIOD, _EARLY_SWEEPS = 2, 18, 80
 _PATH_LENGTH, _MOST_STEPS = 7.0, 7
-_ACCEPTANCE, _LONGEST_STEP = 0.82, 2.0
+_ACCEPTANCE, _LONGEST_STEP = 0.85, 2.0
+# These moves take short steps, which free a chain that has strayed where the mass is too light.
+_SHORT_SHARE = 0.2
 # The information is renewed after this many moves, and at each doubling in this share of warm-up.
 _FIRST_RENEWAL, _RENEWING_SHARE = 4, 0.6
 
@@ -30,6 +34,11 @@ class Tuning:
     @property
     def n_steps(self) -> int:
         return min(ceil(_PATH_LENGTH / self.step), _MOST_STEPS)
+
+    def draw_step(self, rng: Generator) -> float:
+        """Vary the step, so that it cannot fall in with a period of the path."""
+        short = rng.random() < _SHORT_SHARE
+        return self.step * (rng.uniform(0.2, 0.5) if short else rng.uniform(0.8, 1.2))
 
     def is_due(self, number: int) -> bool:
         """Tell whether a sweep has a move."""

@@ -97,8 +97,7 @@ class BulkRankModel:
         tuning = state.tuning
         if not tuning.is_due(number):
             return
-        # A step that varies cannot fall in with a period of the path.
-        path = tuning.step * rng.uniform(0.8, 1.2), tuning.n_steps
+        path = tuning.draw_step(rng), tuning.n_steps
         probability, state.bulk = hamiltonian_move(
             state.listed, self.likelihood, tuning.information, *path, rng, state.bulk
         )

@@ -1,6 +1,6 @@
 """Simulated arrays that are too large to be dense: memory, growth, and time beside SMURFF.
 
-Usage: python benchmarks/large_arrays.py [section ...]    (needs the bench extra, and Unix)
+Usage: python benchmarks/large_arrays.py [section ...]    (needs Unix, and the sparse extra)
 """
 
 import resource
@@ -11,8 +11,8 @@ from concurrent.futures import ProcessPoolExecutor
 from copy import copy
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from multiprocessing import get_context
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -113,49 +113,44 @@ def growth() -> Rows:
         yield ["3 million against 300,000", *in_turn(many, few, 3)]
 
 
-def _smurff_errors(data: Simulated, n_latent: int, n_sweeps: int) -> np.ndarray:
+def _our_error(data: Simulated, n_sweeps: int) -> float:
+    lengths = {"n_draws": n_sweeps // 2, "n_warmup": n_sweeps // 2}
+    model = BayesianTucker(RANK, n_chains=1, random_state=0, **lengths).fit(data.X)
+    return np.sqrt(np.mean((model.reconstruct(cells=data.cells) - data.values) ** 2))
+
+
+def _smurff_error(data: Simulated, n_sweeps: int) -> float:
+    """It is told the true noise and rank."""
     import smurff
 
     def tensor(cells: tuple[np.ndarray, ...], values: np.ndarray) -> object:
-        return smurff.SparseTensor((values, [own.astype(np.uint32) for own in cells]), RATINGS)
+        return smurff.SparseTensor((values, [own.astype(np.uint32) for own in cells]), data.X.shape)
 
     lengths = {"burnin": n_sweeps // 2, "nsamples": n_sweeps // 2}
-    session = smurff.TrainSession(["normal"] * 3, n_latent, 1, seed=1, verbose=0, **lengths)
-    # It is told the true noise.
+    session = smurff.TrainSession(["normal"] * 3, RANK, 1, seed=1, verbose=0, **lengths)
     training = tensor(tuple(data.X.coords), data.X.data)
     session.addTrainAndTest(training, tensor(data.cells, data.values), smurff.FixedNoise(1.0))
     session.init()
-    return np.array([status.rmse_avg for status in iter(session.step, None)])
+    return [status.rmse_avg for status in iter(session.step, None)][-1]
 
 
 def peer() -> Rows:
-    """Run one chain of each on one thread, with half of its sweeps for warm-up."""
-    for diagonal in True, False:
-        data = simulate_ratings(RATINGS, 10**6, diagonal)
-
-        def ours(n_sweeps: int, data: Simulated = data) -> float:
-            lengths = {"n_draws": n_sweeps // 2, "n_warmup": n_sweeps // 2}
-            model = BayesianTucker(RANK, n_chains=1, random_state=0, **lengths).fit(data.X)
-            return np.sqrt(np.mean((model.reconstruct(cells=data.cells) - data.values) ** 2))
-
-        # SMURFF's core is diagonal, and needs 5 components for any 3x3x3 one.
-        n_latent = RANK if diagonal else 5
-        runs = {"BayesianTucker": ours}
-        if find_spec("smurff"):
-            runs["SMURFF"] = lambda n, own=(data, n_latent): _smurff_errors(*own, n)[-1]
-        for name, run in runs.items():
-            for n_sweeps in 16, 48, 144:
-                start = perf_counter()
-                with threadpool_limits(1):
-                    error = run(n_sweeps)
-                seconds = perf_counter() - start
-                yield ["diagonal" if diagonal else "full", name, n_sweeps, seconds, f"{error:.4f}"]
+    """Run one chain of each on one thread. The core is diagonal, as SMURFF's model has it."""
+    runs = {"BayesianTucker": _our_error} | (
+        {"SMURFF": _smurff_error} if find_spec("smurff") else {}
+    )
+    for shape, n_observed in ((2000, 1000, 30), 300_000), (RATINGS, 10**6):
+        data = simulate_ratings(shape, n_observed, diagonal=True)
+        for name, n_sweeps in product(runs, (16, 48, 144)):
+            with threadpool_limits(1):
+                seconds, error = timed(partial(runs[name], data, n_sweeps), 1)
+            yield [shape, name, n_sweeps, seconds, f"{error:.4f}"]
 
 
 SECTIONS = {
     memory: ["fit", "stored cells", "rank", "error at other cells", "s", "peak GB"],
     growth: ["observed cells", "ms a sweep, many", "ms a sweep, few", "ratio"],
-    peer: ["core", "library", "sweeps", "s", "held-out RMSE"],
+    peer: ["shape", "library", "sweeps", "s", "held-out RMSE"],
 }
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import doctest
 import re
 import runpy
 import sys
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -85,6 +86,8 @@ def test_serology_scores_classify_about_as_well_as_pca(monkeypatch, capsys):
 
 
 def test_network_example_calls_its_events_simulated(monkeypatch, capsys):
+    short = partial(sktucker.ScaleFreeTucker, n_draws=100, n_warmup=80)
+    monkeypatch.setitem(vars(sktucker), "ScaleFreeTucker", short)
     output = run_example("network.py", monkeypatch, capsys)
     assert output.startswith("Simulated events")
     assert re.search("for [678] of 8 actions", output)

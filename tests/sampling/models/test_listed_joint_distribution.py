@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from sktucker._sampling.integrated import free_form, mass, tuning
+from sktucker._sampling.integrated import free_form, hamiltonian, mass, tuning
 from sktucker._sampling.integrated.hamiltonian import hamiltonian_move, point_of
 from sktucker._sampling.integrated.rows import update_listed_core, update_rows
 from sktucker._sampling.models.bulk_rank import BulkRankModel, BulkState
@@ -19,6 +19,7 @@ from sktucker._tensor.sparse.core_equations import slice_weights
 from tests.sampling.models.extended_draws import Case
 from tests.sampling.models.listed_draws import listed_model, through_list
 from tests.sampling.models.test_extended_joint_distribution import MAIN, SCATTERED, check
+from tests.sampling.prior_draws import MAX_Z
 
 # These leave 20 of 60 cells, with few in some slices and many in others.
 MOST = np.s_[0, :, 1:], np.s_[1, 1:, :3], np.s_[2, :, ::2], np.s_[3, :2, :4], np.s_[:2, 0, 4]
@@ -189,6 +190,35 @@ def test_hamiltonian_moves_far_from_orthonormal_keep_the_joint_law(case, step, m
             hamiltonian_move(state, likelihood, information, step, 1, rng)
 
     check_listed(case, move, ["core"], with_bulk=True)
+
+
+def test_hamiltonian_moves_keep_the_law_of_what_the_mass_depends_on(monkeypatch):
+    """The frames' noisy copy is gone after a move, so it is looked at inside."""
+    case, rng, paths = BULK["a matrix"], np.random.default_rng(0), []
+    information, follow, squares = information_of(case), hamiltonian._follow_path, []
+
+    def noting_the_path(target, weights, position, *rest):
+        paths.append((target, position.copy(), position))
+        follow(target, weights, position, *rest)
+
+    def move(model, state):
+        likelihood, before = BulkRankModel(model, 0).likelihood, state.tucker.core
+        hamiltonian_move(state, likelihood, information, 0.7, 2, rng)
+        target, *ends = paths.pop()
+        form, factors = (
+            target.form,
+            target.start.like(ends[state.tucker.core is not before]).factors,
+        )
+        parts = zip(form.ties, form.references, factors, form.tie_sds, strict=True)
+        slacks = [(tie - (np.linalg.pinv(own) @ frame).T) / sd for tie, frame, own, sd in parts]
+        squares.append(np.mean(np.square(slacks)))
+
+    monkeypatch.setattr(hamiltonian, "_follow_path", noting_the_path)
+    for _ in range(300):
+        state = case.draw(rng)[1]
+        model = listed_model(case, state, with_bulk=True)
+        through_list(case, state, model, partial(move, model))
+    assert abs(np.mean(squares) - 1) < MAX_Z * np.sqrt(2 / (8 * len(squares)))
 
 
 @pytest.mark.parametrize("name", ["zeros and a few counts", "one variable", "terms"])

@@ -7,6 +7,7 @@ rank. The first noise mode holds the variables. Needs the labels extra.
 import argparse
 import warnings
 
+import imputers
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -27,13 +28,8 @@ def hidden_cells(X: xr.DataArray, time: str, pattern: str) -> xr.DataArray:
 
 
 def interpolated(X: xr.DataArray, time: str) -> xr.DataArray:
-    """Interpolate along time, and carry the nearest value past either end."""
-
-    def fill(series: np.ndarray) -> np.ndarray:
-        seen = np.flatnonzero(~np.isnan(series))
-        return np.interp(np.arange(len(series)), seen, series[seen]) if len(seen) else series
-
-    return X.copy(data=np.apply_along_axis(fill, X.get_axis_num(time), X.to_numpy()))
+    axis = X.get_axis_num(time)
+    return X.copy(data=np.apply_along_axis(imputers.interpolated, axis, X.to_numpy()))
 
 
 def compare(X: xr.DataArray, options: argparse.Namespace) -> Rows:

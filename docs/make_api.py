@@ -37,12 +37,15 @@ def markdown(docstring: str) -> str:
 
 
 def entry(name: str, public: Any) -> str:
+    text = markdown(inspect.cleandoc(public.__doc__))
+    if isinstance(public, type) and issubclass(public, Warning):
+        return f"### {name}\n\n{text}\n"
     signature = inspect.signature(public)
     bare = [
         p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
     ]
     call = textwrap.fill(f"{name}{inspect.Signature(bare)}", 100, subsequent_indent="    ")
-    return f"### {name}\n\n```text\n{call}\n```\n\n{markdown(inspect.cleandoc(public.__doc__))}\n"
+    return f"### {name}\n\n```text\n{call}\n```\n\n{text}\n"
 
 
 def render() -> str:
@@ -52,8 +55,9 @@ def render() -> str:
         "Methods of all three": {name: getattr(HOOITucker, name) for name in shared.split()},
         "Methods of the samplers": {
             name: getattr(BayesianTucker, name)
-            for name in ("fit", "credible_interval", "predictive_interval")
+            for name in ("fit", "credible_interval", "predictive_interval", "exceedance")
         },
+        "Warnings": {"MisfitWarning": sktucker.MisfitWarning},
         "Long tables": {"from_long": sktucker.from_long},
     }
     for module in (sktucker.datasets, sktucker.metrics, sktucker.model_selection, sktucker.plot):

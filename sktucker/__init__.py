@@ -6,6 +6,7 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from sktucker import datasets, metrics, model_selection, plot
     from sktucker._data.long import from_long
+    from sktucker._data.warn import MisfitWarning
     from sktucker._estimators.bayesian import BayesianTucker
     from sktucker._estimators.hooi import HOOITucker
     from sktucker._estimators.scale_free import ScaleFreeTucker
@@ -15,6 +16,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BayesianTucker",
     "HOOITucker",
+    "MisfitWarning",
     "ScaleFreeTucker",
     "datasets",
     "from_long",
@@ -26,6 +28,7 @@ __all__ = [
 _HOMES = {
     "BayesianTucker": "_estimators.bayesian",
     "HOOITucker": "_estimators.hooi",
+    "MisfitWarning": "_data.warn",
     "ScaleFreeTucker": "_estimators.scale_free",
     "from_long": "_data.long",
 }

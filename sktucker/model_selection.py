@@ -1,4 +1,4 @@
-"""Choosing a rank by cross-validation."""
+"""Choosing a model, and choosing a rank by cross-validation."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -15,15 +15,52 @@ from sktucker._data.reading import Reading, read_stored
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import cell_log_densities, check_type
 from sktucker._tensor.dimensions import attainable
+from sktucker._tensor.held_out import keep_slices_in_view
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 
-__all__ = ["cell_cross_val_score", "rank_grid"]
+__all__ = ["cell_cross_val_score", "rank_grid", "suggest_model"]
 
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def suggest_model(X: Any, *, random_state: arguments.Seed = None) -> BaseTucker:
+    """Return an unfitted sampler whose class and arguments suit an array.
+
+    Cheap checks look for ties, skew, additive effects, uneven noise and serial residuals. Short
+    runs with a tenth of the cells held out then judge each change that those propose. It takes less
+    time than the fit that it suggests.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples, n_1, ...)
+        As for an estimator's ``fit``.
+    random_state : int, RandomState or Generator, optional
+        Fixes the cells held out, and so the choice. The estimator gets it too.
+
+    Returns
+    -------
+    BayesianTucker or ScaleFreeTucker
+        With ``n_draws="auto"``, the automatic rank, and any of ``effects``, ``noise_modes``,
+        ``serial_mode`` and ``variable_mode`` that help. Its repr shows them.
+
+    Examples
+    --------
+    >>> from sktucker.datasets import make_tucker
+    >>> from sktucker.model_selection import suggest_model
+    >>> X, _ = make_tucker((40, 12, 3), 2, signal_sd=1, random_state=0)
+    >>> suggest_model(X * [1, 30, 900], random_state=0)
+    BayesianTucker(n_draws='auto', noise_modes=[2], random_state=0)
+    """
+    # This loads the compiler, which the other two functions may do without.
+    from sktucker._estimators.suggestion import suggest
+
+    rng, training = arguments.make_generator(random_state), Training.of(read_stored(X), None)
+    estimator, chosen = suggest(training.held(), training.layout, rng)
+    return estimator(n_draws="auto", random_state=random_state, **chosen)
 
 
 def rank_grid(shape: Sequence[int], max_rank: int | Sequence[int | None]) -> list[Shape]:
@@ -124,10 +161,7 @@ def cell_cross_val_score(
 
 
 def _hidden_cells(cells: Cells, hidden: Array) -> Array:
-    """Unmark, in place, one of a fold's cells in each slice that would have none left in view."""
-    for slices, size in zip(cells.coords, cells.shape, strict=True):
-        lost = np.flatnonzero(np.bincount(slices[~hidden], minlength=size)[slices] == 0)
-        hidden[lost[np.unique(slices[lost], return_index=True)[1]]] = False
+    keep_slices_in_view(cells, hidden)
     if not hidden.any():
         raise ValueError("X has too few observed cells to hide some in every fold. Lower cv.")
     return hidden

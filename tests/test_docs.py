@@ -24,7 +24,9 @@ PUBLIC = [
     ),
 ]
 
-no_warning = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+no_warning = pytest.mark.filterwarnings(
+    "error::sklearn.exceptions.ConvergenceWarning", "error::sktucker.MisfitWarning"
+)
 
 
 @pytest.fixture(autouse=True)
@@ -73,15 +75,15 @@ def run_example(name, monkeypatch, capsys, *arguments):
 
 
 @no_warning
-def test_serology_scores_classify_about_as_well_as_pca(monkeypatch, capsys):
+def test_serology_example_finds_an_inner_rank_and_holds_its_own(monkeypatch, capsys):
     output = run_example("serology.py", monkeypatch, capsys)
-    table = {
-        name: aucs
-        for name, *aucs in re.findall(r"^(\w+) +(0\.\d+) +(0\.\d+)$", output, re.MULTILINE)
-    }
-    assert len(table) == 4
-    for aucs in table.values():
-        assert all(float(a) >= float(b) - 0.03 for a, b in zip(aucs, table["PCA"], strict=True))
+    assert 1 < int(re.search(r"score: (\d+)", output)[1]) < 48
+    rows = re.findall(r"^(\w+) +(0\.\d+)$", output, re.MULTILINE)
+    pca, *ours, knn, iterative, completion = (float(figure) for _, figure in rows)
+    assert len(ours) == 3
+    assert min(ours) >= pca - 0.03
+    assert completion < min(knn, iterative)
+    assert 85 < float(re.search(r"cover ([\d.]+)%", output)[1]) < 95
     assert Path("serology.png").exists()
 
 

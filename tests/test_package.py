@@ -86,11 +86,11 @@ def test_helpers_keep_out_of_private_attributes():
 
 
 PUBLIC = {
-    "sktucker": "BayesianTucker HOOITucker ScaleFreeTucker "
+    "sktucker": "BayesianTucker HOOITucker MisfitWarning ScaleFreeTucker "
     "datasets from_long metrics model_selection plot",
     "sktucker.datasets": "make_tucker",
     "sktucker.metrics": "kendall_tau_by_variable relative_squared_error",
-    "sktucker.model_selection": "cell_cross_val_score rank_grid",
+    "sktucker.model_selection": "cell_cross_val_score rank_grid suggest_model",
     "sktucker.plot": "plot_effects plot_eigenvalues plot_factors plot_fit plot_trace",
 }
 

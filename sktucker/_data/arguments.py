@@ -20,10 +20,11 @@ def is_integer(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def check_integer(value: Any, name: str, minimum: int) -> None:
-    """Require an integer of at least a minimum."""
+def check_integer(value: Any, name: str, minimum: int, other: str = "") -> None:
+    """Require an integer of at least a minimum. ``other`` names what else the caller takes."""
     if not is_integer(value) or value < minimum:
-        raise ValueError(f"{name} must be an integer of at least {minimum}; got {value!r}.")
+        allowed = f"an integer of at least {minimum}{other and f', or {other}'}"
+        raise ValueError(f"{name} must be {allowed}; got {value!r}.")
 
 
 def check_real(value: Any, name: str) -> None:
@@ -93,6 +94,17 @@ def resolve_mode(mode: Any, n_modes: int, names: Names, argument: str) -> int:
     return int(mode) % n_modes
 
 
+def read_share(rank: Any) -> float | None:
+    """Return the share of the sum of squares that a rank stands for, if it is one."""
+    if not isinstance(rank, Real) or isinstance(rank, Integral):
+        return None
+    if not 0 < float(rank) < 1:
+        raise ValueError(
+            f"rank must be an integer or, as a share, lie strictly between 0 and 1; got {rank!r}."
+        )
+    return float(rank)
+
+
 def resolve_rank(rank: Any, shape: Shape, names: Names = None, argument: str = "rank") -> Shape:
     """Turn an integer, or a sequence with an entry a mode, into an attainable rank."""
     return attainable(rank_limits(rank, shape, names, argument))
@@ -109,7 +121,7 @@ def rank_limits(rank: Any, shape: Shape, names: Names, argument: str) -> Shape:
     if entries is None:
         raise ValueError(
             f"{argument} must be an integer or a sequence with one integer a mode (an estimator "
-            f'also takes "auto"); got {rank!r}.'
+            f'also takes "auto" or a share); got {rank!r}.'
         )
     if len(entries) != len(shape):
         first = min(len(entries), len(shape))

@@ -77,6 +77,13 @@ class Layout(NamedTuple):
         folded = shape[alignment.axes[0]], *self.shape[1:]
         return read_covariates(covariates, labels, shape, alignment, folded)
 
+    def training_covariates(self, covariates: Any) -> Covariates:
+        """Return covariates that broadcast against the folded training array."""
+        in_place = Alignment(range(len(self.input_shape)), {})
+        return read_covariates(
+            covariates, self.input_labels, self.input_shape, in_place, self.shape
+        )
+
     def training_array(self, X: Any) -> Array:
         """Return an array of the training shape, folded or not, as the model sees it."""
         given = read_array(X)
@@ -140,14 +147,6 @@ class Training(NamedTuple):
         folded = folded_shape(shape, sample_shape)
         return cls(
             given, Layout(shape, folded, given.labels, given.ordered_columns(), given.levels)
-        )
-
-    def read_covariates(self, covariates: Any) -> Covariates:
-        """Return covariates that broadcast against the folded array."""
-        layout = self.layout
-        in_place = Alignment(range(len(layout.input_shape)), {})
-        return read_covariates(
-            covariates, layout.input_labels, layout.input_shape, in_place, layout.shape
         )
 
     def held(self) -> Held:

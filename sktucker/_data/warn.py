@@ -10,3 +10,21 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("sktucker."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class MisfitWarning(UserWarning):
+    """The data plainly break an assumption of the model.
+
+    A sampler's ``fit`` raises it if the noise differs greatly along a mode, if the residuals are
+    strongly serial, or if most cells are tied under a normal model. It names the mode, and the
+    argument that helps. Milder misfits pass in silence.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from sktucker import MisfitWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", MisfitWarning)
+    """
+
+    __module__ = "sktucker"

@@ -9,11 +9,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.random import Generator
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sktucker._data.arguments import Seed, check_flag, make_generator, resolve_rank
+from sktucker._data.arguments import (
+    Seed,
+    check_choice,
+    check_flag,
+    make_generator,
+    read_share,
+    resolve_rank,
+)
 from sktucker._data.checks import check_modes
 from sktucker._data.covariates import Covariates
 from sktucker._data.export import fit_dataset
@@ -166,11 +172,15 @@ class BaseTucker(
         """
         return self._impute(X, None)
 
-    def reconstruct(self, *, cells: Any = None) -> Array:
+    def reconstruct(self, *, statistic: str | None = None, cells: Any = None) -> Array:
         """Return the training array's fitted values on the data's scale, missing cells too.
 
         Parameters
         ----------
+        statistic : {"mean", "median"}, optional
+            That of the predictive distribution. The two differ for ScaleFreeTucker, whose default
+            is the median, always a value seen in that variable. Its mean is the expected count or
+            rating, and has the lower squared error.
         cells : tuple of index arrays, or table, optional
             Return a vector for these cells alone, and build no dense array. Give positions, as
             ``numpy.nonzero`` does, or a table with a column of labels for each dimension.
@@ -178,13 +188,14 @@ class BaseTucker(
         Returns
         -------
         ndarray of shape (n_samples, n_1, ...) or (n_cells,)
-            In the layout that `fit` got. ScaleFreeTucker gives the predictive median, always a
-            value seen in that variable. Under ``serial_mode``, a missing cell also follows its
+            In the layout that `fit` got. Under ``serial_mode``, a missing cell also follows its
             observed neighbours.
         """
         check_is_fitted(self)
+        if statistic is not None:
+            check_choice(statistic, "statistic", ("mean", "median"))
         wanted = read_cells(cells, self._layout)
-        return self._restored(self._predictive_mean(wanted), wanted)
+        return self._expected(wanted) if statistic == "mean" else self._median(wanted)
 
     def to_xarray(self) -> Any:
         """Return the fit with the training array's labels.
@@ -207,8 +218,8 @@ class BaseTucker(
         return fit_dataset(labels, arrays, self.core_, self.factors_, self.eigenvalues_, terms)
 
     @abstractmethod
-    def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> str | None:
-        """Set the fitted attributes, and return any doubt about convergence.
+    def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> list[Warning]:
+        """Set the fitted attributes, and return what the user should be warned of.
 
         Attributes of an earlier fit may be read and replaced, but not changed in place.
         """
@@ -227,14 +238,19 @@ class BaseTucker(
 
     def _fit_or_leave(self, X: Any, covariates: Any) -> Self:
         self._check_parameters()
+        draft = self._draft()
+        training, rng = draft._read_training(X), make_generator(self.random_state)
+        cautions = draft._fit(training, training.layout.training_covariates(covariates), rng)
+        self.__dict__ = draft.__dict__
+        for caution in cautions:
+            warn(str(caution), type(caution))
+        return self
+
+    def _draft(self) -> Self:
+        """Return a copy to be fitted, which shares the attributes of any earlier fit."""
         draft = object.__new__(type(self))
         draft.__dict__.update(without_copies(self.__dict__))
-        training, rng = draft._read_training(X), make_generator(self.random_state)
-        complaint = draft._fit(training, training.read_covariates(covariates), rng)
-        self.__dict__ = draft.__dict__
-        if complaint:
-            warn(complaint, ConvergenceWarning)
-        return self
+        return draft
 
     def _transform(self, X: Any, covariates: Any) -> Array:
         parts = self._read_samples(X, covariates, read_stored).parts(self._terms)
@@ -277,6 +293,12 @@ class BaseTucker(
     def _predictive_mean(self, cells: Cells | None) -> Array:
         return self._mean(cells)
 
+    def _median(self, cells: Cells | None) -> Array:
+        return self._restored(self._predictive_mean(cells), cells)
+
+    def _expected(self, cells: Cells | None) -> Array:
+        return self._median(cells)
+
     def _to_data_scale(self, mean: Array, cells: Cells | None) -> Array:
         return mean
 
@@ -300,7 +322,7 @@ class BaseTucker(
 
     def _given_rank(self) -> Shape | None:
         """Return the rank asked for, or None if the data are to choose it."""
-        if isinstance(self.rank, str) and self.rank == "auto":
+        if (isinstance(self.rank, str) and self.rank == "auto") or read_share(self.rank):
             return None
         return resolve_rank(self.rank, self._layout.shape, self._layout.labels.names)
 

@@ -2,23 +2,29 @@
 
 from typing import Any
 
+import numpy as np
+
 from sktucker._data.arguments import Seed
 from sktucker._data.checks import check_magnitude, warn_of_offset
+from sktucker._data.folds import Fold
 from sktucker._data.held import Data, Held
+from sktucker._data.standardised import in_common_units
 from sktucker._estimators.extension import Extension
+from sktucker._estimators.misfit import Inspection, Residuals, noise_warnings, tie_warnings
 from sktucker._estimators.problems import Problem, Request, gaussian_problem
 from sktucker._estimators.sampled import SampledTucker
 from sktucker._estimators.term_attributes import term_estimates
 from sktucker._sampling.models.gaussian_priors import UNIT_FLOOR
-from sktucker._sampling.models.traced_cells import N_TRACED_CELLS
 from sktucker._sampling.term_names import LEVEL
 from sktucker._scoring.extended import ExtendedScorer
 from sktucker._scoring.gaussian import cell_log_densities
 from sktucker._scoring.scorers import GaussianScorer, Scorer
 from sktucker._tensor.dimensions import is_saturated
+from sktucker._tensor.held_out import Losses
 from sktucker._tensor.products import Array, Shape, Tucker
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.fitters import fitter_of
+from sktucker._tensor.spreads import apparent_units_mode
 from sktucker._tensor.stopping import RESOLUTION
 
 
@@ -32,16 +38,20 @@ class BayesianTucker(SampledTucker):
 
     Parameters
     ----------
-    rank : "auto", int or sequence, default="auto"
-        As for `HOOITucker`. Unless the prior is homoscedastic, "auto" leaves room to spare.
+    rank : "auto", int, float or sequence, default="auto"
+        As for `HOOITucker`. Unless the prior is homoscedastic, "auto" leaves room to spare. A
+        share is taken with the slices of the first of ``noise_modes`` scaled alike.
     prior : {"heteroscedastic", "homoscedastic", "adaptive"}, default="heteroscedastic"
         Whether each component has its own prior variance, which shrinks spare ones away, or
         all core entries share one. "adaptive" is the first, but learns how alike each mode's
         components are, and traces that as "concentration_0" and so on.
     sample_shape : sequence of int, optional
         Fold each row of a 2-D X into an array of this shape, in C order.
-    n_draws : int, default=1000
-        Draws kept from each chain.
+    n_draws : int or "auto", default=1000
+        Draws kept from each chain. "auto" warms up until the traces have settled, for ``n_warmup``
+        sweeps at most. It then draws until the cells, the noise and any coefficients have an
+        effective sample size of 400, or each chain has 5,000 draws. Past 200,000 cells that cap
+        falls in proportion, to 1,000.
     n_warmup : int, default=1000
         Sweeps discarded at the start of each chain.
     thin : int, default=1
@@ -126,7 +136,7 @@ class BayesianTucker(SampledTucker):
         *,
         prior: str = "heteroscedastic",
         sample_shape: Any = None,
-        n_draws: int = 1000,
+        n_draws: int | str = 1000,
         n_warmup: int = 1000,
         thin: int = 1,
         n_chains: int = 2,
@@ -159,24 +169,53 @@ class BayesianTucker(SampledTucker):
         level = extension.normal_level()
         return level, "the unshrunk effect of the mode of units" if level else "the overall level"
 
-    def _problem(self, data: Held, request: Request) -> Problem:
+    def _check_data(self, data: Held) -> None:
         check_magnitude(data)
+
+    def _problem(self, data: Held, request: Request) -> Problem:
         return gaussian_problem(data, request)
 
-    def _finish(self, data: Held) -> dict[str, int]:
+    def _standardised(self, data: Held, extension: Extension) -> Held:
+        mode = next(iter(extension.noise_modes.values()), None)
+        return data if mode is None else in_common_units(data, mode, bool(extension.normal_level()))
+
+    def _watched_scale(self, data: Held, rank: Shape) -> list[str]:
+        # With no residual left, only the sum of the signal and noise variances is identified.
+        return [] if is_saturated(data.shape, rank, data.n_observed) else ["noise_variance"]
+
+    def _set_noise(self) -> None:
         self.noise_variance_ = float(self._run.traces["noise_variance"].mean())
+
+    def _losses(self, fold: Fold) -> Losses:
+        mode = self._terms.units_mode
+        mode = apparent_units_mode(fold.training.values) if mode is None else mode
+        return Losses(
+            (fold.values - self._predictive_mean(fold.cells)) ** 2, fold.cells.along(mode)
+        )
+
+    def _residuals(self, values: Array, cells: Cells) -> Residuals:
+        moments, sizes = self._moments(cells), self._terms.sizes(cells=cells)
+        sizes = sizes * np.sqrt(self.noise_variance_)
+        return Residuals((values - moments.mean) / sizes, moments.variance() / sizes**2)
+
+    def _finish(self, data: Held) -> list[Warning]:
         scales = term_estimates(self._terms, *self._term_keys).scales
         self.noise_scales_ = {key: own.mean for key, own in scales.items()}
         saturated = is_saturated(data.shape, self.rank_, data.n_observed)
         self._check_offset(data, saturated)
-        # With no residual left, only the sum of the signal and noise variances is identified.
-        watched = {"mean_cells": N_TRACED_CELLS} | ({} if saturated else {"noise_variance": 1})
         self._explained = None
         if self._terms.is_empty:
             self._explained = 1 - self._squared_error(data) / data.sum_of_squares
-            watched |= {f"eigenvalues_{mode}": r for mode, r in enumerate(self.effective_rank_)}
-            watched |= {} if saturated else {"tau_squared": 1, "mean_square": 1}
-        return watched
+        return self._misfits(data, saturated)
+
+    def _misfits(self, data: Held, saturated: bool) -> list[Warning]:
+        inspection, taken = Inspection(data, self._residuals), list(self._terms.log_scales)
+        if inspection.is_exact():
+            return []
+        if (ties := tie_warnings(data)) or saturated:
+            return ties
+        found = max(inspection.unevenness(taken), inspection.swallowed_units(taken))
+        return noise_warnings(found, taken, data.labels) + self._serial_warnings(inspection)
 
     def _squared_error(self, data: Held) -> float:
         if isinstance(data, Data):

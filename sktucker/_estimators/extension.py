@@ -117,7 +117,11 @@ class Extension(NamedTuple):
         covariates = without_gaps(self.covariates, data, self.averages)
         if covariates:
             check_independent(covariates, data, self.coef_modes, level, level_name)
-        return self._replace(covariates=covariates, constant=self._constant_slices(data, level))
+        return self._replace(covariates=covariates).on(data, level)
+
+    def on(self, data: Held, level: Shape | None) -> "Extension":
+        """Return it with the slices set aside that are constant in these data."""
+        return self._replace(constant=self._constant_slices(data, level))
 
     def _constant_slices(self, data: Held, level: Shape | None) -> Array:
         """Find the slices that their own level explains wholly, unless all are such.

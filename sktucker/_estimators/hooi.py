@@ -4,16 +4,18 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
-from sktucker._data.arguments import Seed, check_integer, check_real
+from sktucker._data.arguments import Seed, check_integer, check_real, read_share
 from sktucker._data.checks import check_magnitude, check_observed, warn_of_offset
 from sktucker._data.covariates import Covariates
 from sktucker._data.held import Data, Held, SparseData
 from sktucker._data.layout import Training
 from sktucker._data.limits import check_dense_result
 from sktucker._data.terms import resolve_effects
+from sktucker._estimators.automatic_rank import cap_warnings, rank_for_share
 from sktucker._estimators.base import BaseTucker
 from sktucker._sampling.term_names import LEVEL, effect_name
 from sktucker._scoring.gaussian import cell_log_densities
@@ -22,8 +24,9 @@ from sktucker._scoring.terms import FittedTerms, Piece
 from sktucker._tensor.additive import additive_fit, additive_rank, n_additive, split_additive
 from sktucker._tensor.best_fit import best_fit
 from sktucker._tensor.hooi import LeastSquaresFit, residual_variance
+from sktucker._tensor.predictive_rank import estimate_rank
 from sktucker._tensor.products import Array, Shape, Tucker, expand
-from sktucker._tensor.rank import estimate_rank
+from sktucker._tensor.rank import Estimate
 from sktucker._tensor.sparse.cells import Cells, tucker_at
 
 
@@ -37,10 +40,11 @@ class HOOITucker(BaseTucker):
 
     Parameters
     ----------
-    rank : "auto", int or sequence, default="auto"
+    rank : "auto", int, float or sequence, default="auto"
         One entry a mode, where None leaves a mode uncompressed; or one integer for all modes,
         capped at their sizes; or "auto" to estimate it. An entry above the product of the
-        others is lowered to that product.
+        others is lowered to that product. A float between 0 and 1 asks for a small rank whose
+        least-squares fit explains that share of the sum of squares that any effects leave.
     sample_shape : sequence of int, optional
         Fold each row of a 2-D X into an array of this shape, in C order.
     max_iter : int, default=500
@@ -135,18 +139,22 @@ class HOOITucker(BaseTucker):
         check_integer(self.max_iter, "max_iter", minimum=1)
         check_real(self.tol, "tol")
 
-    def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> str | None:
+    def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> list[Warning]:
         data = training.held()
         check_observed(data, None)
         check_magnitude(data)
         effects = resolve_effects(self.effects, data.shape, data.labels.names)
         terms = None if effects is None else list(effects.values())
+        given = self._given_rank()
+        if share := read_share(self.rank):
+            given = rank_for_share(data, terms, share)
+        estimate = Estimate(given) if given else _automatic_rank(data, terms)
         with tqdm(unit="sweep", disable=not self.verbose) as bar:
             options = {"max_iter": self.max_iter, "tol": self.tol, "on_sweep": bar.update}
             if isinstance(data, SparseData):
-                fit, parts = self._fit_sparse(data, terms, options)
+                fit, parts = _fit_sparse(data, terms, estimate.rank, options)
             else:
-                fit, parts = self._fit_dense(data, terms, rng, options)
+                fit, parts = _fit_dense(data, terms, estimate.rank, rng, options)
         self._set_noise(data, fit, terms)
         pieces = {
             effect_name(modes) if modes else LEVEL: Piece(
@@ -157,33 +165,14 @@ class HOOITucker(BaseTucker):
         self._set_terms(FittedTerms.none(data.shape)._replace(pieces=pieces), effects or {}, {})
         self._set_decomposition(fit.tucker)
         self.n_iter_ = fit.n_iter
-        if fit.converged:
-            return None
-        return (
-            f"HOOITucker did not converge in max_iter={self.max_iter} sweeps. Raise max_iter or "
-            "tol, or lower the rank."
-        )
-
-    def _fit_dense(
-        self, data: Data, terms: list[Shape] | None, rng: Generator, options: dict[str, Any]
-    ) -> tuple[LeastSquaresFit, dict[Shape, Array]]:
-        if terms is None:
-            rank = self._given_rank() or estimate_rank(data.values, data.missing)
-            total = data.sum_of_squares if data.missing is None else None
-            return best_fit(data.values, data.missing, rank, rng, total=total, **options), {}
-        rank = self._given_rank() or additive_rank(data.values, data.missing, terms)
-        fit, additive = additive_fit(data.values, data.missing, terms, rank, rng, **options)
-        return fit, split_additive(additive, terms)
-
-    def _fit_sparse(
-        self, data: SparseData, terms: list[Shape] | None, options: dict[str, Any]
-    ) -> tuple[LeastSquaresFit, dict[Shape, Array]]:
-        # These load the compiler, which dense arrays do without.
-        from sktucker._tensor.sparse.least_squares import sparse_least_squares
-        from sktucker._tensor.sparse.rank import sparse_rank
-
-        rank = self._given_rank() or sparse_rank(data.array, terms)
-        return sparse_least_squares(data.array, terms, rank, **options)
+        cautions = cap_warnings(estimate, self.rank_)
+        if not fit.converged:
+            message = (
+                f"HOOITucker did not converge in max_iter={self.max_iter} sweeps. Raise max_iter "
+                "or tol, or lower the rank."
+            )
+            cautions.append(ConvergenceWarning(message))
+        return cautions
 
     def _set_noise(self, data: Held, fit: LeastSquaresFit, terms: list[Shape] | None) -> None:
         if terms is None:
@@ -205,3 +194,32 @@ class HOOITucker(BaseTucker):
 
     def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
         return cell_log_densities(values, self._mean(cells), self.noise_variance_)
+
+
+def _automatic_rank(data: Held, terms: list[Shape] | None) -> Estimate:
+    if isinstance(data, SparseData):
+        # This loads the compiler, which dense arrays do without.
+        from sktucker._tensor.sparse.rank import sparse_rank
+
+        return Estimate(sparse_rank(data.array, terms))
+    if terms is None:
+        return estimate_rank(data.values, data.missing)
+    return additive_rank(data.values, data.missing, terms)
+
+
+def _fit_dense(
+    data: Data, terms: list[Shape] | None, rank: Shape, rng: Generator, options: dict[str, Any]
+) -> tuple[LeastSquaresFit, dict[Shape, Array]]:
+    if terms is None:
+        total = data.sum_of_squares if data.missing is None else None
+        return best_fit(data.values, data.missing, rank, rng, total=total, **options), {}
+    fit, additive = additive_fit(data.values, data.missing, terms, rank, rng, **options)
+    return fit, split_additive(additive, terms)
+
+
+def _fit_sparse(
+    data: SparseData, terms: list[Shape] | None, rank: Shape, options: dict[str, Any]
+) -> tuple[LeastSquaresFit, dict[Shape, Array]]:
+    from sktucker._tensor.sparse.least_squares import sparse_least_squares
+
+    return sparse_least_squares(data.array, terms, rank, **options)

@@ -58,6 +58,7 @@ def _run_from_format_1(state: State) -> None:
         ],
         "summary": summary | {"mean": (count, mean, count * sd**2)},
         "traces": state.pop("trace_"),
+        "agreement": None,
     }
 
 

@@ -25,8 +25,9 @@ from sktucker._sampling.runner.model import Model
 from sktucker._sampling.tucker.state import Prior
 from sktucker._scoring.margins import Margins, tabulate, tabulate_levels
 from sktucker._tensor.dimensions import is_saturated
+from sktucker._tensor.predictive_rank import sampler_rank
 from sktucker._tensor.products import Array, Shape
-from sktucker._tensor.rank import sampler_rank
+from sktucker._tensor.rank import Estimate
 from sktucker._tensor.sparse.rank import sampler_room, sparse_rank
 
 # Missing cells are integrated out if at most this share is observed, and a bulk if at most this
@@ -44,10 +45,21 @@ class Problem(NamedTuple):
     """What the chains sample. Its modes are the data's, taken in the order ``axes``."""
 
     model: Model
-    rank: Shape
+    estimate: Estimate
     axes: Shape
     # Whether the chains hold every cell.
     fills_in: bool = False
+    # Whether the moves are tuned throughout a warm-up whose length is fixed beforehand.
+    tunes: bool = False
+
+    @property
+    def rank(self) -> Shape:
+        return self.estimate.rank
+
+    @property
+    def data_rank(self) -> Shape:
+        """The rank in the data's order of modes."""
+        return tuple(self.rank[k] for k in np.argsort(self.axes))
 
 
 class Request(NamedTuple):
@@ -62,11 +74,11 @@ class Request(NamedTuple):
     # Whether the chains must hold every cell.
     fills_in: bool
 
-    def rank_in(self, axes: Shape) -> Shape | None:
-        return self.rank and tuple(self.rank[axis] for axis in axes)
+    def rank_in(self, axes: Shape) -> Estimate | None:
+        return None if self.rank is None else Estimate(tuple(self.rank[axis] for axis in axes))
 
     def at_rank_of(self, problem: Problem) -> "Request":
-        return self._replace(rank=tuple(problem.rank[k] for k in np.argsort(problem.axes)))
+        return self._replace(rank=problem.data_rank)
 
 
 def held_for_sampling(data: Held, fills_in: bool) -> Held:
@@ -97,7 +109,8 @@ def gaussian_problem(data: Held, request: Request) -> Problem:
     elif isinstance(data, SparseData) and request.extension.is_empty:
         shrinks = request.prior != "homoscedastic"
         rank = request.rank or sampler_room(sparse_rank(data.array), data.shape, shrinks)
-        return Problem(zero_filled_model(data.array, rank, request.prior), rank, _in_order(data))
+        model = zero_filled_model(data.array, rank, request.prior)
+        return Problem(model, Estimate(rank), _in_order(data))
     return _dense_gaussian_problem(data.dense("BayesianTucker with terms, on zeros,"), request)
 
 
@@ -114,21 +127,23 @@ def _listed_gaussian_problem(data: SparseData, request: Request) -> Problem:
     axes = _in_order(data)
     design = request.extension.listed_design(data.array.cells, axes, request.level)
     build = partial(listed_gaussian_model, data.array, design, request.prior)
-    rank = request.rank or pilot_rank(build(False))
-    return Problem(build(_is_saturated(data, rank, axes, request)), rank, axes)
+    estimate = request.rank_in(axes) or pilot_rank(build(False))
+    return Problem(build(_is_saturated(data, estimate.rank, axes, request)), estimate, axes)
 
 
 def _dense_gaussian_problem(data: Data, request: Request) -> Problem:
     extension, prior = request.extension, request.prior
     if extension.is_empty:
-        rank = request.rank or sampler_rank(data.values, data.missing, prior != "homoscedastic")
-        model = gaussian_model(data.values, data.missing, rank, prior)
-        return Problem(model, rank, _in_order(data), fills_in=True)
+        axes, shrinks = _in_order(data), prior != "homoscedastic"
+        estimate = request.rank_in(axes) or sampler_rank(data.values, data.missing, shrinks)
+        model = gaussian_model(data.values, data.missing, estimate.rank, prior)
+        return Problem(model, estimate, axes, fills_in=True)
     axes = extension.axes(first=None)
     values, design = data.values.transpose(axes), extension.design(data, axes, request.level)
     build = partial(extended_gaussian_model, np.ascontiguousarray(values), design, prior)
-    rank = request.rank_in(axes) or pilot_rank(build(False))
-    return Problem(build(_is_saturated(data, rank, axes, request)), rank, axes, fills_in=True)
+    estimate = request.rank_in(axes) or pilot_rank(build(False))
+    saturated = _is_saturated(data, estimate.rank, axes, request)
+    return Problem(build(saturated), estimate, axes, fills_in=True)
 
 
 def rank_problem(data: Held, request: Request, mode: int | None) -> tuple[Problem, Margins]:
@@ -179,7 +194,7 @@ def _sorted_problem(
     if not with_bulk:
         return Problem(listed, rank or pilot_rank(listed), axes), margins
     model = BulkRankModel(listed, request.n_warmup)
-    return Problem(model, rank or model.automatic_rank(), axes), margins
+    return Problem(model, rank or Estimate(model.automatic_rank()), axes, tunes=True), margins
 
 
 def _cuts(margins: Margins, top_levels: Array, data: Held) -> Cuts:
@@ -216,7 +231,7 @@ def _plain_rank_model(
     return rank_model(shape, ordering, _cuts(margins, top_levels, data), prior), margins
 
 
-def _scores_rank(model: RankModel) -> Shape:
+def _scores_rank(model: RankModel) -> Estimate:
     scores = normal_scores(model.ordering).reshape(model.shape)
     missing = np.isnan(scores)
     return sampler_rank(scores, missing if missing.any() else None, model.prior.heteroscedastic)

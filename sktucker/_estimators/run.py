@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._sampling.runner.moments import Summary, pool
+from sktucker._sampling.runner.agreement import Agreement
+from sktucker._sampling.runner.moments import Summary
 from sktucker._tensor.products import Array, Shape
 
 
@@ -20,6 +21,8 @@ class Run:
     # The moments of "mean" have the data's order of modes, and those of "energies" the chains'.
     summary: Summary
     traces: dict[str, Array]
+    # None if the run was saved without it.
+    agreement: Agreement | None
 
     @property
     def n_sweeps(self) -> int:
@@ -42,12 +45,6 @@ class Run:
                     f"warm_start=True continues the chains on the same data and model, but {name} "
                     f"{change}. Set warm_start=False to start afresh."
                 )
-
-    def absorb(self, earlier: "Run") -> None:
-        """Pool the draws of the run that this one continues, which is left as it was."""
-        pool(self.summary, earlier.summary)
-        for name, trace in self.traces.items():
-            self.traces[name] = np.concatenate([earlier.traces[name], trace], axis=1)
 
 
 def to_data_order(summary: Summary, traces: dict[str, Array], axes: Shape) -> None:

@@ -1,158 +1,144 @@
 """The flow that the two samplers share: start or continue chains, then read off the posterior."""
 
 from abc import abstractmethod
-from functools import cached_property
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import ndtri
-from sklearn.utils.validation import check_is_fitted
+from sklearn.exceptions import ConvergenceWarning
+from tqdm import tqdm
 
 from sktucker._data.arguments import (
     check_choice,
     check_flag,
     check_integer,
-    check_level,
     check_n_jobs,
+    read_share,
 )
 from sktucker._data.checks import check_observed
 from sktucker._data.covariates import Covariates
+from sktucker._data.folds import Fold
 from sktucker._data.held import Held, SparseData
-from sktucker._data.layout import Training
-from sktucker._data.wanted_cells import read_cells
+from sktucker._data.layout import Layout, Training
+from sktucker._estimators.automatic_rank import cap_warnings, rank_for_share
+from sktucker._estimators.convergence import Checks, complaint
 from sktucker._estimators.extension import Extension
+from sktucker._estimators.misfit import Inspection, Residuals, serial_warnings
+from sktucker._estimators.posterior import PosteriorTucker
 from sktucker._estimators.problems import Problem, Request, held_for_sampling
-from sktucker._estimators.run import Run, to_data_order
-from sktucker._estimators.with_covariates import TuckerWithCovariates
-from sktucker._sampling.runner.chains import Chain, Schedule, run_chains
-from sktucker._sampling.runner.diagnostics import effective_rank, ess_and_r_hat, worst_quantity
-from sktucker._sampling.runner.moments import Moments
+from sktucker._estimators.run import Run
+from sktucker._estimators.stages import Stages, first_agreement, new_chains
+from sktucker._estimators.trial_rank import Trial, trial_rank
+from sktucker._sampling.runner.diagnostics import effective_rank, ess_and_r_hat
 from sktucker._sampling.runner.thin_draws import ThinDraws
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._sampling.term_names import CORRELATION, coef_name, scales_name
+from sktucker._tensor.held_out import Losses
 from sktucker._tensor.hooi import hooi
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape, Tucker
 from sktucker._tensor.sparse.cells import Cells
 
+# The warm-up and the draws of a trial run.
+_TRIAL_SWEEPS = 40, 80
 
-class SampledTucker(TuckerWithCovariates):
+
+class SampledTucker(PosteriorTucker):
     """A Tucker decomposition fitted by Markov chain Monte Carlo."""
 
     prior: str
-    n_draws: int
+    n_draws: int | str
     n_warmup: int
     thin: int
     n_chains: int
     warm_start: bool
     n_jobs: int | None
-    _run: Run
-    _has_uncertainty = True
 
-    @cached_property
-    def mean_array_(self) -> Array:  # type: ignore[override]
-        """The posterior mean of each cell's mean."""
-        return self._mean(self._wanted(None))
-
-    @cached_property
-    def mean_array_std_(self) -> Array:
-        """The posterior standard deviation of each cell's mean."""
-        cells = self._wanted(None)
-        return np.sqrt(self._moments(cells).variance())
-
-    @cached_property
-    def trace_(self) -> dict[str, Array]:
-        """The draws of a few quantities, by chain."""
-        check_is_fitted(self)
-        return {name: trace.copy() for name, trace in self._run.traces.items()}
-
-    def credible_interval(self, level: float = 0.9, *, cells: Any = None) -> tuple[Array, Array]:
-        """Return a central posterior interval for each cell of ``mean_array_``.
-
-        It is the posterior mean plus and minus a normal quantile times ``mean_array_std_``. For
-        ScaleFreeTucker it is on the latent scale, and holds each variable's level fixed.
-
-        Parameters
-        ----------
-        level : float, default=0.9
-            The interval's probability, between 0 and 1.
-        cells : tuple of index arrays, or table, optional
-            As for `reconstruct`.
-
-        Returns
-        -------
-        low, high : ndarray of the shape of ``mean_array_``, or (n_cells,)
-        """
-        wanted = self._wanted(cells)
-        check_level(level)
-        moments = self._moments(wanted)
-        return _normal_interval(level, self._with_levels(moments.mean, wanted), moments.variance())
-
-    def predictive_interval(self, level: float = 0.9, *, cells: Any = None) -> tuple[Array, Array]:
-        """Return a central interval for a fresh observation of each training cell, missing or not.
-
-        It is the normal interval with variance ``mean_array_std_ ** 2`` plus the cell's noise
-        variance. Under ``serial_mode``, that of a missing cell is given its observed neighbours.
-        ScaleFreeTucker maps both ends to values seen in the variable, and both are included.
-
-        Parameters
-        ----------
-        level : float, default=0.9
-            The interval's probability, between 0 and 1.
-        cells : tuple of index arrays, or table, optional
-            As for `reconstruct`.
-
-        Returns
-        -------
-        low, high : ndarray of shape (n_samples, n_1, ...) or (n_cells,)
-            On the data's scale, in the layout that `fit` got.
-        """
-        wanted = self._wanted(cells)
-        check_level(level)
-        ends = _normal_interval(level, *self._predictive_moments(wanted))
-        low, high = (self._restored(end, wanted) for end in ends)
-        # Levels may be listed in falling order.
-        return np.minimum(low, high), np.maximum(low, high)
+    @abstractmethod
+    def _check_data(self, data: Held) -> None:
+        """Refuse or warn of what this likelihood cannot use."""
 
     @abstractmethod
     def _problem(self, data: Held, request: Request) -> Problem:
         """Set up the model, choosing the rank if none is given."""
 
     @abstractmethod
-    def _finish(self, data: Held) -> dict[str, int]:
-        """Set the model's own attributes. Return how many entries of each trace must converge."""
-
-    @abstractmethod
     def _level(self, extension: Extension) -> tuple[Shape | None, str]:
         """Return the modes of the unshrunk level, if there is one, and what to call it."""
+
+    @abstractmethod
+    def _standardised(self, data: Held, extension: Extension) -> Held:
+        """Return the array on a scale on which least squares makes sense."""
+
+    @abstractmethod
+    def _watched_scale(self, data: Held, rank: Shape) -> list[str]:
+        """Name the trace that sets the size of the noise, if the data identify it."""
+
+    @abstractmethod
+    def _set_noise(self) -> None:
+        """Set what takes the mean to a distribution on the data's scale."""
+
+    @abstractmethod
+    def _losses(self, fold: Fold) -> Losses:
+        """Return the losses at the cells that were held out."""
+
+    @abstractmethod
+    def _residuals(self, values: Array, cells: Cells) -> Residuals:
+        """Return those of some values of the training array."""
+
+    @abstractmethod
+    def _finish(self, data: Held) -> list[Warning]:
+        """Set the model's own attributes, and return any misfits."""
 
     def _resolve_variable_mode(self) -> int | None:
         return None
 
     def _settings(self) -> dict[str, Any]:
         """Return what must stay the same for chains to continue."""
-        rank = self._given_rank() or "auto"
+        rank = self._given_rank() or read_share(self.rank) or "auto"
         return {"rank": rank, "prior": str(self.prior), "n_chains": int(self.n_chains)}
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_choice(self.prior, "prior", ("heteroscedastic", "homoscedastic", "adaptive"))
-        check_integer(self.n_draws, "n_draws", minimum=1)
+        if not (isinstance(self.n_draws, str) and self.n_draws == "auto"):
+            check_integer(self.n_draws, "n_draws", minimum=1, other='"auto"')
         check_integer(self.n_warmup, "n_warmup", minimum=0)
         check_integer(self.thin, "thin", minimum=1)
         check_integer(self.n_chains, "n_chains", minimum=1)
         check_flag(self.warm_start, "warm_start")
         check_n_jobs(self.n_jobs)
 
-    def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> str | None:
+    def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> list[Warning]:
+        earlier = getattr(self, "_run", None) if self.warm_start else None
+        data, request, identity = self._read_request(training.held(), covariates, earlier)
+        self._check_data(data)
+        with one_blas_thread():
+            problem = self._ranked_problem(data, request)
+            if problem.fills_in and isinstance(data, SparseData):
+                data = data.dense()
+                identity["X"] = data.fingerprint()
+            identity["fills_in"] = problem.fills_in
+            watched = self._watched(data, problem.data_rank, request.extension)
+            self._run = self._sample(data, problem, watched, earlier, rng).run(identity)
+            self._set_extension(data, request.extension, problem.axes)
+            self._set_posterior(problem)
+        self._set_diagnostics()
+        self._terms = self._terms.without_samples()
+        cautions = self._finish(data) + self._convergence_warnings(data, watched)
+        return cautions + cap_warnings(problem.estimate, self.rank_)
+
+    def _read_request(
+        self, data: Held, covariates: Covariates, earlier: Run | None
+    ) -> tuple[Held, Request, dict[str, Any]]:
+        """Return the data as chains want them, the checked arguments, and the run's identity."""
         self._variable_mode = self._resolve_variable_mode()
         extension = Extension.read(self.get_params(deep=False), self._layout, covariates)
-        earlier = getattr(self, "_run", None) if self.warm_start else None
         fills_in = (
             extension.serial_mode is not None if earlier is None else earlier.identity["fills_in"]
         )
-        data = held_for_sampling(training.held(), fills_in)
+        data = held_for_sampling(data, fills_in)
         check_observed(data, extension.may_be_empty(self._variable_mode))
         identity = {"X": data.fingerprint(), "shape": data.shape, "fills_in": fills_in}
         identity |= self._settings() | extension.identity()
@@ -160,37 +146,68 @@ class SampledTucker(TuckerWithCovariates):
             earlier.check_identity(identity)
         level, level_name = self._level(extension)
         extension = extension.checked(data, level, level_name)
-        with one_blas_thread():
-            rank = self._given_rank() if earlier is None else self.rank_
-            request = Request(extension, level, rank, self.prior, int(self.n_warmup), fills_in)
-            problem = self._problem(data, request)
-            if problem.fills_in and isinstance(data, SparseData):
-                identity["X"] = data.dense().fingerprint()
-            identity["fills_in"] = problem.fills_in
-            self._run = self._sample(problem, identity, earlier, rng)
-            self._set_extension(data, extension, problem.axes)
-            self._set_posterior(problem)
-        self._terms = self._terms.without_samples()
-        return self._complaint(data, self._finish(data) | self._watched_terms())
+        rank = self._given_rank() if earlier is None else self.rank_
+        request = Request(extension, level, rank, self.prior, int(self.n_warmup), fills_in)
+        return data, request, identity
+
+    def _ranked_problem(self, data: Held, request: Request) -> Problem:
+        """Set up the model, at a rank that trial runs back up if it is automatic and in doubt."""
+        extension = request.extension
+        if request.rank is None and (share := read_share(self.rank)):
+            terms = None if extension.effects is None else list(extension.effects.values())
+            rank = rank_for_share(self._standardised(data, extension), terms, share)
+            request = request._replace(rank=rank)
+        problem = self._problem(data, request)
+        if problem.estimate.doubt is None:
+            return problem
+        roomy = problem.estimate._replace(rank=problem.data_rank)
+        estimate = trial_rank(data.dense(), roomy, partial(self._trial, request))
+        if estimate.rank != roomy.rank:
+            problem = self._problem(data, request._replace(rank=estimate.rank))
+        return problem._replace(estimate=estimate._replace(rank=problem.rank))
+
+    def _trial(self, request: Request, fold: Fold, rank: Shape) -> Trial:
+        draft = self._short_fit(fold.training, request._replace(rank=rank, fills_in=True))
+        return Trial(draft._losses(fold), draft.effective_rank_)
+
+    def _try(self, data: Held, layout: Layout) -> Self:
+        """Return a short fit, with these arguments, of an array that has been read."""
+        self._layout = layout
+        data, request, _ = self._read_request(data, {}, None)
+        self._check_data(data)
+        return self._short_fit(data, request)
+
+    def _short_fit(self, data: Held, request: Request) -> Self:
+        """Return a copy fitted by one short chain, from a fixed seed and with no checks."""
+        draft, (n_warmup, n_draws) = self._draft(), _TRIAL_SWEEPS
+        extension = request.extension.on(data, request.level)
+        problem = draft._problem(data, request._replace(extension=extension, n_warmup=n_warmup))
+        with tqdm(disable=True) as bar:
+            chains = new_chains(problem, 1, fixed_generator())
+            stages = Stages(problem, chains, first_agreement(data), 1, 1, bar)
+            stages.draw(n_draws, n_warmup)
+        draft._run = stages.run({})
+        draft._set_extension(data, extension, problem.axes)
+        draft._set_posterior(problem)
+        return draft
 
     def _sample(
-        self, problem: Problem, identity: dict[str, Any], earlier: Run | None, rng: Generator
-    ) -> Run:
+        self, data: Held, problem: Problem, watched: list[str], earlier: Run | None, rng: Generator
+    ) -> Stages:
         """Run new chains, or continue those of an earlier run and pool the draws."""
-        model, length = problem.model, (int(self.n_draws), int(self.thin))
-        if earlier is None:
-            rngs = rng.spawn(int(self.n_chains))
-            chains = list(map(Chain, model.starts(problem.rank, rngs), rngs))
-            schedule = Schedule(int(self.n_warmup), *length)
-        else:
-            chains = [Chain.restore(saved, model) for saved in earlier.chains]
-            schedule = Schedule(earlier.n_sweeps, *length, earlier.n_draws)
-        chains, summary, traces = run_chains(model, chains, schedule, self.n_jobs, self.verbose)
-        to_data_order(summary, traces, problem.axes)
-        run = Run(identity, [chain.save(model) for chain in chains], summary, traces)
-        if earlier is not None:
-            run.absorb(earlier)
-        return run
+        with tqdm(unit="sweep", disable=not self.verbose) as bar:
+            options = first_agreement(data), int(self.thin), self.n_jobs, bar
+            if earlier is None:
+                stages = Stages(problem, new_chains(problem, int(self.n_chains), rng), *options)
+            else:
+                stages = Stages(problem, [], *options).continuing(earlier)
+            n_warmup = int(self.n_warmup) if earlier is None else 0
+            if isinstance(self.n_draws, str):
+                stages.settle(n_warmup, watched)
+                stages.draw_enough(watched)
+            else:
+                stages.draw(int(self.n_draws), n_warmup)
+        return stages
 
     def _set_extension(self, data: Held, extension: Extension, axes: Shape) -> None:
         """Set the terms' attributes."""
@@ -204,32 +221,34 @@ class SampledTucker(TuckerWithCovariates):
             name: own.sd if own.modes else float(own.sd) for name, own in coefficients
         }
         self.serial_correlation_ = terms.correlation
-        # The missing cells that follow their neighbours, in the order that the chains hold them.
         self._bridged = np.empty(0, np.int64)
         if terms.serial_mode is not None:
             cells = np.nonzero(extension.unseen(data.dense()).transpose(axes))
             self._bridged = np.ravel_multi_index([cells[k] for k in np.argsort(axes)], terms.shape)
 
-    def _watched_terms(self) -> dict[str, int]:
+    def _watched(self, data: Held, rank: Shape, extension: Extension) -> list[str]:
         """Effects trade with the Tucker part, so only their sum, in the cells, is watched."""
-        names = [
-            *map(coef_name, self.coef_),
-            *map(scales_name, self._terms.log_scales),
-            CORRELATION,
+        return [
+            "mean_cells",
+            *self._watched_scale(data, rank),
+            *map(coef_name, extension.covariates),
+            *map(scales_name, extension.noise_modes.values()),
+            *([] if extension.serial_mode is None else [CORRELATION]),
         ]
-        return {name: np.size(self.ess_[name]) for name in names if name in self.ess_}
 
     def _set_posterior(self, problem: Problem) -> None:
-        """Set the Tucker form of the posterior mean, and the diagnostics."""
-        run, back = self._run, np.argsort(problem.axes)
-        rank = tuple(problem.rank[axis] for axis in back)
-        self._set_decomposition(self._tucker_part(rank))
-        energies = np.split(run.summary["energies"].mean, np.cumsum(problem.rank)[:-1])
-        self.effective_rank_ = effective_rank(self.core_, [energies[axis] for axis in back])
-        checks = {name: ess_and_r_hat(trace) for name, trace in run.traces.items()}
+        """Set the Tucker form of the posterior mean, and the noise."""
+        self._set_decomposition(self._tucker_part(problem.data_rank))
+        energies = np.split(self._run.summary["energies"].mean, np.cumsum(problem.rank)[:-1])
+        by_mode = [energies[axis] for axis in np.argsort(problem.axes)]
+        self.effective_rank_ = effective_rank(self.core_, by_mode)
+        self._set_noise()
+
+    def _set_diagnostics(self) -> None:
+        checks = {name: ess_and_r_hat(trace) for name, trace in self._run.traces.items()}
         self.ess_ = {name: check[0] for name, check in checks.items()}
         self.r_hat_ = {name: check[1] for name, check in checks.items()}
-        self.n_iter_ = run.n_sweeps
+        self.n_iter_ = self._run.n_sweeps
 
     def _tucker_part(self, rank: Shape) -> Tucker:
         """Fit the posterior mean of the Tucker array, before units and scales."""
@@ -241,62 +260,18 @@ class SampledTucker(TuckerWithCovariates):
             mean = (mean - terms.additive()) / terms.sizes()
         return hooi(mean, None, rank, fixed_generator(), max_iter=20, tol=1e-4).tucker
 
-    def _complaint(self, data: Held, watched: dict[str, int]) -> str | None:
-        worst = worst_quantity(self.ess_, self.r_hat_, watched)
-        return worst and f"{type(self).__name__} has not converged: {worst}. {self._advice(data)}"
+    def _convergence_warnings(self, data: Held, watched: list[str]) -> list[Warning]:
+        doubts = Checks(self._run, self.ess_, self.r_hat_, watched).doubts()
+        if not doubts:
+            return []
+        text = complaint(doubts, self._advice(data))
+        return [ConvergenceWarning(f"{type(self).__name__} has not converged: {text}")]
 
-    def _advice(self, data: Held) -> str:
-        return (
-            "Raise n_draws, and n_warmup if the traces still drift; warm_start=True adds draws to "
-            "this fit. If the chains stay apart, they have found different fits: try another rank."
-        )
+    def _advice(self, data: Held) -> str | None:
+        """Return advice on a cause of slow chains that this likelihood knows of."""
+        return None
 
-    def _wanted(self, cells: Any) -> Cells | None:
-        check_is_fitted(self)
-        return read_cells(cells, self._layout)
-
-    def _moments(self, cells: Cells | None) -> Moments:
-        """Return those of the mean, as its draws were aligned. They must not be changed."""
-        moments: Moments = self._run.summary["mean"].at(cells)
-        return moments
-
-    def _with_levels(self, mean: Array, cells: Cells | None) -> Array:
-        """Return a copy, with whatever the draws were aligned on added."""
-        return mean.copy()
-
-    def _mean(self, cells: Cells | None) -> Array:
-        return self._with_levels(self._moments(cells).mean, cells)
-
-    def _predictive_mean(self, cells: Cells | None) -> Array:
-        return self._predictive_moments(cells)[0] if len(self._bridged) else self._mean(cells)
-
-    def _predictive_moments(self, cells: Cells | None) -> tuple[Array, Array]:
-        """Return the mean and the variance of a fresh observation of each cell."""
-        moments = self._moments(cells)
-        mean, variance = moments.mean, moments.variance()
-        variance += self.noise_variance_ * self._terms.sizes(cells=cells) ** 2
-        if len(self._bridged):
-            predictions, mean = self._run.summary["predictions"], mean.copy()
-            places, own = _find(self._bridged, cells)
-            mean.put(places, predictions.mean[0, own])
-            variance.put(places, (predictions.variance()[0] + predictions.mean[1])[own])
-        return self._with_levels(mean, cells), variance
-
-    def _fitted_arrays(self) -> dict[str, Array]:
-        sd = np.sqrt(self._moments(None).variance())
-        return {**super()._fitted_arrays(), "mean_array_std": sd}
-
-
-def _find(flat: Array, cells: Cells | None) -> tuple[Array, Array]:
-    """Return where some flat indices lie among the cells, and which lies at each such place."""
-    if cells is None:
-        return flat, np.arange(len(flat))
-    order, wanted = flat.argsort(), cells.flat()
-    nearest = order[np.searchsorted(flat, wanted, sorter=order).clip(max=len(flat) - 1)]
-    places = np.flatnonzero(flat[nearest] == wanted)
-    return places, nearest[places]
-
-
-def _normal_interval(level: float, mean: Array, variance: Array) -> tuple[Array, Array]:
-    reach = ndtri((1 + level) / 2) * np.sqrt(variance)
-    return mean - reach, mean + reach
+    def _serial_warnings(self, inspection: Inspection) -> list[Warning]:
+        if self._terms.serial_mode is not None:
+            return []
+        return serial_warnings(inspection.correlation(), self._layout.labels)

@@ -11,6 +11,7 @@ from sktucker._data.layout import Layout
 from sktucker._data.levels import Levels
 from sktucker._estimators.migrations import MIGRATIONS
 from sktucker._estimators.run import Run
+from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.moments import Moments
 from sktucker._scoring.margins import Margins
 from sktucker._scoring.terms import FittedTerms, Piece
@@ -77,6 +78,7 @@ def _save_run(run: Run) -> State:
         "chains": run.chains,
         "summary": summary,
         "traces": run.traces,
+        "agreement": run.agreement and run.agreement.save(),
     }
 
 
@@ -88,7 +90,8 @@ def _open_run(saved: State) -> Run:
         name: ThinDraws.restore(own) if isinstance(own, dict) else Moments(*own)
         for name, own in saved["summary"].items()
     }
-    return Run(saved["identity"], saved["chains"], summary, saved["traces"])
+    agreement = saved["agreement"] and Agreement.restore(saved["agreement"])
+    return Run(saved["identity"], saved["chains"], summary, saved["traces"], agreement)
 
 
 def _save_margins(margins: Margins) -> tuple[Any, ...]:

@@ -5,17 +5,22 @@ from typing import Any
 import numpy as np
 
 from sktucker._data.arguments import Seed, resolve_mode
+from sktucker._data.folds import Fold
 from sktucker._data.held import Held
 from sktucker._data.layout import warn_of_unlike_columns
+from sktucker._data.standardised import as_normal_scores
 from sktucker._estimators.extension import Extension
+from sktucker._estimators.misfit import Inspection, Residuals
 from sktucker._estimators.noiseless import noiseless_advice, noiseless_variables
 from sktucker._estimators.problems import Problem, Request, rank_problem
 from sktucker._estimators.sampled import SampledTucker
-from sktucker._sampling.models.traced_cells import N_TRACED_CELLS
 from sktucker._scoring.extended import ExtendedScorer
 from sktucker._scoring.margins import cells_to_data_scale, latent_intervals, to_data_scale
 from sktucker._scoring.ordinal import interval_terms
+from sktucker._scoring.predictive import Predictive
 from sktucker._scoring.scorers import OrdinalScorer, Scorer
+from sktucker._tensor.dimensions import is_saturated
+from sktucker._tensor.held_out import Losses
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells, picked
 
@@ -29,8 +34,9 @@ class ScaleFreeTucker(SampledTucker):
 
     Parameters
     ----------
-    rank : "auto", int or sequence, default="auto"
-        As for `BayesianTucker`. "auto" looks at the data's ranks alone.
+    rank : "auto", int, float or sequence, default="auto"
+        As for `BayesianTucker`. "auto" looks at the data's ranks alone, and a share is that of
+        their normal scores.
     variable_mode : int, str or None, default=-1
         The mode, by number or dimension name, whose slices each get their own transformation.
         None shares one among all cells. With mode 0, new samples cannot be scored.
@@ -79,7 +85,7 @@ n_features_in_, feature_names_in_
         variable_mode: int | str | None = -1,
         prior: str = "heteroscedastic",
         sample_shape: Any = None,
-        n_draws: int = 1000,
+        n_draws: int | str = 1000,
         n_warmup: int = 1000,
         thin: int = 1,
         n_chains: int = 2,
@@ -121,30 +127,53 @@ n_features_in_, feature_names_in_
         level = () if self._variable_mode is None else (self._variable_mode,)
         return level if additive else None, "the variables' levels, which no order shows"
 
-    def _problem(self, data: Held, request: Request) -> Problem:
+    def _check_data(self, data: Held) -> None:
         warn_of_unlike_columns(self._layout, self._variable_mode)
+
+    def _problem(self, data: Held, request: Request) -> Problem:
         problem, self._margins = rank_problem(data, request, self._variable_mode)
         return problem
+
+    def _standardised(self, data: Held, extension: Extension) -> Held:
+        return as_normal_scores(data, self._variable_mode)
+
+    def _watched_scale(self, data: Held, rank: Shape) -> list[str]:
+        return ["mean_square"]
 
     def _with_levels(self, mean: Array, cells: Cells | None) -> Array:
         along = [-1 if k == self._variable_mode else 1 for k in range(len(self._layout.shape))]
         return np.asarray(mean + picked(self._run.summary["levels"].mean.reshape(along), cells))
 
-    def _finish(self, data: Held) -> dict[str, int]:
+    def _set_noise(self) -> None:
         self.noise_variance_, summary = 1.0, self._run.summary
         inner, variables = self._margins.inner_bins()
         self._margins.cuts[inner] = summary["cuts"].mean + summary["levels"].mean[variables]
-        # tau^2 and the eigenvalues move with the variables' levels, which are not identified.
-        return {"mean_square": 1, "mean_cells": N_TRACED_CELLS}
 
-    def _advice(self, data: Held) -> str:
+    def _losses(self, fold: Fold) -> Losses:
+        return Losses(-self._cell_log_densities(fold.values, fold.cells), fold.cells.along(None))
+
+    def _residuals(self, values: Array, cells: Cells) -> Residuals:
+        """Take the expected latent residual, given the interval that a value stands for."""
+        variables, mean = cells.along(self._variable_mode), self._mean(cells)
+        ends = latent_intervals(self._margins, values, None, scoring=False, variables=variables)
+        _, slope, curvature = interval_terms(ends[0] - mean, ends[1] - mean)
+        return Residuals(slope, 1 - curvature)
+
+    def _finish(self, data: Held) -> list[Warning]:
+        if is_saturated(data.shape, self.rank_, data.n_observed):
+            return []
+        return self._serial_warnings(Inspection(data, self._residuals))
+
+    def _advice(self, data: Held) -> str | None:
         mode = self._variable_mode
-        if noiseless := noiseless_variables(data, self._margins, mode, self._median):
-            return noiseless_advice(noiseless, self._layout.labels, mode)
-        return super()._advice(data)
+        noiseless = noiseless_variables(data, self._margins, mode, self._fitted_level)
+        return noiseless_advice(noiseless, self._layout.labels, mode) if noiseless else None
 
-    def _median(self, cells: Cells) -> Array:
+    def _fitted_level(self, cells: Cells) -> Array:
         return self._to_data_scale(self._mean(cells), cells)
+
+    def _predictive(self, cells: Cells | None) -> Predictive:
+        return super()._predictive(cells)._replace(margins=self._margins)
 
     def _check_takes_samples(self) -> None:
         super()._check_takes_samples()

@@ -6,6 +6,7 @@ from sktucker._tensor.products import Shape
 
 LEVEL = "intercept"
 CORRELATION = "serial_correlation"
+COEF, SCALES = "coef_", "noise_scales_"
 
 
 def effect_name(modes: Shape) -> str:
@@ -17,8 +18,8 @@ def variance_name(effect: str) -> str:
 
 
 def coef_name(covariate: Hashable) -> str:
-    return f"coef_{covariate}"
+    return f"{COEF}{covariate}"
 
 
 def scales_name(mode: int) -> str:
-    return f"noise_scales_{mode}"
+    return f"{SCALES}{mode}"

@@ -10,8 +10,9 @@ from sktucker._tensor.best_fit import best_fit
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hooi import LeastSquaresFit, hooi
 from sktucker._tensor.hosvd import fixed_generator
+from sktucker._tensor.predictive_rank import estimate_rank
 from sktucker._tensor.products import Array, Shape, expand, sum_of_squares
-from sktucker._tensor.rank import estimate_rank
+from sktucker._tensor.rank import Estimate
 from sktucker._tensor.stopping import Progress
 
 _BACKFITS = 20
@@ -67,7 +68,8 @@ class _Backfitter:
             additive += means
 
 
-def _effects_alone(array: Array, missing: Array | None, terms: list[Shape]) -> Array:
+def effects_alone(array: Array, missing: Array | None, terms: list[Shape]) -> Array:
+    """Return the least-squares fit of a level and some terms."""
     residual, additive = np.nan_to_num(array), np.zeros(array.shape)
     backfitter = _Backfitter(array.shape, missing, terms)
     # Complete data need one round, and a second mends the rounding of a large level.
@@ -89,7 +91,7 @@ def additive_fit(
 ) -> AdditiveFit:
     """Fit the effects, then the Tucker part, and then alternate the two until neither gains."""
     additive, backfitter = (
-        _effects_alone(array, missing, terms),
+        effects_alone(array, missing, terms),
         _Backfitter(array.shape, missing, terms),
     )
     centred = array - additive
@@ -114,21 +116,21 @@ def additive_fit(
     )
 
 
-def additive_rank(array: Array, missing: Array | None, terms: list[Shape]) -> Shape:
+def additive_rank(array: Array, missing: Array | None, terms: list[Shape]) -> Estimate:
     """Estimate the rank of what the effects leave.
 
     Fitted alone, effects also take the Tucker array's own means, which can add two to each rank.
     So a lower rank is kept if, with the effects fitted beside it, nothing more stands out.
     """
-    rank = estimate_rank(array - _effects_alone(array, missing, terms), missing)
+    best = estimate_rank(array - effects_alone(array, missing, terms), missing)
     # Centring along a mode is a product in that mode, and adds nothing.
     if all(len(modes) == array.ndim - 1 for modes in terms) and terms:
-        return rank
-    for lower in dict.fromkeys(attainable([max(r - fewer, 1) for r in rank]) for fewer in (2, 1)):
-        if lower != rank:
+        return best
+    for lower in dict.fromkeys(attainable([max(r - k, 1) for r in best.rank]) for k in (2, 1)):
+        if lower != best.rank:
             additive = additive_fit(
                 array, missing, terms, lower, fixed_generator(), max_iter=30, tol=1e-3
             ).additive
             again = estimate_rank(array - additive, missing)
-            rank = again if sum(again) < sum(rank) else rank
-    return rank
+            best = again if sum(again.rank) < sum(best.rank) else best
+    return best

@@ -136,7 +136,9 @@ def with_first_guess(array: Array, missing: Array | None, rank: Shape, rng: Gene
     """
     if missing is None:
         return array
-    filled, limit = np.where(missing, 0.0, array), 1
+    # Where most cells are missing, the sweeps stop long before they have forgotten the first fill.
+    level = np.mean(array, where=~missing) if missing.mean() > 0.5 else 0.0
+    filled, limit = np.where(missing, level, array), 1
     while limit < max(rank):
         lower = attainable([min(entry, limit) for entry in rank])
         hooi(filled, missing, lower, rng, max_iter=10, tol=1e-3)

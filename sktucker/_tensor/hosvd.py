@@ -24,7 +24,8 @@ _FOLD = 8
 
 def fixed_generator() -> Generator:
     """Return the same stream every time, for results that no seed should change."""
-    return np.random.default_rng(0)
+    # Users hide cells with small seeds, and ours must not be the same cells.
+    return np.random.default_rng(0x7C3E_91A5_D204_6B8F)
 
 
 def orthonormal_frame(matrix: Array) -> Array:

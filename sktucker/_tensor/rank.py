@@ -1,95 +1,87 @@
-"""Estimates of the rank that an array supports. They depend on the array alone, not on a seed."""
+"""The rank that stands out from noise. It depends on the array alone, and not on a seed."""
 
 from collections.abc import Sequence
-from math import ceil, inf, prod
+from math import ceil, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from sktucker._tensor.dimensions import attainable, n_parameters
-from sktucker._tensor.hooi import hooi, with_first_guess
+from sktucker._tensor.hooi import hooi
 from sktucker._tensor.hosvd import canonical_form, fixed_generator, slice_energies
-from sktucker._tensor.products import Array, Shape, sum_of_squares
-from sktucker._tensor.significance import largest_significant, pruning_path
+from sktucker._tensor.products import Array, Shape, Tucker, matrix_pair, sum_of_squares
+from sktucker._tensor.significance import largest_significant
+from sktucker._tensor.spreads import slice_spreads, unevenness
 from sktucker._tensor.stopping import RESOLUTION
 
 # An automatic rank stays within these, which bounds the cost for data that are not of low rank.
 MAX_AUTO_RANK = 48
 MAX_AUTO_CORE = 2**15
 _MAX_ROUNDS = 19
-# With missing cells, this share of the others is set aside to judge ranks by prediction.
-_HELD_OUT = 0.1
-# A small array repeats that with other cells, up to so many times, until so many have judged.
-_MAX_FOLDS, _ENOUGH_CELLS = 5, 2000
+# The test assumes normal noise of one variance. That is in doubt if about so many residuals have
+# a kurtosis clearly over this.
+_CHECKED_CELLS, _EVEN_KURTOSIS = 2**18, 3.2
+_LARGE_RANK, _LARGE_SHARE, _UNEVEN_SLICES = 8, 0.1, 0.1
 
 
-def estimate_rank(array: Array, missing: Array | None) -> Shape:
-    """Return the rank whose components stand out from noise, and at least all ones.
+class Estimate(NamedTuple):
+    """An automatic rank, and what is known of it."""
 
-    With missing cells, least squares can fit a real component and still predict worse for it,
-    so that rank and some below it are then compared on cells held out.
-    """
-    rng = fixed_generator()
-    core = _significant_core(array, missing, rng)
-    if core is None:
-        return (1,) * array.ndim
-    if missing is None or _HELD_OUT * np.count_nonzero(~missing) < 50:
-        return core.shape
-    ranks: list[Shape] = []
-    sizes = [inf]
-    for pruned in pruning_path(core, array.shape):
-        size = n_parameters(array.shape, pruned.shape)
-        if pruned.shape == attainable(pruned.shape) and size < 0.75 * sizes[-1]:
-            ranks.append(pruned.shape)
-            sizes.append(size)
-    return _best_predictor(array, missing, ranks, rng)
+    rank: Shape
+    # If it has yet to be backed by prediction, the residuals' kurtosis.
+    doubt: float | None = None
+    # If it is at the cap: a rank beyond, and the share of the held-out loss that it saved if tried.
+    beyond: Shape | None = None
+    gain: float | None = None
 
 
-def sampler_rank(array: Array, missing: Array | None, shrinks: bool) -> Shape:
-    """Return the estimate, with room to spare if the prior shrinks spare components."""
-    return (generous_rank if shrinks else estimate_rank)(array, missing)
+def significant_core(array: Array, missing: Array | None) -> tuple[Array, float | None]:
+    """Return the core that stands out from noise, or a zero of rank 1, and the doubt about it."""
+    fit = _significant_fit(array, missing, fixed_generator())
+    if fit is None:
+        return np.zeros((1,) * array.ndim), None
+    left, right = matrix_pair(*fit)
+    rows = slice(None, None, ceil(array.size / _CHECKED_CELLS))
+    squares = (array.reshape(len(left), -1)[rows] - left[rows] @ right) ** 2
+    squares = squares if missing is None else squares[~missing.reshape(len(left), -1)[rows]]
+    if squares.sum() <= RESOLUTION * sum_of_squares(fit.core) * squares.size / array.size:
+        return fit.core, None
+    kurtosis = float(np.mean((squares / squares.mean()) ** 2))
+    uneven = kurtosis > _EVEN_KURTOSIS + 3 * sqrt(24 / squares.size)
+    return fit.core, kurtosis if uneven or _may_hide_noise(array, missing, fit.core.shape) else None
 
 
-def generous_rank(array: Array, missing: Array | None) -> Shape:
+def _may_hide_noise(array: Array, missing: Array | None, rank: Shape) -> bool:
+    """Tell whether a rank is large enough to swallow noisy slices whole, and some stand out."""
+    share = n_parameters(array.shape, rank) / n_observed(array, missing)
+    if max(rank) < _LARGE_RANK or share < _LARGE_SHARE:
+        return False
+    gappy = array if missing is None else np.where(missing, np.nan, array)
+    return any(unevenness(slice_spreads(gappy, k)) > _UNEVEN_SLICES for k in range(array.ndim))
+
+
+def n_observed(array: Array, missing: Array | None) -> int:
+    """Count the cells that are not missing."""
+    return array.size - (0 if missing is None else int(np.count_nonzero(missing)))
+
+
+def generous_rank(array: Array, missing: Array | None) -> Estimate:
     """Return a rank with room to spare, or all ones if nothing stands out from noise."""
-    core = _significant_core(array, missing, fixed_generator())
-    if core is None:
-        return (1,) * array.ndim
+    core, doubt = significant_core(array, missing)
+    if not core.any():
+        return Estimate(core.shape)
     # Stop short of saturation, where the noise variance would rest on its prior.
-    n_observed = array.size if missing is None else np.count_nonzero(~missing)
-    rank = list(_padded(core.shape, array.shape))
-    while n_parameters(array.shape, attainable(rank)) > 0.85 * n_observed:
+    rank, most = list(_padded(core.shape, array.shape)), 0.85 * n_observed(array, missing)
+    while n_parameters(array.shape, attainable(rank)) > most:
         spare = np.subtract(rank, core.shape)
         if spare.max() <= 0:
             break
         rank[int(spare.argmax())] -= 1
-    return attainable(rank)
+    return Estimate(attainable(rank), doubt, beyond_cap(core.shape, array.shape))
 
 
-def _best_predictor(array: Array, missing: Array, ranks: list[Shape], rng: Generator) -> Shape:
-    """Fit falling ranks without some cells, until three in a row predict those worse."""
-    n_folds = min(ceil(_ENOUGH_CELLS / (_HELD_OUT * np.count_nonzero(~missing))), _MAX_FOLDS)
-    folds = (rng.random(array.shape) / _HELD_OUT).astype(np.int8)
-    errors = []
-    for rank in ranks:
-        held_out = (~missing & (folds == fold) for fold in range(n_folds))
-        errors.append(sum(_held_out_error(array, missing, cells, rank, rng) for cells in held_out))
-        if len(errors) - np.argmin(errors) > 3:
-            break
-    return ranks[int(np.argmin(errors))]
-
-
-def _held_out_error(
-    array: Array, missing: Array, held_out: Array, rank: Shape, rng: Generator
-) -> float:
-    hidden = missing | held_out
-    filled = with_first_guess(array, hidden, rank, rng)
-    hooi(filled, hidden, rank, rng, max_iter=200, tol=1e-4)
-    return sum_of_squares(filled[held_out] - array[held_out])
-
-
-def _significant_core(array: Array, missing: Array | None, rng: Generator) -> Array | None:
+def _significant_fit(array: Array, missing: Array | None, rng: Generator) -> Tucker | None:
     """Alternate a fit at a roomy rank with pruning its core, until the pruned rank repeats.
 
     Missing cells start at zero, and then take the pruned fit. The roomy one would let its spare
@@ -107,17 +99,21 @@ def _significant_core(array: Array, missing: Array | None, rng: Generator) -> Ar
             _fill(filled, missing, rank, rng)
         fit = _roomy_fit(filled, _padded(rank or (1,) * array.ndim, shape), 8, rng)
         core = _pruned(fit, shape, rank, share)
-    return core
+    if core is None:
+        return None
+    factors = [factor[:, :r] for factor, r in zip(fit.factors, core.shape, strict=True)]
+    return Tucker(fit.core[tuple(map(slice, core.shape))], factors)
 
 
 class _RoomyFit(NamedTuple):
     core: Array
+    factors: list[Array]
     residual: float
 
 
 def _roomy_fit(array: Array, rank: Shape, max_iter: int, rng: Generator) -> _RoomyFit:
     fit = hooi(array, None, rank, rng, max_iter=max_iter, tol=1e-4)
-    return _RoomyFit(canonical_form(fit.tucker).core, fit.residual)
+    return _RoomyFit(*canonical_form(fit.tucker), fit.residual)
 
 
 def _pruned(fit: _RoomyFit, shape: Shape, fill_rank: Shape | None, share: float) -> Array | None:
@@ -184,3 +180,11 @@ def bounded(rank: Sequence[int]) -> Shape:
     while prod(entries) > MAX_AUTO_CORE:
         entries[entries.index(max(entries))] -= 1
     return attainable(entries)
+
+
+def beyond_cap(rank: Shape, shape: Shape) -> Shape | None:
+    """Return a rank a third larger, if the limits would stop even two more components a mode."""
+    more = attainable([min(r + 2, n) for r, n in zip(rank, shape, strict=True)])
+    if bounded(more) == more:
+        return None
+    return attainable([min(ceil(4 * r / 3), n) for r, n in zip(rank, shape, strict=True)])

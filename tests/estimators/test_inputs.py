@@ -47,7 +47,8 @@ def test_rank_is_read_and_lowered(make, X, rank, expected):
         ((2, 2), "mode 2 has no entry"),
         ((2, 2, 2, 2), "there is no mode 3"),
         (0, "at least 1"),
-        *((rank, "must be an integer or a sequence") for rank in (2.0, 0.9, True, None, "best")),
+        *((rank, "must be an integer or a sequence") for rank in (True, None, "best")),
+        *((rank, "strictly between 0 and 1") for rank in (2.0, 1.0, 0.0, np.nan)),
     ],
 )
 def test_bad_rank_is_named(make, X, rank, message):

@@ -1,17 +1,15 @@
-"""Diagnostics, warm starts, and where chains run."""
+"""Traces, warm starts, and where chains run."""
 
 import pickle
 import signal
 import subprocess
 import sys
 import threading
-import warnings
 
 import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -42,29 +40,6 @@ def test_traces_are_laid_out_for_arviz(make_sampler, X, n_chains):
 def test_chains_start_apart(make_sampler, X):
     first = make_sampler(2, n_warmup=0, n_draws=1).fit(X).trace_["mean_cells"]
     assert np.all(first[0] != first[1])
-
-
-@pytest.mark.parametrize("n_draws", [1, 10])
-def test_a_run_cut_short_warns(make_sampler, X, n_draws):
-    with pytest.warns(
-        ConvergenceWarning, match=r"not converged: .*(mean|eigen|tau|noise).* Raise n_draws"
-    ):
-        make_sampler(2, n_draws=n_draws, n_warmup=0).fit(X)
-
-
-@pytest.mark.parametrize(
-    "model",
-    [
-        BayesianTucker(random_state=0),
-        BayesianTucker((None, None, None), prior="homoscedastic", random_state=0),
-        ScaleFreeTucker(3, random_state=0),
-    ],
-    ids=["spare components", "no residual", "latent levels"],
-)
-def test_what_is_unidentified_raises_no_warning(model, X):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        model.fit(X + 5)
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.4])

@@ -52,7 +52,7 @@ def test_long_runs_agree_with_those_that_fill_cells_in(name, monkeypatch):
         sampled.append(model)
         return run_chains(model, *arguments)
 
-    monkeypatch.setattr("sktucker._estimators.sampled.run_chains", noting_the_model)
+    monkeypatch.setattr("sktucker._estimators.stages.run_chains", noting_the_model)
     for integrated, n_draws in (False, 8000), (True, 1200):
         pick(monkeypatch, integrated)
         model = estimator(2, n_draws=n_draws, n_warmup=200, n_chains=1, random_state=0, **options)

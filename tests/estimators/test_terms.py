@@ -269,3 +269,13 @@ def test_least_squares_fits_effects_and_the_tucker_part_together(share):
     assert max(np.abs(np.nanmean(residual, axis=axes)).max() for axes in (0, (1, 2))) < 0.01
     gappy = np.where(rng.random(X.shape) < 0.3, np.nan, X)
     assert np.nanmean((model.impute(gappy) - X)[np.isnan(gappy)] ** 2) < 1.3
+
+
+def test_units_along_the_serial_mode_survive_a_time_that_is_far_off():
+    rng = np.random.default_rng(0)
+    X = 5 * rng.normal(size=(30, 12, 1)) + rng.normal(size=(30, 12, 30)).cumsum(axis=2)
+    X[..., 14] += 30 * rng.normal(size=(30, 12))
+    terms = {"effects": "main", "noise_modes": [2], "serial_mode": 2}
+    model = BayesianTucker(2, n_draws=5, n_warmup=5, random_state=0, **terms).fit(X)
+    sds = model.noise_scales_[2] * np.sqrt(model.noise_variance_)
+    assert np.max(sds / X.std(axis=(0, 1))) < 3

@@ -3,7 +3,8 @@ from math import prod
 import numpy as np
 import pytest
 
-from sktucker._tensor.rank import MAX_AUTO_CORE, MAX_AUTO_RANK, estimate_rank, generous_rank
+from sktucker._tensor.predictive_rank import estimate_rank
+from sktucker._tensor.rank import MAX_AUTO_CORE, MAX_AUTO_RANK, generous_rank
 from sktucker.datasets import make_tucker
 
 
@@ -29,8 +30,8 @@ def test_true_rank_is_found(shape, rank, signal_sd, share):
     )
     if share:
         X[missing] = np.nan
-    assert estimate_rank(X, missing) == rank
-    assert min(np.subtract(generous_rank(X, missing), rank)) >= 3
+    assert estimate_rank(X, missing).rank == rank
+    assert min(np.subtract(generous_rank(X, missing).rank, rank)) >= 3
 
 
 @pytest.mark.parametrize("share", [0, 0.3])
@@ -38,13 +39,13 @@ def test_true_rank_is_found(shape, rank, signal_sd, share):
 def test_pure_noise_gives_the_smallest_rank(shape, share):
     rng = np.random.default_rng(0)
     X, missing = rng.standard_normal(shape), hide(shape, share)
-    assert estimate_rank(X, missing) == generous_rank(X, missing) == (1,) * len(shape)
+    assert estimate_rank(X, missing).rank == generous_rank(X, missing).rank == (1,) * len(shape)
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((300, 300), 150), ((80, 80, 80), 60)])
 def test_rank_is_bounded_when_the_data_are_not_of_low_rank(shape, rank):
     X = make_tucker(shape, rank, signal_sd=100, random_state=0)[0]
-    found = generous_rank(X, None)
+    found = generous_rank(X, None).rank
     assert 20 < max(found) <= MAX_AUTO_RANK
     assert prod(found) <= MAX_AUTO_CORE
 
@@ -62,10 +63,10 @@ def test_rank_is_bounded_when_the_data_are_not_of_low_rank(shape, rank):
 @pytest.mark.parametrize("seed", range(3))
 def test_an_exact_dependence_does_not_pass_for_a_noiseless_fit(depend, seed):
     X = depend(make_tucker((30, 12, 10), (3, 3, 2), signal_sd=2, random_state=seed)[0])
-    assert estimate_rank(X, None) == (3, 3, 2)
+    assert estimate_rank(X, None).rank == (3, 3, 2)
 
 
 def test_a_zero_column_does_not_pass_for_a_noiseless_fit():
     rng = np.random.default_rng(0)
     X = 2 * rng.normal(size=(200, 2)) @ rng.normal(size=(2, 10)) + rng.normal(size=(200, 10))
-    assert estimate_rank(np.c_[X, np.zeros(200)], None) == (2, 2)
+    assert estimate_rank(np.c_[X, np.zeros(200)], None).rank == (2, 2)

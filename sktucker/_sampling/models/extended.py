@@ -20,8 +20,9 @@ from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import gaussian_sweep
 from sktucker._tensor.hooi import hooi
+from sktucker._tensor.predictive_rank import sampler_rank
 from sktucker._tensor.products import Array, Shape, Tucker
-from sktucker._tensor.rank import sampler_rank
+from sktucker._tensor.rank import Estimate
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ class ExtendedModel(ABC):
         """Return a rough least-squares fit of the whitened array, and its residual."""
         return hooi(state.whitened()[0], None, rank, rng, max_iter=5, tol=1e-3)[:2]
 
-    def white_rank(self, state: ExtendedState) -> Shape:
+    def white_rank(self, state: ExtendedState) -> Estimate:
         """Return the rank to sample the whitened array at."""
         return sampler_rank(state.whitened()[0], None, self.prior.heteroscedastic)
 

@@ -21,6 +21,7 @@ from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.state import ExtendedState
 from sktucker._sampling.tucker.state import Prior
 from sktucker._tensor.products import Array, Shape, Tucker, expand
+from sktucker._tensor.rank import Estimate
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.core_equations import slice_weights
@@ -72,8 +73,9 @@ class ListedModel(ExtendedModel):
     def _zeros(self, rank: Shape) -> Tucker:
         return Tucker(np.zeros(rank), list(map(np.eye, self.shape, rank)))
 
-    def white_rank(self, state: ExtendedState) -> Shape:
-        return sampler_room(sparse_rank(self._white(state)), self.shape, self.prior.heteroscedastic)
+    def white_rank(self, state: ExtendedState) -> Estimate:
+        rank = sparse_rank(self._white(state))
+        return Estimate(sampler_room(rank, self.shape, self.prior.heteroscedastic))
 
     def _white(self, state: ExtendedState) -> SparseArray:
         return SparseArray(self.cells, state.whitened()[0].copy(), np.nan)

@@ -16,6 +16,7 @@ from sktucker._sampling.tucker.state import State
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape, sum_of_squares
+from sktucker._tensor.rank import Estimate
 from sktucker._tensor.stopping import RESOLUTION
 
 _SWEEPS_A_STAGE = 28
@@ -27,19 +28,19 @@ _MAX_ROUNDS, _LEAST_FALL = 30, 0.01
 _SPARE = 2
 
 
-def pilot_rank(model: ExtendedModel) -> Shape:
+def pilot_rank(model: ExtendedModel) -> Estimate:
     """Choose the rank of the whitened array, stage by stage, until it repeats."""
     rng = fixed_generator()
     state, ranks = _first_state(model, rng), list[Shape]()
     if not model.terms:
         return model.white_rank(state)
     while len(ranks) < _MAX_STAGES:
-        rank = model.white_rank(state)
-        if len(ranks) > 3 and rank in ranks[-2:]:
+        estimate = model.white_rank(state)
+        if len(ranks) > 3 and estimate.rank in ranks[-2:]:
             break
-        ranks.append(rank)
-        _run_stage(model, state, rank, rng, afresh=len(ranks) < 3)
-    return rank
+        ranks.append(estimate.rank)
+        _run_stage(model, state, estimate.rank, rng, afresh=len(ranks) < 3)
+    return estimate
 
 
 def pilot_starts(model: ExtendedModel, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:

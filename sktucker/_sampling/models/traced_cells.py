@@ -6,9 +6,9 @@ from sktucker._sampling.latent.ordering import Ordering
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.cells import Cells
 
-N_TRACED_CELLS = 8
+_N_CELLS = 8
 # Multiples of the golden ratio spread evenly, and never fall in step with a mode.
-_SPOTS = (np.arange(1, N_TRACED_CELLS + 1) * (1 + 5**0.5) / 2) % 1
+_SPOTS = (np.arange(1, _N_CELLS + 1) * (1 + 5**0.5) / 2) % 1
 
 
 def observed_cells(n_cells: int, missing: Array) -> Array:

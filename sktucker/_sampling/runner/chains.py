@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from joblib import delayed
 from numpy.random import SFC64, Generator
-from tqdm import tqdm
 
 from sktucker._sampling.runner.model import Model
-from sktucker._sampling.runner.moments import Summary, pool
+from sktucker._sampling.runner.moments import Moments, Summary, pool
 from sktucker._sampling.runner.recorder import Recorder
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._sampling.runner.workers import chain_workers
 from sktucker._tensor.products import Array
+from sktucker._tensor.sparse.cells import Cells
 
 
 @dataclass
@@ -57,6 +57,16 @@ class Schedule(NamedTuple):
         return self.start + self.n_draws * self.thin
 
 
+class Drawn(NamedTuple):
+    """The chains where they stopped, their pooled summary, and their traces."""
+
+    chains: list[Chain]
+    summary: Summary
+    traces: dict[str, Array]
+    # Each chain's own moments of the mean, at some cells.
+    by_chain: list[Moments]
+
+
 class _Leash:
     """Lets the caller follow and stop its chains.
 
@@ -76,15 +86,14 @@ def run_chains(
     chains: list[Chain],
     schedule: Schedule,
     n_jobs: int | None,
-    verbose: bool,
-) -> tuple[list[Chain], Summary, dict[str, Array]]:
-    """Run chains to the schedule's end. Return them, their pooled summary and their traces."""
-    n_cells, done = prod(model.shape), sum(chain.n_sweeps for chain in chains)
+    bar: Any,
+    cells: Cells | None = None,
+) -> Drawn:
+    """Run chains to the schedule's end, and count their sweeps on a progress bar."""
+    n_cells, done = prod(model.shape), sum(chain.n_sweeps for chain in chains) - bar.n
     runs = [(chain, Recorder(model.mean_recorder())) for chain in chains]
-    with (
-        tqdm(total=len(chains) * schedule.end - done, unit="sweep", disable=not verbose) as bar,
-        chain_workers(n_jobs, len(chains), n_cells) as parallel,
-    ):
+    bar.total = len(chains) * schedule.end - done
+    with chain_workers(n_jobs, len(chains), n_cells) as parallel:
         # Stretches are long enough that sending a chain to and fro costs little.
         leash = _Leash(bar, inf, 3 + n_cells / 200_000)
         try:
@@ -94,12 +103,13 @@ def run_chains(
         finally:
             leash.seconds = -inf
     summaries, chain_traces = zip(*(recorder.finish() for _, recorder in runs), strict=True)
+    by_chain = [] if cells is None else [summary["mean"].at(cells) for summary in summaries]
     for summary in summaries[1:]:
         pool(summaries[0], summary)
     traces = {name: np.stack([own[name] for own in chain_traces]) for name in chain_traces[0]}
     if not all(np.isfinite(trace).all() for trace in traces.values()):
         raise FloatingPointError("A chain's draws overflowed. Rescale the data, or lower the rank.")
-    return [chain for chain, _ in runs], summaries[0], traces
+    return Drawn([chain for chain, _ in runs], summaries[0], traces, by_chain)
 
 
 def _advance(

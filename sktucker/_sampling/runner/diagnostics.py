@@ -7,7 +7,6 @@ from sktucker._tensor.hosvd import slice_energies
 from sktucker._tensor.products import Array, Shape
 
 MAX_R_HAT = 1.1
-MIN_ESS = 50
 # A component is supported if the posterior mean keeps this share of its size in the draws.
 _SUPPORT = 1 / 3
 
@@ -30,27 +29,6 @@ def ess_and_r_hat(trace: Array) -> tuple[Array, Array]:
                 ess[moving] = array_stats.ess(columns[..., moving], chain_axis=0, draw_axis=1)
                 r_hat[moving] = array_stats.rhat(split[..., moving], chain_axis=0, draw_axis=1)
     return ess.reshape(trace.shape[2:])[()], r_hat.reshape(trace.shape[2:])[()]
-
-
-def worst_quantity(
-    ess: dict[str, Array], r_hat: dict[str, Array], watched: dict[str, int]
-) -> str | None:
-    """Describe the worst failure among the first so many entries of each watched quantity."""
-    failures = []
-    for name, count in watched.items():
-        pairs = zip(np.ravel(ess[name])[:count], np.ravel(r_hat[name])[:count], strict=True)
-        for index, (size, ratio) in enumerate(pairs):
-            label = f"{name}[{index}]" if np.ndim(ess[name]) else name
-            if np.isnan(size + ratio):
-                return f"there are too few draws to check {label}"
-            severity = max(MIN_ESS / size, (ratio - 1) / (MAX_R_HAT - 1))
-            text = (
-                f"{label} has R-hat {ratio:.2f} and an effective sample size of {size:.0f} "
-                f"(wanted: at most {MAX_R_HAT}, at least {MIN_ESS})"
-            )
-            failures.append((severity, text))
-    severity, text = max(failures)
-    return text if severity > 1 else None
 
 
 def effective_rank(core: Array, energies: list[Array]) -> Shape:

@@ -76,7 +76,13 @@ class Scales(Term):
         return {self.name: a_few(scales, _TRACED_ENTRIES)}, {self.name: np.log(scales)}
 
     def _innovations(self, noise: Noise, residual: Array) -> Array:
-        """Whiten a matrix with NaN in it."""
+        """Whiten a matrix with NaN in it, or along the serial mode only bring it to that size.
+
+        An innovation there holds part of the slice before, which no scale of its own can shrink,
+        so estimates that matched the innovations could grow without end.
+        """
+        if self.serial:
+            return np.asarray(residual / np.sqrt(noise.inflation))
         return noise.serial.apply(residual) if noise.serial.links.any() else residual
 
     def _observed_sums(self, noise: Noise, matrix: Array) -> Array:

@@ -37,6 +37,13 @@ def sparse_least_squares(
     return LeastSquaresFit(fit.tucker, *outcome), orthogonal_effects(fit.effects)
 
 
+def effects_residual(array: SparseArray, terms: Sequence[Shape]) -> float:
+    """Return the sum of squares that a level and some effects leave."""
+    fitter = fitter_of(array)
+    effects = fitter.effects_alone(no_effects(array.shape, terms))
+    return fitter.residual(zero_tucker(array.shape), effects)
+
+
 def first_fit(fitter: Fitter, terms: Sequence[Shape] | None) -> SparseFit:
     """Fit any effects, and one component."""
     shape = fitter.array.shape

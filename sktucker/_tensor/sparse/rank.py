@@ -6,6 +6,7 @@ from math import sqrt
 import numpy as np
 
 from sktucker._tensor.dimensions import attainable, n_parameters
+from sktucker._tensor.held_out import HELD_OUT
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.rank import bounded
@@ -13,7 +14,6 @@ from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.fitters import SparseFit, fitter_of
 from sktucker._tensor.sparse.least_squares import first_fit, refitted
 
-_HELD_OUT = 0.1
 _SIZES = 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48
 # The search ends when so many ranks in a row have failed to do better.
 PATIENCE = 2
@@ -64,7 +64,7 @@ class _Judge:
     """Splits the listed cells. In a zero-filled array, those held out become zeros."""
 
     def __init__(self, array: SparseArray) -> None:
-        hidden = fixed_generator().random(len(array.values)) < _HELD_OUT
+        hidden = fixed_generator().random(len(array.values)) < HELD_OUT
         hidden &= ~np.isnan(array.values)
         # A list too short to split is judged on itself.
         usable = hidden.any() and array.values[~hidden & ~np.isnan(array.values)].any()
@@ -80,5 +80,5 @@ class _Judge:
         trained = self.fitter.array.values
         at_listed = np.nansum(trained * self.fitter.means(fit.tucker, fit.effects))
         squares = fit.residual - self.fitter.total + 2 * at_listed
-        overlaps = np.nan_to_num(array.values) * means * (1 - _HELD_OUT) / _HELD_OUT
+        overlaps = np.nan_to_num(array.values) * means * (1 - HELD_OUT) / HELD_OUT
         return np.asarray(squares / len(means) - 2 * overlaps)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
+from tqdm import tqdm
 
 from sktucker._sampling.latent.ordering import order_cells
 from sktucker._sampling.latent.variables import Cuts
@@ -12,6 +13,7 @@ from sktucker._sampling.runner.chains import Chain, Schedule, run_chains
 from sktucker._sampling.runner.thin_mean import ThinMeanRecorder
 from sktucker._sampling.tucker.state import Prior
 
+NO_BAR = tqdm(disable=True)
 NO_CUTS = Cuts(np.empty(0, np.int64), np.empty(0, np.int64))
 
 
@@ -38,7 +40,7 @@ def prior_means(n_draws, prior, rng):
 
 def run(model, states, rng):
     chains = [Chain(state, rng) for state in states]
-    _, summary, traces = run_chains(model, chains, Schedule(100, 20_000, 1), 1, False)
+    _, summary, traces, _ = run_chains(model, chains, Schedule(100, 20_000, 1), 1, NO_BAR)
     return summary["mean"], traces
 
 
@@ -102,7 +104,7 @@ def test_pooled_moments_are_those_of_all_draws_however_large_the_mean():
     rngs = rng.spawn(3)
     chains = list(map(Chain, model.starts((2, 2, 2), rngs), rngs))
 
-    chains, summary, traces = run_chains(model, chains, Schedule(50, 45, 2), 1, False)
+    chains, summary, traces, _ = run_chains(model, chains, Schedule(50, 45, 2), 1, NO_BAR)
 
     draws = traces["mean_cells"].reshape(3 * 45, *data.shape)
     assert [chain.n_sweeps for chain in chains] == [140] * 3

@@ -1,0 +1,103 @@
+"""A rank that the user left open: to be a share of the sum of squares, or to stay under a cap."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from functools import cache, partial
+from math import prod
+
+from sktucker._data.held import Data, Held, SparseData
+from sktucker._tensor.additive import additive_fit, effects_alone
+from sktucker._tensor.dimensions import attainable
+from sktucker._tensor.hooi import hooi, with_first_guess
+from sktucker._tensor.hosvd import fixed_generator
+from sktucker._tensor.products import Shape
+from sktucker._tensor.rank import MAX_AUTO_CORE, MAX_AUTO_RANK, Estimate, bounded
+
+_MAX_ITER, _TOL = 30, 1e-4
+
+
+def cap_warnings(estimate: Estimate, rank: Shape) -> list[Warning]:
+    """Warn if the limits on an automatic rank have cut it short."""
+    if estimate.beyond is None:
+        return []
+    evidence = "Every component stands out from the noise"
+    if estimate.gain is not None:
+        evidence = f"Rank {estimate.beyond} had {estimate.gain:.0%} less loss on held-out cells"
+    message = (
+        f"The automatic rank stopped at {rank}, against its cap of {MAX_AUTO_RANK} components a "
+        f"mode and {MAX_AUTO_CORE:,} core entries. {evidence}. Give a larger rank to predict "
+        "better, or a share, such as rank=0.99, to keep the main components alone."
+    )
+    return [UserWarning(message)]
+
+
+def rank_for_share(data: Held, terms: list[Shape] | None, share: float) -> Shape:
+    """Return a rank that explains a share of what any effects leave, with no component to spare.
+
+    All modes rise together until the share is reached, and then each falls as far as it can.
+    """
+    explained, shape = _explainer(data, terms), data.shape
+    most = shape if isinstance(data, Data) else bounded(shape)
+
+    def reaches(limits: Shape) -> bool:
+        return explained(attainable(limits)) >= share
+
+    high = 1
+    while not reaches(_limited(most, high)) and high < max(most):
+        high *= 2
+    if not reaches(_limited(most, high)) and prod(most) < prod(shape):
+        raise ValueError(
+            f"rank={share} is out of reach: at {most}, the largest automatic rank of a sparse "
+            f"array, the fit explains {explained(most):.3f}. Give a smaller share, or a rank."
+        )
+    limit = _least(partial(_limited, most), reaches, high // 2 + 1, high)
+    rank = attainable(_limited(most, limit))
+    for mode in range(len(shape)):
+        change = partial(_with_entry, rank, mode)
+        rank = attainable(change(_least(change, reaches, 1, rank[mode])))
+    return rank
+
+
+def _limited(rank: Shape, limit: int) -> Shape:
+    return tuple(min(entry, limit) for entry in rank)
+
+
+def _with_entry(rank: Shape, mode: int, entry: int) -> Shape:
+    return *rank[:mode], entry, *rank[mode + 1 :]
+
+
+def _least(
+    rank_of: Callable[[int], Shape], reaches: Callable[[Shape], bool], low: int, high: int
+) -> int:
+    return low + bisect_left(range(low, high), True, key=lambda size: reaches(rank_of(size)))
+
+
+def _explainer(data: Held, terms: list[Shape] | None) -> Callable[[Shape], float]:
+    """Return the share that a least-squares fit explains, as a function of its rank."""
+    total = sum_left(data, terms)
+    return cache(lambda rank: 1 - _residual(data, terms, rank) / total if total else 1.0)
+
+
+def sum_left(data: Held, terms: list[Shape] | None) -> float:
+    """Return the observed cells' sum of squares about the least-squares fit of any effects."""
+    if terms is None:
+        return data.sum_of_squares
+    if isinstance(data, Data):
+        return data.squared_error(effects_alone(data.values, data.missing, terms))
+    # This loads the compiler, which dense arrays do without.
+    from sktucker._tensor.sparse.least_squares import effects_residual
+
+    return effects_residual(data.array, terms)
+
+
+def _residual(data: Held, terms: list[Shape] | None, rank: Shape) -> float:
+    if isinstance(data, SparseData):
+        from sktucker._tensor.sparse.least_squares import sparse_least_squares
+
+        fit = sparse_least_squares(data.array, terms, rank, max_iter=_MAX_ITER, tol=_TOL)[0]
+        return fit.residual
+    arrays, rng = (data.values, data.missing), fixed_generator()
+    if terms is not None:
+        return additive_fit(*arrays, terms, rank, rng, max_iter=_MAX_ITER, tol=_TOL).fit.residual
+    filled = with_first_guess(*arrays, rank, rng)
+    return hooi(filled, data.missing, rank, rng, max_iter=_MAX_ITER, tol=_TOL).residual

@@ -1,0 +1,121 @@
+"""Whether a run's Monte Carlo error reaches what users read: cells, noise and coefficients."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktucker._estimators.run import Run
+from sktucker._sampling.runner.diagnostics import MAX_R_HAT
+from sktucker._sampling.term_names import COEF, CORRELATION, SCALES
+from sktucker._tensor.products import Array
+
+# Monte Carlo errors, in posterior standard deviations. The first adds 9 % to the expected squared
+# error of the fitted values. Missing cells may be far less well determined, and some always lag: so
+# the typical one may add 25 %, unless all together double it.
+MAX_OBSERVED_ERROR, MAX_TYPICAL_MISSING_ERROR, MAX_MISSING_ERROR = 0.3, 0.5, 1.0
+_NORMAL_MEDIAN = 0.6745
+MIN_ESS, LEAST_DRAWS = 25, 100
+# Unsettled traces matter if half-chains differ by these shares of a scale, or this much in a
+# correlation. The noise variance is the first to show a slow drift, so it is held closest.
+_NOISE_SHARE, _SCALE_SHARE, _CORRELATION_GAP = 0.02, 0.05, 0.02
+# Cells that disagree after this many draws a chain are not merely slow.
+_LONG_RUN = 1000
+_MOST_DOUBTS = 2
+
+_MORE_DRAWS = (
+    'Raise n_draws, or set it to "auto", and n_warmup if the traces still drift. warm_start=True '
+    "adds draws to this fit."
+)
+_APART = (
+    "The chains have settled on different fits, which more draws seldom mend, though their pooled "
+    "prediction may be good. A much lower rank brings them together, at some cost in prediction."
+)
+_UNDETERMINED = (
+    "At a high rank, missing cells with few observed ones about them, such as whole fibres, move "
+    "so slowly that more draws help little. Lower the rank."
+)
+
+
+class Doubt(NamedTuple):
+    """A failed check, and what helps."""
+
+    text: str
+    advice: str = _MORE_DRAWS
+
+
+def complaint(doubts: list[Doubt], advice: str | None) -> str:
+    """Put the first few doubts in words, with the advice of the first unless better is known."""
+    found = "; and ".join(doubt.text for doubt in doubts[:_MOST_DOUBTS])
+    return f"{found}. {advice or doubts[0].advice}"
+
+
+class Checks(NamedTuple):
+    """A run, its traces' diagnostics, and the names of those that must settle."""
+
+    run: Run
+    ess: dict[str, Array]
+    r_hat: dict[str, Array]
+    watched: list[str]
+
+    def doubts(self) -> list[Doubt]:
+        """Return the failed checks, with the cells first."""
+        n_chains, n_draws = self.run.traces["mean_cells"].shape[:2]
+        if n_chains * n_draws < LEAST_DRAWS or np.isnan(self.ess["mean_cells"]).any():
+            count = n_chains * n_draws
+            return [Doubt(f"{count} draws are too few to trust the cells' means and intervals")]
+        others = (self._of_trace(name) for name in self.watched if name != "mean_cells")
+        return [doubt for doubt in (self._of_cells(), *others) if doubt]
+
+    def _of_cells(self) -> Doubt | None:
+        errors = self.run.agreement.errors() if self.run.agreement else {"observed": np.zeros(1)}
+        sizes = {kind: float(np.sqrt(np.mean(own**2))) for kind, own in errors.items()}
+        # The traced cells show a drift that the chains share.
+        sizes["observed"] = max(sizes["observed"], np.median(self.ess["mean_cells"]) ** -0.5)
+        of_observed = sizes["observed"] > MAX_OBSERVED_ERROR
+        of_missing = "missing" in errors and (
+            np.median(errors["missing"]) > _NORMAL_MEDIAN * MAX_TYPICAL_MISSING_ERROR
+            or sizes["missing"] > MAX_MISSING_ERROR
+        )
+        if not of_observed and not of_missing:
+            return None
+        found = " and ".join(f"{size:.2f} at {kind} cells" for kind, size in sizes.items())
+        moved = "the fitted values" if of_observed else "the missing cells' predictions"
+        cure = _UNDETERMINED if sizes.get("missing", 0) > 2 * sizes["observed"] else _APART
+        return Doubt(
+            f"the Monte Carlo error of the cells' means, in posterior standard deviations, is "
+            f"{found}, so another seed would move {moved} and their intervals",
+            cure if self.run.n_draws >= _LONG_RUN else _MORE_DRAWS,
+        )
+
+    def _of_trace(self, name: str) -> Doubt | None:
+        ess, r_hat = np.ravel(self.ess[name]), np.ravel(self.r_hat[name])
+        severities = np.maximum(MIN_ESS / ess, (r_hat - 1) / (MAX_R_HAT - 1))
+        worst = int(severities.argmax())
+        if name.startswith(SCALES):
+            # Of many scales, some fail by chance.
+            worst = int(severities.argsort()[len(severities) * 3 // 4])
+        effect = self._effect(name, worst) if severities[worst] > 1 else None
+        if effect is None:
+            return None
+        label = f"{name}[{worst}]" if np.ndim(self.ess[name]) else name
+        return Doubt(
+            f"{label} has R-hat {r_hat[worst]:.2f} and an effective sample size of "
+            f"{ess[worst]:.0f}, and {effect}"
+        )
+
+    def _effect(self, name: str, entry: int) -> str | None:
+        """Say what an unsettled trace does to the results, unless that is too little to matter."""
+        trace = self.run.traces[name]
+        trace = trace.reshape(*trace.shape[:2], -1)[..., entry]
+        half = trace.shape[1] // 2
+        means = trace[:, : 2 * half].reshape(-1, half).mean(axis=1)
+        if name.startswith(COEF):
+            return f"its estimate ranges from {means.min():.3g} to {means.max():.3g} by half-chain"
+        if name == CORRELATION:
+            text = f"it ranges from {means.min():.2f} to {means.max():.2f} by half-chain"
+            return text if np.ptp(means) > _CORRELATION_GAP else None
+        ratio = means.max() / means.min()
+        share = (ratio if name.startswith(SCALES) else np.sqrt(ratio)) - 1
+        moved = "the latent scale" if name == "mean_square" else "the predictive intervals' width"
+        least = _NOISE_SHARE if name == "noise_variance" else _SCALE_SHARE
+        return f"half-chains differ by {share:.0%} in {moved}" if share > least else None

@@ -1,0 +1,62 @@
+"""Predictive means and probabilities in the user's terms, where a column may be ordered levels."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sktucker._data.layout import Layout
+from sktucker._data.optional import is_instance
+from sktucker._scoring.predictive import Predictive
+from sktucker._tensor.products import Array
+from sktucker._tensor.sparse.cells import Cells
+
+
+def expected_values(predictive: Predictive, layout: Layout, cells: Cells | None) -> Array:
+    """Return each cell's predictive mean."""
+    values = predictive.expected()
+    for own, numbers, chances in _level_chances(predictive, layout, cells):
+        values[own] = chances @ numbers
+    return values if cells is not None else values.reshape(layout.input_shape)
+
+
+def exceedances(predictive: Predictive, layout: Layout, cells: Cells | None, given: Any) -> Array:
+    """Return each cell's predictive probability of a value above a threshold."""
+    shape = layout.input_shape if cells is None else (len(cells),)
+    thresholds = _read_thresholds(given, layout, shape, cells).ravel()
+    values = predictive.above(thresholds)
+    for own, numbers, chances in _level_chances(predictive, layout, cells):
+        values[own] = chances.sum(axis=1, where=numbers > thresholds[own, np.newaxis])
+    return values.reshape(shape)
+
+
+def _read_thresholds(given: Any, layout: Layout, shape: Any, cells: Cells | None) -> Array:
+    if is_instance(given, "xarray", "DataArray") and given.ndim:
+        (thresholds,) = layout.training_covariates({"threshold": given}).values()
+        whole = np.broadcast_to(thresholds, layout.shape)
+        given = whole.reshape(shape) if cells is None else cells.pick(thresholds)
+    try:
+        thresholds = np.broadcast_to(np.asarray(given, float), shape)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"threshold must be a number, or numbers that broadcast to shape {shape}; got "
+            f"{given!r:.60}."
+        ) from None
+    if np.isnan(thresholds).any():
+        raise ValueError("threshold must not be NaN or None.")
+    return thresholds
+
+
+def _level_chances(
+    predictive: Predictive, layout: Layout, cells: Cells | None
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield each categorical column's cells, its levels' numbers, and the chance of each."""
+    if not layout.columns:
+        return
+    columns = np.arange(len(predictive.mean)) if cells is None else cells.flat()
+    columns %= layout.input_shape[1]
+    for position, levels in layout.columns.items():
+        own, numbers = np.flatnonzero(columns == position), levels.in_arrays()
+        edges = np.r_[-np.inf, np.arange(1, len(numbers)) - 0.5, np.inf]
+        above = np.column_stack(list(map(predictive.subset(own).above, edges)))
+        yield own, numbers, -np.diff(above)

@@ -1,0 +1,175 @@
+"""Gross departures from a sampler's assumptions, found in a sample of the cells."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import digamma
+
+from sktucker._data.arguments import describe_mode
+from sktucker._data.held import Data, Held
+from sktucker._data.labels import Labels
+from sktucker._data.sampled_cells import observed_sample, values_at
+from sktucker._data.times import time_steps
+from sktucker._data.warn import MisfitWarning
+from sktucker._tensor.products import Array
+from sktucker._tensor.sparse.cells import Cells
+from sktucker._tensor.spreads import apparent_units_mode, slice_spreads, unevenness
+
+# A sample has so many cells, or fewer if their means have to be built from thin draws.
+_DENSE_SAMPLE, _LISTED_SAMPLE = 2**15, 2**12
+# Unevenness is the log of the arithmetic over the geometric mean of the slices' noise variances:
+# twice what each cell's log density would gain from a scale for each. Two equal groups of slices
+# reach this when their sds differ 3.6 times.
+GROSS_UNEVENNESS = 0.65
+GROSS_CORRELATION, _GROSS_TIES = 0.5, 0.5
+_EXACT, _SWALLOWED = 1e-3, 0.5
+_LEAST_IN_SLICE, _LEAST_PAIRS, _LEAST_TIMES = 10, 100, 5
+
+
+class Residuals(NamedTuple):
+    """Residuals about the posterior mean, and their variances, with the noise's as the unit."""
+
+    values: Array
+    variances: Array
+
+
+# The residuals of some values, at some cells.
+ResidualsAt = Callable[[Array, Cells], Residuals]
+
+
+class Finding(NamedTuple):
+    """How large a departure is along a mode. ``ratio`` is that of the extreme slices' sds."""
+
+    size: float
+    mode: int
+    ratio: float = 1.0
+
+
+class Inspection:
+    """A fit's residuals at a sample of the observed cells."""
+
+    def __init__(self, data: Held, residuals_at: ResidualsAt) -> None:
+        self._data, self._residuals_at = data, residuals_at
+        size = _DENSE_SAMPLE if isinstance(data, Data) else _LISTED_SAMPLE
+        self._cells, values = observed_sample(data, size)
+        self._residuals = residuals_at(values, self._cells)
+
+    def is_exact(self) -> bool:
+        """Tell whether the residuals are far below the noise, which then rests on its prior."""
+        return bool(np.mean(self._residuals.values**2) < _EXACT)
+
+    def unevenness(self, taken: Iterable[int]) -> Finding:
+        """Return the mode, but for those taken, along which the noise differs most."""
+        modes = set(range(len(self._data.shape))) - set(taken)
+        return max(map(self._unevenness_along, modes), default=Finding(0.0, 0))
+
+    def swallowed_units(self, taken: Iterable[int]) -> Finding:
+        """Find a slice in such large units that the fit has taken its noise for signal."""
+        values = self._data.values
+        mode = apparent_units_mode(values) if isinstance(self._data, Data) else None
+        if mode is None or mode in taken:
+            return Finding(0.0, 0)
+        spreads = slice_spreads(values, mode).ravel()
+        # The variance of a cell's mean is its leverage: 1 if the fit follows it exactly.
+        leverages = self._residuals.variances[self._cells.coords[mode] == spreads.argmax()]
+        if leverages.sum() <= _SWALLOWED * len(leverages):
+            return Finding(0.0, mode)
+        return Finding(unevenness(spreads), mode, spreads.max() / spreads[spreads > 0].min())
+
+    def correlation(self) -> Finding:
+        """Return the mode along which the residuals are most like their successors."""
+        data = self._data
+        modes = [k for k, n in enumerate(data.shape) if could_be_serial(data.labels, k, n)]
+        return max(map(self._correlation_along, modes), default=Finding(0.0, 0))
+
+    def _unevenness_along(self, mode: int) -> Finding:
+        slices, (values, variances) = self._cells.coords[mode], self._residuals
+        squares = values**2 + variances
+        counts, totals = np.bincount(slices), np.bincount(slices, squares)
+        usable = (counts >= _LEAST_IN_SLICE) & (totals > 0)
+        if 2 * counts[usable].sum() < len(slices):
+            return Finding(0.0, mode)
+        counts, variances = counts[usable], totals[usable] / counts[usable]
+        logs = np.log(variances) - digamma(counts / 2) + np.log(counts / 2)
+        size = np.log(np.average(variances, weights=counts)) - np.average(logs, weights=counts)
+        return Finding(float(size), mode, float(np.sqrt(variances.max() / variances.min())))
+
+    def _correlation_along(self, mode: int) -> Finding:
+        has_next = np.flatnonzero(self._cells.coords[mode] + 1 < self._data.shape[mode])
+        successors = self._cells.subset(has_next)
+        successors.coords[mode] += 1
+        values = values_at(self._data, successors)
+        if (seen := ~np.isnan(values)).sum() < _LEAST_PAIRS:
+            return Finding(0.0, mode)
+        first = self._residuals.values[has_next[seen]]
+        second = self._residuals_at(values[seen], successors.subset(seen)).values
+        # Two standard errors are taken off, which matters if a few cells hold all of the residual.
+        products, scale = first * second, np.mean(first**2 + second**2) / 2
+        if not scale:
+            return Finding(0.0, mode)
+        spread = np.std(products - products.mean() / scale * (first**2 + second**2) / 2)
+        return Finding(
+            float(products.mean() - 2 * spread / np.sqrt(len(first))) / float(scale), mode
+        )
+
+
+def could_be_serial(labels: Labels, mode: int, size: int) -> bool:
+    """Tell whether a mode is long enough to show a correlation, and its labels are in order."""
+    try:
+        time_steps(labels, mode, size)
+    except ValueError:
+        return False
+    return size >= _LEAST_TIMES
+
+
+def bulk_of(data: Held) -> tuple[float, float] | None:
+    """Return a value that most observed cells have, but not all, and the share that have it."""
+    values, counts = np.unique(observed_sample(data, _DENSE_SAMPLE)[1], return_counts=True)
+    if counts.max() < _GROSS_TIES * counts.sum() or np.ptp(data.ranges(0)) == 0:
+        return None
+    return float(values[counts.argmax()]), float(counts.max() / counts.sum())
+
+
+def argument_for(mode: int, labels: Labels) -> int | str:
+    """Return a mode as a user would give it."""
+    return labels.names[mode] if labels.names else mode
+
+
+def tie_warnings(data: Held) -> list[Warning]:
+    """Warn if most cells have one value, and some do not."""
+    if (bulk := bulk_of(data)) is None:
+        return []
+    value, share = bulk
+    message = (
+        f"X is mostly tied: about {share:.0%} of its observed cells are {value:g}, which normal "
+        "noise cannot describe, so the intervals are unreliable. Use ScaleFreeTucker, with "
+        "variable_mode set to the mode whose slices are different variables, or None."
+    )
+    return [MisfitWarning(message)]
+
+
+def noise_warnings(found: Finding, taken: list[int], labels: Labels) -> list[Warning]:
+    """Warn if the noise differs greatly along a mode."""
+    if found.size < GROSS_UNEVENNESS:
+        return []
+    modes = [argument_for(mode, labels) for mode in (*taken, found.mode)]
+    message = (
+        f"The units or the noise differ greatly along {describe_mode(found.mode, labels.names)}: "
+        f"one slice varies {found.ratio:,.0f} times as much as another. The noisiest slices take "
+        f"over the fit, and their intervals are too narrow. Pass noise_modes={modes!r}."
+    )
+    return [MisfitWarning(message)]
+
+
+def serial_warnings(found: Finding, labels: Labels) -> list[Warning]:
+    """Warn if the residuals are strongly serial."""
+    if found.size < GROSS_CORRELATION:
+        return []
+    message = (
+        f"The residuals are strongly serial along {describe_mode(found.mode, labels.names)}: "
+        f"neighbours correlate by {found.size:.2f} or more. The intervals are too narrow, and "
+        "missing cells ignore their neighbours. Pass "
+        f"serial_mode={argument_for(found.mode, labels)!r}, or raise the rank if it is too low."
+    )
+    return [MisfitWarning(message)]

@@ -1,0 +1,128 @@
+"""How long the chains run: as long as they are told to, or until they have done enough.
+
+Each stage's length follows from the draws before it, and so from the seed alone.
+"""
+
+from dataclasses import dataclass, field, replace
+from math import ceil, prod
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._data.held import Held
+from sktucker._data.sampled_cells import missing_sample, observed_sample
+from sktucker._estimators.problems import Problem
+from sktucker._estimators.run import Run, to_data_order
+from sktucker._sampling.runner.agreement import Agreement
+from sktucker._sampling.runner.chains import Chain, Drawn, Schedule, run_chains
+from sktucker._sampling.runner.diagnostics import MAX_R_HAT, ess_and_r_hat
+from sktucker._sampling.runner.moments import Summary, pool
+from sktucker._tensor.products import Array
+
+WANTED_ESS = 400
+# An automatic run keeps at most so many draws a chain: fewer, down to the least, of a large array.
+MOST_DRAWS, _LEAST_MOST_DRAWS, _MOST_CELL_DRAWS = 5_000, 1_000, 10**9
+_FIRST_WARM_UP, _SHORTEST_STAGE = 50, 100
+# A stage aims a little past what seems needed, within these multiples of the draws so far.
+_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.25, 4.0
+_COMPARED_CELLS = 1024
+
+
+@dataclass
+class Stages:
+    """Chains, and what their draws have come to so far, in the data's order of modes."""
+
+    problem: Problem
+    chains: list[Chain]
+    agreement: Agreement
+    thin: int
+    n_jobs: int | None
+    bar: Any
+    summary: Summary = field(default_factory=dict)
+    traces: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def n_draws(self) -> int:
+        """The draws that each chain has kept."""
+        return self.traces["mean_square"].shape[1] if self.traces else 0
+
+    def continuing(self, run: Run) -> "Stages":
+        """Return it with the chains and the draws of an earlier run, which is left as it is."""
+        chains = [Chain.restore(saved, self.problem.model) for saved in run.chains]
+        agreement = run.agreement or self.agreement
+        return replace(
+            self, chains=chains, agreement=agreement, summary=run.summary, traces=run.traces
+        )
+
+    def draw(self, n_draws: int, start: int = 0) -> None:
+        """Keep so many more draws a chain, after sweep number ``start`` if that is yet to come."""
+        # A lone chain's halves stand in for two chains.
+        first = n_draws // 2 if len(self.chains) == 1 else 0
+        cells = self.agreement.cells.transposed(self.problem.axes)
+        for count in filter(None, (first, n_draws - first)):
+            begins = max(start, self.chains[0].n_sweeps)
+            drawn = self._run(Schedule(begins, count, self.thin, self.n_draws), cells)
+            pool(drawn.summary, self.summary)
+            self.summary, self.agreement = drawn.summary, self.agreement.extended(drawn.by_chain)
+            self.traces = {
+                name: np.concatenate([self.traces[name], own], axis=1) if self.traces else own
+                for name, own in drawn.traces.items()
+            }
+
+    def settle(self, most: int, watched: list[str]) -> None:
+        """Double the warm-up, to at most so many sweeps, until its second half shows no drift."""
+        self.bar.set_description("warm-up")
+        start = _FIRST_WARM_UP
+        while start < most and not self.problem.tunes:
+            traces = self._run(Schedule(start, min(start, most - start), 1)).traces
+            start = self.chains[0].n_sweeps
+            ratios = [np.median(ess_and_r_hat(traces[name])[1]) for name in watched]
+            if np.max(ratios) <= MAX_R_HAT:
+                return
+        if self.chains[0].n_sweeps < most:
+            self._run(Schedule(most - 1, 1, 1))
+
+    def draw_enough(self, watched: list[str]) -> None:
+        """Draw until every watched trace, and the cells, have the wanted effective sample size."""
+        self.bar.set_description("drawing")
+        n_cells = prod(self.problem.model.shape)
+        most = self.n_draws + min(max(_MOST_CELL_DRAWS // n_cells, _LEAST_MOST_DRAWS), MOST_DRAWS)
+        more = max(ceil(_MARGIN * WANTED_ESS / len(self.chains)), _SHORTEST_STAGE)
+        while more > 0:
+            self.draw(more)
+            size = self._least_ess(watched)
+            self.bar.set_postfix_str(f"ESS {size:.0f} of {WANTED_ESS}")
+            growth = min(max(_MARGIN * WANTED_ESS / size, _LEAST_GROWTH), _MOST_GROWTH)
+            more = min(ceil(growth * self.n_draws), most) - self.n_draws if size < WANTED_ESS else 0
+
+    def run(self, identity: dict[str, Any]) -> Run:
+        """Return all that is kept of the chains."""
+        chains = [chain.save(self.problem.model) for chain in self.chains]
+        return Run(identity, chains, self.summary, self.traces, self.agreement)
+
+    def _run(self, schedule: Schedule, cells: Any = None) -> Drawn:
+        drawn = run_chains(self.problem.model, self.chains, schedule, self.n_jobs, self.bar, cells)
+        to_data_order(drawn.summary, drawn.traces, self.problem.axes)
+        self.chains = drawn.chains
+        return drawn
+
+    def _least_ess(self, watched: list[str]) -> float:
+        # No further draws mend the error that comes of keeping only some.
+        thinning = 1 / self.agreement.n_draws - 1 / (len(self.chains) * self.n_draws)
+        square = max(np.mean(own**2) for own in self.agreement.errors().values()) - thinning
+        sizes = [float(np.min(ess_and_r_hat(self.traces[name])[0])) for name in watched]
+        return min(*sizes, float(1 / square) if square > 0 else np.inf)
+
+
+def new_chains(problem: Problem, n_chains: int, rng: Generator) -> list[Chain]:
+    """Start chains, each with a generator of its own."""
+    rngs = rng.spawn(n_chains)
+    return list(map(Chain, problem.model.starts(problem.rank, rngs), rngs))
+
+
+def first_agreement(data: Held) -> Agreement:
+    """Choose the cells at which the chains are to be compared."""
+    observed = observed_sample(data, _COMPARED_CELLS)[0]
+    cells = observed.joined(missing_sample(data, _COMPARED_CELLS))
+    return Agreement(cells, np.arange(len(cells)) >= len(observed), [])

@@ -1,0 +1,153 @@
+"""The convergence warning, and runs of automatic length."""
+
+import pickle
+import re
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
+
+from sktucker import BayesianTucker, ScaleFreeTucker
+from sktucker._estimators import stages
+from sktucker._sampling.models.gaussian import GaussianModel
+from sktucker._sampling.runner.agreement import Agreement
+from sktucker._sampling.runner.moments import Moments
+from sktucker.datasets import make_tucker
+from tests.estimators.troubles import hide
+
+silent = pytest.mark.filterwarnings("error")
+
+
+def batch(draws):
+    moments = Moments.empty(draws.shape[1:])
+    moments.add(draws)
+    return moments
+
+
+def test_the_error_is_half_the_gap_between_two_chains_in_posterior_sds():
+    wobble = np.array([[-1.0, -2], [1, 2]])
+    agreement = Agreement(None, np.array([False, True]), [batch(wobble), batch(wobble + 1)])
+    assert agreement.errors() == {"observed": [0.5], "missing": [0.25]}
+
+
+@pytest.mark.parametrize("lengths", [(50, 50), (20, 30, 50), (25, 25, 25, 25)])
+def test_the_squared_error_of_independent_draws_is_one_over_their_number(lengths):
+    rng = np.random.default_rng(0)
+    batches = [batch(rng.normal(5, 3, (length, 4000))) for length in lengths]
+    errors = Agreement(None, np.zeros(4000, bool), batches).errors()["observed"]
+    assert np.mean(errors**2) == pytest.approx(1 / 100, rel=0.12)
+
+
+@pytest.mark.parametrize("n_draws", [1, 10, 40])
+def test_a_run_cut_short_warns(make_sampler, X, n_draws):
+    with pytest.warns(ConvergenceWarning, match=f"{2 * n_draws} draws are too few.* Raise n_draws"):
+        make_sampler(2, n_draws=n_draws, n_warmup=0).fit(X)
+
+
+def test_stuck_chains_warn_however_often_they_are_continued(X, monkeypatch):
+    sweep = GaussianModel.sweep
+
+    def keep_the_factors(model, state, number, rng):
+        factors = [factor.copy() for factor in state.tucker.factors]
+        sweep(model, state, number, rng)
+        state.tucker.factors = factors
+
+    monkeypatch.setattr(GaussianModel, "sweep", keep_the_factors)
+    model = BayesianTucker(2, prior="homoscedastic", n_draws=400, warm_start=True, random_state=0)
+    for advice in "Raise n_draws", "Raise n_draws", "different fits":
+        model = pickle.loads(pickle.dumps(model))
+        with pytest.warns(ConvergenceWarning, match=f"at observed cells.*fitted values.*{advice}"):
+            model.fit(X)
+
+
+@pytest.mark.parametrize("n_chains", [1, 2])
+def test_missing_cells_that_lag_warn_though_the_observed_ones_agree(n_chains):
+    X = make_tucker((12, 30, 5), (10, 15, 5), signal_sd=300, random_state=0)[0]
+    X[:4, 4:] = np.nan
+    with pytest.warns(ConvergenceWarning, match="the missing cells' predictions.*Lower the rank"):
+        BayesianTucker((10, 15, 5), n_chains=n_chains, n_warmup=200, random_state=0).fit(X)
+
+
+@pytest.mark.parametrize(("drift", "warns"), [(1e-3, True), (0.0, False)])
+def test_a_drift_that_the_chains_share_warns(X, monkeypatch, recwarn, drift, warns):
+    draw = GaussianModel.draw
+
+    def drifting(model, state, number):
+        own = draw(model, state, number)
+        own.traced["noise_variance"] += drift * number
+        return own
+
+    monkeypatch.setattr(GaussianModel, "draw", drifting)
+    BayesianTucker((3, 2, 2), n_draws=300, n_warmup=100, random_state=0).fit(X)
+    pattern = r"noise_variance has R-hat.* by \d+% in the predictive intervals' width"
+    assert [bool(re.search(pattern, str(w.message))) for w in recwarn] == [True] * warns
+
+
+@silent
+@pytest.mark.parametrize(
+    "model",
+    [
+        BayesianTucker(random_state=0),
+        BayesianTucker((None, None, None), prior="homoscedastic", random_state=0),
+        ScaleFreeTucker(3, random_state=0),
+    ],
+    ids=["spare components", "no residual", "latent levels"],
+)
+def test_what_is_unidentified_raises_no_warning(model, X):
+    assert model.fit(X + 5).n_iter_ == 2000
+
+
+@silent
+def test_unsettled_eigenvalues_show_in_the_diagnostics_alone(X, monkeypatch):
+    draw = GaussianModel.draw
+
+    def fading(model, state, number):
+        own = draw(model, state, number)
+        return own._replace(core=own.core * np.array([1, 1, 1 - number / 300])[:, None, None])
+
+    monkeypatch.setattr(GaussianModel, "draw", fading)
+    model = BayesianTucker((3, 2, 2), n_draws=300, n_warmup=100, random_state=0).fit(X)
+    assert model.r_hat_["eigenvalues_0"][2] > 1.1
+
+
+@silent
+@pytest.mark.parametrize("n_chains", [1, 2])
+def test_an_automatic_run_stops_soon_after_it_has_enough(make_sampler, X, n_chains):
+    model = make_sampler((3, 2, 2), n_draws="auto", n_warmup=1000, n_chains=n_chains).fit(hide(X))
+    scale = "noise_variance" if "noise_variance" in model.ess_ else "mean_square"
+    assert 400 <= min(model.ess_[scale], *model.ess_["mean_cells"]) < 1500
+    assert model.n_iter_ - model.trace_[scale].shape[1] in (100, 200, 400)
+
+
+def test_an_automatic_run_is_the_fixed_run_of_its_length_on_any_workers(X):
+    model = BayesianTucker(2, n_draws="auto", thin=2, random_state=0).fit(X)
+    n_draws = model.trace_["mean_cells"].shape[1]
+    fixed = BayesianTucker(2, n_draws=n_draws, n_warmup=model.n_iter_ - 2 * n_draws, thin=2)
+    fixed.set_params(random_state=0).fit(X)
+    assert np.allclose(fixed.mean_array_std_, model.mean_array_std_, rtol=1e-9)
+    with joblib.parallel_config(backend="threading"):
+        parallel = BayesianTucker(2, n_draws="auto", thin=2, n_jobs=2, random_state=0).fit(X)
+    assert_array_equal(parallel.mean_array_, model.mean_array_)
+
+
+@pytest.mark.parametrize("n_warmup", [0, 30, 70])
+def test_an_automatic_run_keeps_within_its_limits(X, monkeypatch, capsys, n_warmup):
+    monkeypatch.setattr(stages, "MOST_DRAWS", 250)
+    model = BayesianTucker(2, n_draws="auto", n_warmup=n_warmup, verbose=True, random_state=0)
+    assert model.fit(X).n_iter_ == n_warmup + 250
+    total = 2 * model.n_iter_
+    assert re.search(rf"drawing: 100%.* {total}/{total} .*ESS \d+ of 400", capsys.readouterr().err)
+
+
+def test_a_sampler_that_tunes_its_moves_gets_its_whole_warm_up(X, monkeypatch):
+    problem = BayesianTucker._problem
+    monkeypatch.setattr(BayesianTucker, "_problem", lambda *a: problem(*a)._replace(tunes=True))
+    model = BayesianTucker(2, n_draws="auto", n_warmup=700, random_state=0).fit(X)
+    assert model.n_iter_ - model.trace_["mean_cells"].shape[1] == 700
+
+
+def test_a_bad_length_names_auto(X):
+    with pytest.raises(ValueError, match='n_draws must be an integer of at least 1, or "auto"'):
+        BayesianTucker(n_draws="all").fit(X)

@@ -1,0 +1,79 @@
+"""Gross misfits warn, and the argument that each warning names ends it."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from sktucker import BayesianTucker, MisfitWarning, ScaleFreeTucker
+from sktucker.datasets import make_tucker
+from tests.estimators.troubles import CLEAN, MEAN, NOISE, RANK, TROUBLES, hide
+
+pytestmark = pytest.mark.filterwarnings("error::sktucker.MisfitWarning")
+
+
+def named(X):
+    return xr.DataArray(hide(X), dims=["who", "when", "what"])
+
+
+def short(estimator=BayesianTucker, rank=RANK, **options):
+    return estimator(rank, n_draws=40, n_warmup=40, n_chains=1, random_state=0, **options)
+
+
+@pytest.mark.parametrize(
+    ("trouble", "estimator", "message", "cure"),
+    [
+        ("units", BayesianTucker, r"mode 2 ..what.*noise_modes=\['what'\]", {"noise_modes": [2]}),
+        ("noisy samples", BayesianTucker, r"noise_modes=\['who'\]", {"noise_modes": [0]}),
+        ("serial", BayesianTucker, "serial along mode 1.*serial_mode='when'", {"serial_mode": 1}),
+        ("serial", ScaleFreeTucker, "serial_mode='when'", {"serial_mode": 1}),
+    ],
+)
+def test_a_gross_misfit_names_the_mode_and_the_cure(trouble, estimator, message, cure):
+    with pytest.warns(MisfitWarning, match=message):
+        short(estimator).fit(named(TROUBLES[trouble]))
+    short(estimator, **cure).fit(named(TROUBLES[trouble]))
+
+
+def test_units_warn_even_if_the_rank_has_swallowed_their_noise():
+    with pytest.warns(MisfitWarning, match=r"noise_modes=\[2\]"):
+        short(rank=(36, 30, 4)).fit(TROUBLES["one large unit"])
+
+
+def test_a_second_noise_mode_is_added_to_the_first():
+    with pytest.warns(MisfitWarning, match=r"noise_modes=\[2, 0\]"):
+        short(noise_modes=[2]).fit(TROUBLES["noisy samples"] * np.logspace(0, 2, 8))
+
+
+def test_mostly_tied_data_are_sent_to_the_rank_likelihood():
+    with pytest.warns(MisfitWarning, match=r"mostly tied: about 9\d% .* are 0.*ScaleFreeTucker"):
+        short().fit(TROUBLES["zeros"])
+    short(ScaleFreeTucker).fit(TROUBLES["zeros"])
+
+
+def test_labels_that_are_out_of_order_are_not_taken_for_times():
+    short().fit(named(TROUBLES["serial"]).assign_coords(when=np.arange(30) * 7 % 30))
+
+
+@pytest.mark.parametrize(
+    "X",
+    [
+        MEAN + NOISE * np.linspace(1, 2, 8),
+        MEAN + np.random.default_rng(0).standard_t(4, MEAN.shape),
+        CLEAN.round(),
+        MEAN * (np.arange(40) < 10)[:, None, None],
+    ],
+    ids=["noise that differs twofold", "heavy tails", "rounding", "exact, and mostly zero"],
+)
+def test_mild_misfits_are_silent(X):
+    short().fit(X)
+
+
+@pytest.mark.parametrize("signal_sd", [0.3, 3, 1e4])
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((20, 6, 5), 2), ((8, 5, 4), 2), ((200, 5), 1), ((10, 8, 6, 5), 2)], ids=str
+)
+def test_data_that_follow_the_model_are_silent(shape, rank, signal_sd):
+    X = make_tucker(shape, rank, signal_sd=signal_sd, random_state=0)[0]
+    for data in X, np.where(np.arange(X.size).reshape(shape) % 7 < 2, np.nan, X):
+        for model in short(rank=rank), short(rank=10**3), short(ScaleFreeTucker, rank):
+            model.fit(data)

@@ -131,7 +131,40 @@ def terms() -> Rows:
         ]
 
 
+def loadings_cover(estimator: Any, levels: int | None, seed: int) -> float:
+    """Fit three components, each with half the size of the last, and no level."""
+    rng = np.random.default_rng(seed)
+    truth = [np.linalg.qr(rng.normal(size=(n, 3)))[0] for n in (40, 30, 12)]
+    X = np.einsum("r,ir,jr,kr->ijk", [120, 60, 30], *truth) + rng.normal(size=(40, 30, 12))
+    if levels:
+        X = np.digitize(X, np.quantile(X, np.arange(1, levels) / levels))
+    model, hits = estimator(random_state=seed).fit(X), []
+    for factor, sd, true in zip(model.factors_, model.factors_std_, truth, strict=True):
+        errors = factor[:, :3] - true * np.sign((factor[:, :3] * true).sum(axis=0))
+        hits.append(np.abs(errors) < NormalDist().inv_cdf(0.95) * sd[:, :3])
+    return float(np.concatenate(hits).mean())
+
+
+def calibration_gap(estimator: Any, levels: int | None, seed: int) -> float:
+    X = make_tucker((60, 50, 20), 3, signal_sd=2, levels=levels, random_state=seed)[0]
+    hidden, threshold = np.random.default_rng(seed).random(X.shape) < 0.4, np.quantile(X, 0.7)
+    model = estimator(random_state=seed).fit(np.where(hidden, np.nan, X))
+    chances = model.exceedance(threshold)[hidden]
+    eighths = np.minimum(8 * chances, 7).astype(int)
+    gaps = np.bincount(eighths, (X[hidden] > threshold) - chances) / np.bincount(eighths)
+    return float(np.abs(gaps).max())
+
+
+def reading() -> Rows:
+    for case in (BayesianTucker, None), (ScaleFreeTucker, 5):
+        cover, gaps = (
+            over_seeds(partial(own, *case), 10) for own in (loadings_cover, calibration_gap)
+        )
+        yield [case[0].__name__, span(cover), gaps.max()]
+
+
 SECTIONS = {
+    reading: ["10 arrays", "loadings' 90 % cover", "exceedance's worst gap in an eighth"],
     terms: [
         "20 panels",
         "coefficients' 90 % cover",

@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import kendalltau
+from sklearn.utils.validation import check_is_fitted
 
 from sktucker._data.arguments import resolve_mode
 from sktucker._data.held import find_missing
 from sktucker._data.levels import Levels
 from sktucker._data.reading import Reading, read_array
+from sktucker._estimators.base import BaseTucker
+from sktucker._estimators.inspection import check_type, layout_of, sums_by_slice
 from sktucker._tensor.products import Array
 
-__all__ = ["kendall_tau_by_variable", "relative_squared_error"]
+__all__ = ["explained_by_slice", "kendall_tau_by_variable", "relative_squared_error"]
 
 
 def __dir__() -> list[str]:
@@ -49,6 +52,44 @@ def relative_squared_error(truth: Any, estimate: Any) -> float:
             "truth has no observed cell other than zero, so no error is relative to it."
         )
     return float((((target - fitted) / unit) ** 2).sum() / ((target / unit) ** 2).sum())
+
+
+def explained_by_slice(model: BaseTucker, X: Any, mode: int | str) -> Array:
+    """Return the share of each slice's sum of squares that a fit explains.
+
+    As in ``explained_variance_ratio_``, the sum is about any effects and covariates, and before
+    units and scales. For ScaleFreeTucker it is the latent array's, expected given X, and about each
+    variable's level too. The share is the fall in that sum, which for a sampler is a little more
+    than its shrunken scores hold.
+
+    Parameters
+    ----------
+    model : fitted HOOITucker, BayesianTucker or ScaleFreeTucker
+    X : array-like
+        The training data. To judge on hidden cells, pass those alone, with NaN elsewhere.
+    mode : int or str
+        The mode, by number or dimension name.
+
+    Returns
+    -------
+    ndarray of shape (n_slices,)
+        In the training order. At most 1, and below 0 if the Tucker part makes a slice worse. NaN
+        for a slice with nothing to explain.
+
+    Examples
+    --------
+    >>> from sktucker import HOOITucker, datasets
+    >>> from sktucker.metrics import explained_by_slice
+    >>> X, _ = datasets.make_tucker((20, 8, 6), 2, signal_sd=3, random_state=0)
+    >>> X[7] = X[7, ::-1]
+    >>> int(explained_by_slice(HOOITucker(2).fit(X), X, 0).argmin())
+    7
+    """
+    check_type(model)
+    check_is_fitted(model)
+    mode = resolve_mode(mode, len(model.rank_), layout_of(model).labels.names, "mode")
+    left, whole = sums_by_slice(model, X, mode)
+    return 1 - np.divide(left, whole, out=np.full(len(left), np.nan), where=whole > 0)
 
 
 def kendall_tau_by_variable(

@@ -89,9 +89,9 @@ PUBLIC = {
     "sktucker": "BayesianTucker HOOITucker MisfitWarning ScaleFreeTucker "
     "datasets from_long metrics model_selection plot",
     "sktucker.datasets": "make_tucker",
-    "sktucker.metrics": "kendall_tau_by_variable relative_squared_error",
+    "sktucker.metrics": "explained_by_slice kendall_tau_by_variable relative_squared_error",
     "sktucker.model_selection": "cell_cross_val_score rank_grid suggest_model",
-    "sktucker.plot": "plot_effects plot_eigenvalues plot_factors plot_fit plot_trace",
+    "sktucker.plot": "plot_effects plot_eigenvalues plot_factors plot_fit plot_slices plot_trace",
 }
 
 

@@ -16,20 +16,22 @@ def fit_dataset(
     labels: Labels,
     arrays: dict[str, Array],
     core: Array,
-    factors: list[Array],
-    eigenvalues: list[Array],
+    by_mode: dict[str, list[Array]],
+    shares: Array | None,
     terms: dict[str, Any],
 ) -> Any:
-    """Gather copies of a fit's arrays in an xarray Dataset."""
+    """Gather copies of a fit's arrays in an xarray Dataset. Those by mode end in its components."""
     dataset, dims = _coordinates(labels), labels.dims()
     taken = {*dims, *dataset.coords}
     components = [_unused(f"{dim}_component", taken) for dim in dims]
     variables = {name: (dims, values) for name, values in arrays.items()}
     variables["core"] = list(components), core
-    for dim, component, factor, shares in zip(dims, components, factors, eigenvalues, strict=True):
-        variables[f"{dim}_factors"] = [dim, component], factor
-        variables[f"{dim}_eigenvalues"] = [component], shares
-        dataset.coords[component] = np.arange(len(shares))
+    for mode, (dim, component) in enumerate(zip(dims, components, strict=True)):
+        for name, own in by_mode.items():
+            variables[f"{dim}_{name}"] = [dim, component][-own[mode].ndim :], own[mode]
+        dataset.coords[component] = np.arange(core.shape[mode])
+    if shares is not None:
+        variables["explained_variance_ratio"] = [components[0]], shares
     variables = {_unused(name, taken): value for name, value in (variables | terms).items()}
     return dataset.assign(variables).copy(deep=True)
 

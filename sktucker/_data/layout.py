@@ -86,13 +86,18 @@ class Layout(NamedTuple):
 
     def training_array(self, X: Any) -> Array:
         """Return an array of the training shape, folded or not, as the model sees it."""
-        given = read_array(X)
+        return self.training_data(read_array(X)).values
+
+    def training_data(self, given: Reading) -> Held:
+        """Do the same for an array that has been read, and keep it a list if it is one."""
         as_input = given.values.ndim == len(self.input_shape)
         given = given.aligned(self.input_labels if as_input else self.labels, first_axis=0)[0]
         if given.values.shape not in (self.shape, self.input_shape):
             raise ValueError(f"Expected the training shape {self.shape}; got {given.values.shape}.")
         columns = self._columns_for(given) if as_input else {}
-        return given.coded(columns, self.levels).reshape(self.shape)
+        if not columns and (array := given.sparse(self.levels)) is not None:
+            return SparseData.of(array.reshape(self.shape), self.labels)
+        return Data.of(given.coded(columns, self.levels).reshape(self.shape), self.labels)
 
     def restore(self, values: Array, cells: Cells | None = None) -> Array:
         """Return samples of the model's in the layout, and the levels, that they were given in."""

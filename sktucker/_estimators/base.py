@@ -40,9 +40,10 @@ from sktucker._estimators.term_attributes import (
 )
 from sktucker._scoring.scorers import Scorer
 from sktucker._scoring.terms import FittedTerms
-from sktucker._tensor.hosvd import canonical_form, slice_energies
+from sktucker._tensor.hosvd import slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, expand
-from sktucker._tensor.sparse.cells import Cells
+from sktucker._tensor.rotation import varimax_form
+from sktucker._tensor.sparse.cells import Cells, tucker_at
 
 # Components with more entries than this are built when they are first read.
 _EAGER_ENTRIES = 2**24
@@ -55,17 +56,19 @@ class BaseTucker(
 
     rank: Any
     effects: Any
+    rotation: str | None
     sample_shape: Any
     random_state: Seed
     verbose: bool
     noise_variance_: float
     mean_array_: Array
     _layout: Layout
-    # The share of the observed cells' sum of squares that the fit explains, where that is known.
+    # The Tucker part's share of the sum of squares. None if the model was saved without it.
     _explained: float | None = None
     # The mode whose slices were taken for variables, if any.
     _variable_mode: int | None = None
     _has_uncertainty = False
+    _is_latent = False
 
     @cached_property
     def components_(self) -> Array:
@@ -75,6 +78,14 @@ class BaseTucker(
         check_cell_count(shape, "That is components_, which new samples need. Use factors_[0].")
         loadings = expand(self.core_, self.factors_, range(1, self.core_.ndim))
         return loadings.reshape(self.rank_[0], -1) / sqrt(len(self.factors_[0]))
+
+    @property
+    def explained_variance_ratio_(self) -> Array:
+        """Each score's share of the sum of squares that effects and covariates leave."""
+        check_is_fitted(self)
+        if self._explained is None:
+            raise self._never_stored("explained_variance_ratio_")
+        return self.eigenvalues_[0] * max(self._explained, 0.0)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the decomposition.
@@ -203,8 +214,9 @@ class BaseTucker(
         Returns
         -------
         xarray.Dataset
-            ``mean_array``, ``reconstruction``, ``core``, a sampler's ``mean_array_std``, and for
-            each dimension ``{dim}_factors`` and ``{dim}_eigenvalues`` along ``{dim}_component``.
+            ``mean_array``, ``reconstruction``, ``core``, ``explained_variance_ratio``, and for
+            each dimension ``{dim}_factors`` and ``{dim}_eigenvalues`` along ``{dim}_component``. A
+            sampler adds ``mean_array_std`` and ``{dim}_factors_std``.
             Unnamed dimensions are called ``mode_0``, ``mode_1`` and so on. Any terms are there as
             ``intercept``, ``{dims}_effects``, ``coef_{name}``, ``{dim}_noise_scales`` and
             ``serial_correlation``, and a sampler's arrays of them also with ``_std``. Arrays of
@@ -215,7 +227,10 @@ class BaseTucker(
         arrays = self._fitted_arrays() if prod(self._layout.shape) <= MAX_CELLS else {}
         estimates = term_estimates(self._terms, *self._term_keys)
         terms = dataset_variables(self._terms, estimates, labels.dims(), self._has_uncertainty)
-        return fit_dataset(labels, arrays, self.core_, self.factors_, self.eigenvalues_, terms)
+        names = "factors_", "factors_std_", "eigenvalues_"
+        by_mode = {name[:-1]: getattr(self, name) for name in names if hasattr(self, name)}
+        shares = getattr(self, "explained_variance_ratio_", None)
+        return fit_dataset(labels, arrays, self.core_, by_mode, shares, terms)
 
     @abstractmethod
     def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> list[Warning]:
@@ -286,6 +301,14 @@ class BaseTucker(
 
     def _check_parameters(self) -> None:
         check_flag(self.verbose, "verbose")
+        if self.rotation is not None:
+            check_choice(self.rotation, "rotation", ("varimax",))
+
+    def _never_stored(self, name: str) -> AttributeError:
+        return AttributeError(
+            f"This {type(self).__name__} was saved by an earlier sktucker, which did not store "
+            f"what {name} needs. Refit it."
+        )
 
     def _check_takes_samples(self) -> None:
         check_is_fitted(self)
@@ -298,6 +321,24 @@ class BaseTucker(
 
     def _expected(self, cells: Cells | None) -> Array:
         return self._median(cells)
+
+    def _tucker_values(self, cells: Cells | None) -> Array:
+        tucker = Tucker(self.core_, self.factors_)
+        return expand(*tucker) if cells is None else tucker_at(tucker, cells)
+
+    def _noise(self, values: Array, cells: Cells | None) -> tuple[Array, Array]:
+        """Return what the fit leaves of some values, in the units of core_, and its square."""
+        noise = (values - self._mean(cells)) / self._terms.sizes(cells=cells)
+        return noise, noise**2
+
+    def _squares(self, values: Array, cells: Cells | None, signal: Array) -> tuple[Array, Array]:
+        """Return the squares of the noise, and of the noise and a signal together."""
+        noise, squares = self._noise(values, cells)
+        return squares, squares + signal * (signal + 2 * noise)
+
+    def _unseen_levels(self, cells: Cells | None) -> Array | float:
+        """Return what the data leave free of the Tucker part."""
+        return 0.0
 
     def _to_data_scale(self, mean: Array, cells: Cells | None) -> Array:
         return mean
@@ -326,8 +367,10 @@ class BaseTucker(
             return None
         return resolve_rank(self.rank, self._layout.shape, self._layout.labels.names)
 
-    def _set_decomposition(self, tucker: Tucker) -> None:
-        self.core_, self.factors_ = canonical_form(tucker)
+    def _set_decomposition(self, canonical: Tucker, supported: Shape) -> None:
+        """Keep a Tucker array. Any rotation leaves out spare components, which would blur it."""
+        turned = canonical if self.rotation is None else varimax_form(canonical, supported)
+        self.core_, self.factors_ = turned
         self.rank_: Shape = self.core_.shape
         self.eigenvalues_ = [energies / energies.sum() for energies in slice_energies(self.core_)]
         self.__dict__.pop("components_", None)

@@ -7,7 +7,7 @@ import numpy as np
 from sktucker._data.arguments import Seed
 from sktucker._data.checks import check_magnitude, warn_of_offset
 from sktucker._data.folds import Fold
-from sktucker._data.held import Data, Held
+from sktucker._data.held import Held
 from sktucker._data.standardised import in_common_units
 from sktucker._estimators.extension import Extension
 from sktucker._estimators.misfit import Inspection, Residuals, noise_warnings, tie_warnings
@@ -21,9 +21,8 @@ from sktucker._scoring.gaussian import cell_log_densities
 from sktucker._scoring.scorers import GaussianScorer, Scorer
 from sktucker._tensor.dimensions import is_saturated
 from sktucker._tensor.held_out import Losses
-from sktucker._tensor.products import Array, Shape, Tucker
+from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells
-from sktucker._tensor.sparse.fitters import fitter_of
 from sktucker._tensor.spreads import apparent_units_mode
 from sktucker._tensor.stopping import RESOLUTION
 
@@ -79,6 +78,8 @@ class BayesianTucker(SampledTucker):
         steps. A slice of this mode may be wholly missing, as a gap or a forecast.
     coef_mode : int or str, optional
         The mode along which the covariates' coefficients differ. By default each has one.
+    rotation : "varimax", optional
+        As for `HOOITucker`. Components past ``effective_rank_`` are left as they are.
 
     Attributes
     ----------
@@ -87,6 +88,13 @@ class BayesianTucker(SampledTucker):
     rank_, core_, factors_, eigenvalues_, components_
         The Tucker form of ``mean_array_``, as for `HOOITucker`: less any additive terms, and
         before units and scales.
+    factors_std_ : list of ndarray of shape (n_k, rank_[k])
+        The posterior standard deviation of each entry of ``factors_``, from some hundreds of draws
+        with their columns matched to it. Components with close eigenvalues trade with each other,
+        and so are uncertain, unless ``rotation`` settles them.
+    explained_variance_ratio_ : ndarray of shape (rank_[0],)
+        Each score's share of the observed cells' sum of squares that effects and covariates leave,
+        before units and scales. The scores are shrunk, so these are below least squares' shares.
     effective_rank_ : tuple of int
         The components, a mode, that the data support.
     noise_variance_ : float
@@ -148,6 +156,7 @@ class BayesianTucker(SampledTucker):
         noise_modes: Any = None,
         serial_mode: int | str | None = None,
         coef_mode: int | str | None = None,
+        rotation: str | None = None,
     ) -> None:
         self.rank = rank
         self.prior = prior
@@ -164,6 +173,7 @@ class BayesianTucker(SampledTucker):
         self.noise_modes = noise_modes
         self.serial_mode = serial_mode
         self.coef_mode = coef_mode
+        self.rotation = rotation
 
     def _level(self, extension: Extension) -> tuple[Shape | None, str]:
         level = extension.normal_level()
@@ -203,9 +213,6 @@ class BayesianTucker(SampledTucker):
         self.noise_scales_ = {key: own.mean for key, own in scales.items()}
         saturated = is_saturated(data.shape, self.rank_, data.n_observed)
         self._check_offset(data, saturated)
-        self._explained = None
-        if self._terms.is_empty:
-            self._explained = 1 - self._squared_error(data) / data.sum_of_squares
         return self._misfits(data, saturated)
 
     def _misfits(self, data: Held, saturated: bool) -> list[Warning]:
@@ -216,11 +223,6 @@ class BayesianTucker(SampledTucker):
             return ties
         found = max(inspection.unevenness(taken), inspection.swallowed_units(taken))
         return noise_warnings(found, taken, data.labels) + self._serial_warnings(inspection)
-
-    def _squared_error(self, data: Held) -> float:
-        if isinstance(data, Data):
-            return data.squared_error(self._moments(None).mean)
-        return fitter_of(data.array).residual(Tucker(self.core_, self.factors_), {})
 
     def _check_offset(self, data: Held, saturated: bool) -> None:
         terms, variance = self._terms, self.noise_variance_

@@ -24,10 +24,11 @@ from sktucker._scoring.terms import FittedTerms, Piece
 from sktucker._tensor.additive import additive_fit, additive_rank, n_additive, split_additive
 from sktucker._tensor.best_fit import best_fit
 from sktucker._tensor.hooi import LeastSquaresFit, residual_variance
+from sktucker._tensor.hosvd import canonical_form
 from sktucker._tensor.predictive_rank import estimate_rank
-from sktucker._tensor.products import Array, Shape, Tucker, expand
+from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.rank import Estimate
-from sktucker._tensor.sparse.cells import Cells, tucker_at
+from sktucker._tensor.sparse.cells import Cells
 
 
 class HOOITucker(BaseTucker):
@@ -59,6 +60,9 @@ class HOOITucker(BaseTucker):
         Additive terms to fit beside the Tucker part, with an overall level. Each is a mode, by
         number or name, for an effect of each slice, or a tuple of modes, for one of each
         combination. "main" is every single mode. ``[(1, 2)]`` on three modes is PCA's centring.
+    rotation : "varimax", optional
+        Turn each factor to simple structure, and the core back. The fit is unchanged. Scores,
+        loadings and shares follow the turn.
 
     Attributes
     ----------
@@ -72,6 +76,8 @@ class HOOITucker(BaseTucker):
         Orthonormal columns, ordered by eigenvalue, each with its largest entry positive.
     eigenvalues_ : list of ndarray of shape (rank_[k],)
         Each component's share of the Tucker part's sum of squares.
+    explained_variance_ratio_ : ndarray of shape (rank_[0],)
+        Each score's share of the observed cells' sum of squares, about any effects.
     components_ : ndarray of shape (rank_[0], cells in a sample)
         The loadings: a sample is ``scores @ components_`` plus noise.
     noise_variance_ : float
@@ -111,6 +117,7 @@ class HOOITucker(BaseTucker):
         random_state: Seed = None,
         verbose: bool = False,
         effects: Any = None,
+        rotation: str | None = None,
     ) -> None:
         self.rank = rank
         self.sample_shape = sample_shape
@@ -119,6 +126,7 @@ class HOOITucker(BaseTucker):
         self.random_state = random_state
         self.verbose = verbose
         self.effects = effects
+        self.rotation = rotation
 
     @property
     def mean_array_(self) -> Array:  # type: ignore[override]
@@ -128,8 +136,7 @@ class HOOITucker(BaseTucker):
         return self._mean(None)
 
     def _mean(self, cells: Cells | None) -> Array:
-        tucker = Tucker(self.core_, self.factors_)
-        mean = expand(*tucker) if cells is None else tucker_at(tucker, cells)
+        mean = self._tucker_values(cells)
         if self._terms.pieces:
             mean += self._terms.additive(cells)
         return mean
@@ -163,7 +170,8 @@ class HOOITucker(BaseTucker):
             for modes, part in parts.items()
         }
         self._set_terms(FittedTerms.none(data.shape)._replace(pieces=pieces), effects or {}, {})
-        self._set_decomposition(fit.tucker)
+        self._set_decomposition(canonical_form(fit.tucker), fit.tucker.core.shape)
+        self._explained = 1 - fit.residual / _sum_about(data, parts)
         self.n_iter_ = fit.n_iter
         cautions = cap_warnings(estimate, self.rank_)
         if not fit.converged:
@@ -178,12 +186,10 @@ class HOOITucker(BaseTucker):
         if terms is None:
             self.noise_variance_ = residual_variance(fit, data.n_observed)
             warn_of_offset(data, data.sum_of_squares / data.n_observed, self.noise_variance_, False)
-            self._explained = 1 - fit.residual / data.sum_of_squares
         elif fit.tucker.core.any():
             self.noise_variance_ = residual_variance(
                 fit, data.n_observed, n_additive(data.shape, terms)
             )
-            self._explained = None
         else:
             raise ValueError("The effects explain X exactly, so there is nothing to decompose.")
 
@@ -194,6 +200,17 @@ class HOOITucker(BaseTucker):
 
     def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
         return cell_log_densities(values, self._mean(cells), self.noise_variance_)
+
+
+def _sum_about(data: Held, parts: dict[Shape, Array]) -> float:
+    """Return the observed cells' sum of squares about a level and some effects."""
+    if not parts:
+        return data.sum_of_squares
+    if isinstance(data, Data):
+        return data.squared_error(sum(parts.values(), np.zeros(data.shape)))
+    from sktucker._tensor.sparse.fitters import fitter_of, zero_tucker
+
+    return fitter_of(data.array).residual(zero_tucker(data.shape), parts)
 
 
 def _automatic_rank(data: Held, terms: list[Shape] | None) -> Estimate:

@@ -1,6 +1,12 @@
 """What the plots and the cross-validation may ask of an estimator, beyond its public names."""
 
+from typing import Any
+
+import numpy as np
+
+from sktucker._data.held import SparseData
 from sktucker._data.layout import Layout
+from sktucker._data.reading import read_stored
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.term_attributes import TermEstimates, term_estimates
 from sktucker._tensor.products import Array
@@ -22,8 +28,26 @@ def layout_of(fitted: BaseTucker) -> Layout:
 
 
 def explained_share(fitted: BaseTucker) -> float | None:
-    """Return the share of the data's sum of squares that the Tucker part explains, if known."""
+    """Return the Tucker part's share of the sum of squares, unless it was saved without that."""
     return fitted._explained
+
+
+def sums_by_slice(fitted: BaseTucker, X: Any, mode: int) -> tuple[Array, Array]:
+    """Return each slice's sums of squares about the fit, and about its additive terms."""
+    data = fitted._layout.training_data(read_stored(X))
+    cells = data.array.cells if isinstance(data, SparseData) and data.array.lists_observed else None
+    values = data.dense("A share of its zeros").values if cells is None else data.values
+    signal = fitted._tucker_values(cells) - fitted._unseen_levels(cells)
+    left, whole = fitted._squares(values, cells, signal)
+    if cells is not None:
+        return cells.sums(left, (mode,)).ravel(), cells.sums(whole, (mode,)).ravel()
+    others = tuple(k for k in range(len(data.shape)) if k != mode)
+    return np.nansum(left, others), np.nansum(whole, others)
+
+
+def is_latent(fitted: BaseTucker) -> bool:
+    """Tell whether the fit is of a latent array."""
+    return fitted._is_latent
 
 
 def variable_mode_of(fitted: BaseTucker) -> int | None:

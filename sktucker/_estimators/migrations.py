@@ -16,6 +16,7 @@ def _from_format_1(state: State) -> None:
     if "_run" in state:
         _run_from_format_1(state)
     _terms_from_format_1(state)
+    state["rotation"] = None
 
 
 def _terms_from_format_1(state: State) -> None:

@@ -26,7 +26,17 @@ class PosteriorTucker(TuckerWithCovariates):
     _run: Run
     # The missing cells that follow their neighbours, in the order that the chains hold them.
     _bridged: Array
+    # None if the model was saved without them.
+    _factor_sds: list[Array] | None = None
     _has_uncertainty = True
+
+    @property
+    def factors_std_(self) -> list[Array]:
+        """The posterior standard deviation of each entry of ``factors_``."""
+        check_is_fitted(self)
+        if self._factor_sds is None:
+            raise self._never_stored("factors_std_")
+        return self._factor_sds
 
     @cached_property
     def mean_array_(self) -> Array:  # type: ignore[override]

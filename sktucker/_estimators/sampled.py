@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from functools import partial
-from typing import Any, Self
+from math import prod
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -21,6 +22,7 @@ from sktucker._data.covariates import Covariates
 from sktucker._data.folds import Fold
 from sktucker._data.held import Held, SparseData
 from sktucker._data.layout import Layout, Training
+from sktucker._data.sampled_cells import observed_sample
 from sktucker._estimators.automatic_rank import cap_warnings, rank_for_share
 from sktucker._estimators.convergence import Checks, complaint
 from sktucker._estimators.extension import Extension
@@ -31,17 +33,28 @@ from sktucker._estimators.run import Run
 from sktucker._estimators.stages import Stages, first_agreement, new_chains
 from sktucker._estimators.trial_rank import Trial, trial_rank
 from sktucker._sampling.runner.diagnostics import effective_rank, ess_and_r_hat
+from sktucker._sampling.runner.loadings import loading_variances, moved_variances
 from sktucker._sampling.runner.thin_draws import ThinDraws
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._sampling.term_names import CORRELATION, coef_name, scales_name
 from sktucker._tensor.held_out import Losses
 from sktucker._tensor.hooi import hooi
-from sktucker._tensor.hosvd import fixed_generator
-from sktucker._tensor.products import Array, Shape, Tucker
+from sktucker._tensor.hosvd import canonical_form, fixed_generator
+from sktucker._tensor.products import Array, Shape, Tucker, sum_of_squares
 from sktucker._tensor.sparse.cells import Cells
 
 # The warm-up and the draws of a trial run.
 _TRIAL_SWEEPS = 40, 80
+# The share that a fit explains is taken over at most so many cells.
+_SHARE_CELLS = 2**16
+
+
+class _Spread(NamedTuple):
+    """Factors, and their standard deviations over so many draws a chain."""
+
+    factors: list[Array]
+    sds: list[Array]
+    n_draws: int
 
 
 class SampledTucker(PosteriorTucker):
@@ -54,6 +67,8 @@ class SampledTucker(PosteriorTucker):
     n_chains: int
     warm_start: bool
     n_jobs: int | None
+    # The rotation that the last fit had.
+    _turned: str | None
 
     @abstractmethod
     def _check_data(self, data: Held) -> None:
@@ -121,10 +136,13 @@ class SampledTucker(PosteriorTucker):
                 identity["X"] = data.fingerprint()
             identity["fills_in"] = problem.fills_in
             watched = self._watched(data, problem.data_rank, request.extension)
-            self._run = self._sample(data, problem, watched, earlier, rng).run(identity)
+            stages = self._sample(data, problem, watched, earlier, rng)
+            self._run, before = stages.run(identity), self._spread_so_far(earlier)
             self._set_extension(data, request.extension, problem.axes)
             self._set_posterior(problem)
+            self._set_factor_spread(stages, before)
         self._set_diagnostics()
+        self._explained = self._explained_share(data)
         self._terms = self._terms.without_samples()
         cautions = self._finish(data) + self._convergence_warnings(data, watched)
         return cautions + cap_warnings(problem.estimate, self.rank_)
@@ -180,6 +198,7 @@ class SampledTucker(PosteriorTucker):
     def _short_fit(self, data: Held, request: Request) -> Self:
         """Return a copy fitted by one short chain, from a fixed seed and with no checks."""
         draft, (n_warmup, n_draws) = self._draft(), _TRIAL_SWEEPS
+        draft.rotation = None
         extension = request.extension.on(data, request.level)
         problem = draft._problem(data, request._replace(extension=extension, n_warmup=n_warmup))
         with tqdm(disable=True) as bar:
@@ -238,11 +257,35 @@ class SampledTucker(PosteriorTucker):
 
     def _set_posterior(self, problem: Problem) -> None:
         """Set the Tucker form of the posterior mean, and the noise."""
-        self._set_decomposition(self._tucker_part(problem.data_rank))
+        tucker = canonical_form(self._tucker_part(problem.data_rank))
         energies = np.split(self._run.summary["energies"].mean, np.cumsum(problem.rank)[:-1])
         by_mode = [energies[axis] for axis in np.argsort(problem.axes)]
-        self.effective_rank_ = effective_rank(self.core_, by_mode)
+        self.effective_rank_ = effective_rank(tucker.core, by_mode)
+        self._set_decomposition(tucker, self.effective_rank_)
         self._set_noise()
+
+    def _spread_so_far(self, earlier: Run | None) -> _Spread | None:
+        """Return the loadings' spread in the run that is continued, if it was read the same way."""
+        if earlier is None or not hasattr(self, "factors_std_") or self._turned != self.rotation:
+            return None
+        return _Spread(self.factors_, self.factors_std_, earlier.n_draws)
+
+    def _set_factor_spread(self, stages: Stages, before: _Spread | None) -> None:
+        turned = self.effective_rank_ if self.rotation else None
+        variances = loading_variances(stages.loadings, stages.problem.axes, self.factors_, turned)
+        if before is not None:
+            for mode, factor in enumerate(self.factors_):
+                old = moved_variances(before.sds[mode] ** 2, before.factors[mode], factor)
+                variances[mode] += (old - variances[mode]) * before.n_draws / stages.n_draws
+        self._factor_sds, self._turned = list(map(np.sqrt, variances)), self.rotation
+
+    def _explained_share(self, data: Held) -> float:
+        if self._terms.is_empty and not self._is_latent and data.n_observed == prod(data.shape):
+            return sum_of_squares(self.core_) / data.sum_of_squares
+        cells, values = observed_sample(data, _SHARE_CELLS)
+        signal = self._tucker_values(cells)
+        whole = float(self._squares(values, cells, signal)[1].sum())
+        return min(sum_of_squares(signal) / whole, 1.0) if whole else 0.0
 
     def _set_diagnostics(self) -> None:
         checks = {name: ess_and_r_hat(trace) for name, trace in self._run.traces.items()}

@@ -21,7 +21,7 @@ from sktucker._scoring.predictive import Predictive
 from sktucker._scoring.scorers import OrdinalScorer, Scorer
 from sktucker._tensor.dimensions import is_saturated
 from sktucker._tensor.held_out import Losses
-from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.products import Array, Shape, expand
 from sktucker._tensor.sparse.cells import Cells, picked
 
 
@@ -45,6 +45,8 @@ verbose
         As for `BayesianTucker`.
     effects, serial_mode, coef_mode
         As for `BayesianTucker`, on the latent scale.
+    rotation : "varimax", optional
+        As for `BayesianTucker`.
 
     Attributes
     ----------
@@ -61,7 +63,10 @@ verbose
     trace_, ess_, r_hat_ : dict
         As for `BayesianTucker`, without "noise_variance". "mean_square" and "mean_cells" are
         taken about each variable's mean: the first is the square of the latent scale.
-    rank_, effective_rank_, core_, factors_, eigenvalues_, components_, n_iter_, \
+    explained_variance_ratio_ : ndarray of shape (rank_[0],)
+        Each score's share of the latent array's expected sum of squares, less any additive terms.
+        Without ``effects``, that includes the variables' levels, which the data do not identify.
+    rank_, effective_rank_, core_, factors_, factors_std_, eigenvalues_, components_, n_iter_, \
 n_features_in_, feature_names_in_
         As for `BayesianTucker`.
 
@@ -77,6 +82,7 @@ n_features_in_, feature_names_in_
     """
 
     __module__ = "sktucker"
+    _is_latent = True
 
     def __init__(
         self,
@@ -96,6 +102,7 @@ n_features_in_, feature_names_in_
         effects: Any = None,
         serial_mode: int | str | None = None,
         coef_mode: int | str | None = None,
+        rotation: str | None = None,
     ) -> None:
         self.rank = rank
         self.variable_mode = variable_mode
@@ -112,6 +119,7 @@ n_features_in_, feature_names_in_
         self.effects = effects
         self.serial_mode = serial_mode
         self.coef_mode = coef_mode
+        self.rotation = rotation
 
     def _resolve_variable_mode(self) -> int | None:
         if self.variable_mode is None:
@@ -153,11 +161,21 @@ n_features_in_, feature_names_in_
         return Losses(-self._cell_log_densities(fold.values, fold.cells), fold.cells.along(None))
 
     def _residuals(self, values: Array, cells: Cells) -> Residuals:
-        """Take the expected latent residual, given the interval that a value stands for."""
-        variables, mean = cells.along(self._variable_mode), self._mean(cells)
-        ends = latent_intervals(self._margins, values, None, scoring=False, variables=variables)
+        noise, squares = self._noise(values, cells)
+        return Residuals(noise, squares - noise**2)
+
+    def _noise(self, values: Array, cells: Cells | None) -> tuple[Array, Array]:
+        """Return their expectations, given the interval that a value stands for."""
+        mode, mean = self._variable_mode, self._mean(cells)
+        variables = None if cells is None else cells.along(mode)
+        ends = latent_intervals(self._margins, values, mode, scoring=False, variables=variables)
         _, slope, curvature = interval_terms(ends[0] - mean, ends[1] - mean)
-        return Residuals(slope, 1 - curvature)
+        return slope, np.where(np.isnan(values), np.nan, slope**2 + 1 - curvature)
+
+    def _unseen_levels(self, cells: Cells | None) -> Array:
+        by_mode = enumerate(self.factors_)
+        means = [f if k == self._variable_mode else f.mean(0, keepdims=True) for k, f in by_mode]
+        return picked(expand(self.core_, means), cells)
 
     def _finish(self, data: Held) -> list[Warning]:
         if is_saturated(data.shape, self.rank_, data.n_observed):

@@ -17,6 +17,7 @@ from sktucker._estimators.run import Run, to_data_order
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.chains import Chain, Drawn, Schedule, run_chains
 from sktucker._sampling.runner.diagnostics import MAX_R_HAT, ess_and_r_hat
+from sktucker._sampling.runner.loadings import Loadings
 from sktucker._sampling.runner.moments import Summary, pool
 from sktucker._tensor.products import Array
 
@@ -41,6 +42,8 @@ class Stages:
     bar: Any
     summary: Summary = field(default_factory=dict)
     traces: dict[str, Array] = field(default_factory=dict)
+    # Of these stages alone, and in the chains' order of modes.
+    loadings: list[Loadings] = field(default_factory=list)
 
     @property
     def n_draws(self) -> int:
@@ -65,6 +68,7 @@ class Stages:
             drawn = self._run(Schedule(begins, count, self.thin, self.n_draws), cells)
             pool(drawn.summary, self.summary)
             self.summary, self.agreement = drawn.summary, self.agreement.extended(drawn.by_chain)
+            self.loadings += drawn.loadings
             self.traces = {
                 name: np.concatenate([self.traces[name], own], axis=1) if self.traces else own
                 for name, own in drawn.traces.items()

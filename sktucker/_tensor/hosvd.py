@@ -120,13 +120,18 @@ def canonical_form(tucker: Tucker) -> Tucker:
     for mode, factor in enumerate(tucker.factors):
         rotation = _left_svd(unfold(core, mode))[0]
         factor = factor @ rotation
-        # Entries that tie but for rounding must not decide the sign: take the first of them.
-        size = np.abs(factor)
-        largest = np.argmax(size >= (1 - 1e-9) * size.max(axis=0), axis=0)
-        signs = np.sign(factor[largest, np.arange(factor.shape[1])])
+        signs = column_signs(factor)
         factors.append(factor * signs)
         core = mode_product(core, (rotation * signs).T, mode)
     return Tucker(core, factors)
+
+
+def column_signs(factor: Array) -> Array:
+    """Return the sign of each column's largest entry."""
+    # Entries that tie but for rounding must not decide the sign: take the first of them.
+    size = np.abs(factor)
+    largest = np.argmax(size >= (1 - 1e-9) * size.max(axis=0), axis=0)
+    return np.asarray(np.sign(factor[largest, np.arange(factor.shape[1])]))
 
 
 def slice_energies(core: Array) -> list[Array]:

@@ -3,5 +3,13 @@
 from sktucker.plot._checks import plot_eigenvalues, plot_fit, plot_trace
 from sktucker.plot._effects import plot_effects
 from sktucker.plot._factors import plot_factors
+from sktucker.plot._slices import plot_slices
 
-__all__ = ["plot_effects", "plot_eigenvalues", "plot_factors", "plot_fit", "plot_trace"]
+__all__ = [
+    "plot_effects",
+    "plot_eigenvalues",
+    "plot_factors",
+    "plot_fit",
+    "plot_slices",
+    "plot_trace",
+]

@@ -7,7 +7,8 @@ from typing import Any
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._data.optional import require
-from sktucker._estimators.inspection import check_type
+from sktucker._estimators.base import BaseTucker
+from sktucker._estimators.inspection import check_type, estimates_of, is_latent
 from sktucker._tensor.products import Array
 
 PLAIN = {"parse_math": False, "usetex": False}
@@ -18,6 +19,14 @@ def check_estimator(estimator: object) -> None:
     """Require one of our estimators, fitted."""
     check_type(estimator)
     check_is_fitted(estimator)
+
+
+def whole_name(estimator: BaseTucker) -> str:
+    """Say what a fit's shares are shares of."""
+    estimates = estimates_of(estimator)
+    if estimates.effects or estimates.coefficients:
+        return "the latent remainder" if is_latent(estimator) else "the remainder"
+    return "the latent array" if is_latent(estimator) else "the data"
 
 
 def get_axes(ax: Any) -> Any:
@@ -72,10 +81,12 @@ def _where_they_differ(texts: list[str]) -> list[str]:
     return ["…" * (start > 0) + text + "…" * (end > 0) for text in kept]
 
 
-def labelled_scatter(ax: Any, x: Array, y: Array, texts: Sequence[str]) -> None:
-    """Draw points, with labels that keep out of each other's way."""
+def labelled_scatter(
+    ax: Any, x: Array, y: Array, texts: Sequence[str], crossed: bool = False
+) -> None:
+    """Draw points, with labels that keep out of each other's way, and of bars if ``crossed``."""
     from sktucker.plot._point_labels import PointLabels
 
     ax.scatter(x, y, s=14, zorder=2.5)
     ax.margins(0.15)
-    ax.add_artist(PointLabels(ax, x, y, shortened(texts), **PLAIN))
+    ax.add_artist(PointLabels(ax, x, y, shortened(texts), crossed, **PLAIN))

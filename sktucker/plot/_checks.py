@@ -8,6 +8,8 @@ from sktucker._data.alignment import align
 from sktucker._data.arguments import check_level, describe_mode, resolve_mode
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import layout_of, variable_mode_of
+from sktucker._tensor.hosvd import canonical_form, slice_energies
+from sktucker._tensor.products import Tucker
 from sktucker.metrics import kendall_tau_by_variable
 from sktucker.plot._axes import check_estimator, get_axes, labelled_scatter, set_texts
 
@@ -18,7 +20,8 @@ def plot_eigenvalues(
     """Draw ``eigenvalues_`` on a log scale, and for a sampler the posterior band of each.
 
     A band is that of the draws' own eigenvalues. A point far below its band is a spare
-    component: the draws disagree on its direction, so it fades from their mean.
+    component: the draws disagree on its direction, so it fades from their mean. Any
+    ``rotation`` is undone first.
 
     Parameters
     ----------
@@ -44,8 +47,9 @@ def plot_eigenvalues(
     names, n_modes = layout_of(estimator).labels.names, len(estimator.rank_)
     modes = range(n_modes) if mode is None else [resolve_mode(mode, n_modes, names, "mode")]
     traces, ax = getattr(estimator, "trace_", None), get_axes(ax)
+    energies = slice_energies(canonical_form(Tucker(estimator.core_, estimator.factors_)).core)
     for k in modes:
-        values = estimator.eigenvalues_[k]
+        values = energies[k] / energies[k].sum()
         (line,) = ax.plot(values, marker="o", markersize=4, label=describe_mode(k, names))
         if traces:
             tails = [(1 - level) / 2, (1 + level) / 2]

@@ -15,9 +15,9 @@ from sktucker._estimators.term_attributes import Estimate
 from sktucker._tensor.products import Array
 from sktucker.plot._axes import PLAIN, check_estimator, set_texts, shortened
 from sktucker.plot._positions import even_ticks, is_sequence, lay_out
+from sktucker.plot._ranked import MOST_ROWS, draw_rows
 
 _COLUMNS = 3
-_MOST_ROWS = 30
 # An effect of two modes is drawn as lines if one is a sequence and the other is this short.
 _MOST_LINES = 6
 # Entries in their own units get a logarithmic axis if their sizes differ by this factor.
@@ -134,18 +134,9 @@ def _along_a_sequence(labels: Labels, mode: int) -> bool:
 def _draw_bars(
     ax: Any, texts: list[str], estimate: Estimate, ends: Array | None, quantity: str, sort: bool
 ) -> None:
-    mean, texts = estimate.mean, shortened(texts)
+    mean = estimate.mean
     order = np.argsort(mean, kind="stable") if sort else np.arange(len(mean))[::-1]
-    rows, left_out = np.arange(min(len(order), _MOST_ROWS)), max(len(order) - _MOST_ROWS, 0)
-    if left_out:
-        order = np.delete(order, np.s_[_MOST_ROWS // 2 : -_MOST_ROWS // 2])
-        rows[_MOST_ROWS // 2 :] += 1
-    ax.plot(mean[order], rows, "o", markersize=3.5)
-    if ends is not None:
-        ax.hlines(rows, *ends[:, order], linewidth=1.2)
-    names = [texts[i] for i in order] + [f"({left_out} more)"] * (left_out > 0)
-    ax.set_yticks([*rows, _MOST_ROWS // 2][: len(names)], names, fontsize=8, **PLAIN)
-    ax.set_ylim(-1, len(names))
+    draw_rows(ax, texts, mean, ends, order)
     ax.axvline(float(estimate.logs), color="0.75", linewidth=0.8, zorder=0)
     if estimate.logs:
         _log_axis(ax, mean)
@@ -219,7 +210,7 @@ def _draw_table(
         table, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest"
     )
     ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.04, 1)), label=quantity)
-    step = -(-len(names) // _MOST_ROWS)
+    step = -(-len(names) // MOST_ROWS)
     ax.set_yticks(range(0, len(names), step), names[::step], fontsize=8, **PLAIN)
     even_ticks(ax, labels.texts(last, table.shape[1]))
     set_texts(ax, "", str(dims[last]), ", ".join(str(dims[mode]) for mode in modes))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from sktucker._data.arguments import check_choice, is_integer, resolve_mode
 from sktucker._estimators.base import BaseTucker
@@ -11,10 +12,11 @@ from sktucker._estimators.inspection import explained_share, layout_of
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hosvd import canonical_form, slice_energies, truncated_hosvd
 from sktucker._tensor.products import Array, sum_of_squares
-from sktucker.plot._axes import check_estimator, get_axes, labelled_scatter, set_texts
+from sktucker.plot._axes import check_estimator, get_axes, labelled_scatter, set_texts, whole_name
 from sktucker.plot._positions import is_sequence, lay_out
 
-_MAX_MARKERS = 30
+_MAX_MARKERS, _LEGEND_ROW = 30, 0.07
+_REACH = ndtri(0.95)
 
 
 def plot_factors(
@@ -28,8 +30,10 @@ def plot_factors(
 ) -> Any:
     """Draw a mode's components: a labelled map of two, or lines along an ordered mode.
 
-    Each component is labelled with its share of the data's sum of squares. On the latent scale,
-    or with ``remove_additive``, it is a share of the fit, and says so.
+    Each component is labelled with its share of the sum of squares, as in
+    ``explained_variance_ratio_``: that of the data, of the latent array, or of the remainder after
+    effects and covariates. A sampler's loadings get 90 % intervals from ``factors_std_``, as bands
+    or bars. With ``remove_additive`` there are none, and the shares are of the fit.
 
     Parameters
     ----------
@@ -69,25 +73,45 @@ def plot_factors(
     chosen = _choose(components, len(shares), lines)
     names = [f"component {c} ({_percent(estimator, shares[c], remove_additive)})" for c in chosen]
     title = f"{name}, additive effects removed" if remove_additive else name
-    ax = get_axes(ax)
+    sds = None if remove_additive else getattr(estimator, "factors_std_", None)
+    reaches, ax = None if sds is None else _REACH * sds[mode][:, chosen], get_axes(ax)
     if lines:
         positions, order, unit = lay_out(ax, index, len(factor))
         marker = "." if len(factor) <= _MAX_MARKERS else None
-        for component, text in zip(chosen, names, strict=True):
-            ax.plot(positions, factor[order, component], marker=marker, label=text)
+        for k, (values, text) in enumerate(zip(factor[order][:, chosen].T, names, strict=True)):
+            (line,) = ax.plot(positions, values, marker=marker, label=text)
+            if reaches is not None:
+                ends = values - reaches[order, k], values + reaches[order, k]
+                ax.fill_between(positions, *ends, color=line.get_color(), alpha=0.2, linewidth=0)
+        # Room for the legend.
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + _LEGEND_ROW * min(len(chosen), 6) * (high - low))
         set_texts(ax, title, f"{name} ({unit})" if unit else name, "loading")
     elif len(chosen) == 2:
         x, y = factor[:, chosen].T
-        labelled_scatter(ax, x, y, labels.texts(mode, len(factor)))
+        labelled_scatter(ax, x, y, labels.texts(mode, len(factor)), reaches is not None)
+        _draw_bars(ax, x, y, reaches)
         set_texts(ax, title, *names)
     else:
         loadings = factor[:, chosen[0]]
-        labelled_scatter(
-            ax, loadings, loadings.argsort().argsort(), labels.texts(mode, len(factor))
-        )
+        rows = loadings.argsort().argsort()
+        labelled_scatter(ax, loadings, rows, labels.texts(mode, len(factor)), reaches is not None)
+        _draw_bars(ax, loadings, rows, reaches)
         ax.set_yticks([])
         set_texts(ax, title, names[0], "in order")
+    if reaches is not None:
+        ax.set_title("90 % intervals", loc="right", fontsize="small", color="0.4")
     return ax
+
+
+def _draw_bars(ax: Any, x: Array, y: Array, reaches: Array | None) -> None:
+    """Draw bars across, and also upright if there are two reaches. Many are drawn fainter."""
+    if reaches is None:
+        return
+    style = {"color": "C0", "linewidth": 0.9, "alpha": np.clip(3 / len(x) ** 0.5, 0.12, 0.6)}
+    ax.hlines(y, x - reaches[:, 0], x + reaches[:, 0], **style)
+    if reaches.shape[1] == 2:
+        ax.vlines(x, y - reaches[:, 1], y + reaches[:, 1], **style)
 
 
 def _percent(estimator: BaseTucker, share: float, remove_additive: bool) -> str:
@@ -96,7 +120,7 @@ def _percent(estimator: BaseTucker, share: float, remove_additive: bool) -> str:
         return f"{share:.1%} of the remaining fit"
     if (explained := explained_share(estimator)) is None:
         return f"{share:.1%} of the fit"
-    return f"{share * max(explained, 0.0):.1%} of the data"
+    return f"{share * max(explained, 0.0):.1%} of {whole_name(estimator)}"
 
 
 def _components(estimator: BaseTucker, mode: int, remove_additive: bool) -> tuple[Array, Array]:

@@ -33,10 +33,13 @@ class PointLabels(Artist):
 
     zorder = 0
 
-    def __init__(self, ax: Any, x: Array, y: Array, texts: Sequence[str], **style: Any) -> None:
+    def __init__(
+        self, ax: Any, x: Array, y: Array, texts: Sequence[str], crossed: bool, **style: Any
+    ) -> None:
         super().__init__()
         self.set_in_layout(False)
         self._ax, self._points = ax, np.column_stack([x, y])
+        self._crossed = crossed
         self._named = _spread_out(self._points)
         leader = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2}
         style.update(fontsize=8, ha="center", va="center", in_layout=False)
@@ -70,7 +73,8 @@ class PointLabels(Artist):
             hidden, taken = clashes[:, :n_markers].sum(axis=1), clashes[:, n_markers:].any(axis=1)
             outside = ((spots - half < frame.min) | (spots + half > frame.max)).any(axis=1)
             taken |= outside
-            best = int(np.argmin(np.where(taken, np.inf, radii + 100 * hidden)))
+            struck = self._crossed & (np.abs(spots - point) < half).any(axis=1)
+            best = int(np.argmin(np.where(taken, np.inf, radii + 100 * hidden + 12 * struck)))
             if taken[best]:
                 # No name is better than one on top of another, or of the axis.
                 label.set_visible(False)

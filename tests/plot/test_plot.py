@@ -14,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 
 from sktucker import HOOITucker, ScaleFreeTucker, plot
 from sktucker.datasets import make_tucker
-from sktucker.metrics import kendall_tau_by_variable
+from sktucker.metrics import explained_by_slice, kendall_tau_by_variable
 
 NAMES = [f"$firm_{i}^$ \\x" for i in range(30)]
 
@@ -65,7 +65,7 @@ def test_additive_effects_are_slice_means_not_fibre_means():
 
 def test_eigenvalues_have_posterior_bands(sampler, X):
     ax = plot.plot_eigenvalues(sampler, "item", level=0.5)
-    assert_array_equal(ax.lines[0].get_ydata(), sampler.eigenvalues_[2])
+    assert np.allclose(ax.lines[0].get_ydata(), sampler.eigenvalues_[2], rtol=1e-12, atol=0)
     top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
     assert top == np.quantile(sampler.trace_["eigenvalues_2"][..., 0], 0.75)
     ax = plot.plot_eigenvalues(HOOITucker(2).fit(X))
@@ -196,4 +196,34 @@ def test_percentages_say_what_they_are_shares_of(sampler):
     share = (np.einsum("ijk,j->ik", model.mean_array_, model.factors_[1][:, 0]) ** 2).sum()
     label = plot.plot_factors(model, 1).get_xlabel()
     assert label == f"component 0 ({share / (X**2).sum():.1%} of the data)"
-    assert plot.plot_factors(sampler).get_xlabel().endswith("% of the fit)")
+    assert plot.plot_factors(sampler).get_xlabel().endswith("% of the latent array)")
+
+
+def test_loadings_get_their_intervals_as_bars_or_bands(sampler):
+    factor, reach = sampler.factors_[0], 1.645 * sampler.factors_std_[0]
+    across, upright = (
+        np.array(bars.get_segments())
+        for bars in plot.plot_factors(sampler, 0, kind="map").collections[1:]
+    )
+    assert np.allclose(across[:, 1, 0], factor[:, 0] + reach[:, 0], atol=1e-3)
+    assert np.allclose(upright[:, 0, 1], factor[:, 1] - reach[:, 1], atol=1e-3)
+    band = plot.plot_factors(sampler, 0, kind="line").collections[0].get_paths()[0].vertices
+    assert np.isclose(band[:, 1].max(), (factor + reach)[:, 0].max(), atol=1e-3)
+    label = plot.plot_factors(sampler, 0, kind="map").get_xlabel()
+    assert f"{sampler.explained_variance_ratio_[0]:.1%}" in label
+
+
+def test_the_worst_slice_is_named_first_and_time_gets_a_line():
+    values = make_tucker((50, 12, 6), 2, signal_sd=4, random_state=0)[0]
+    values[7] = np.random.default_rng(0).normal(size=(12, 6))
+    coords = {"who": [f"p{i}" for i in range(50)], "year": range(2000, 2012), "item": range(6)}
+    X = xr.DataArray(values, coords)
+    model = HOOITucker(2).fit(X)
+    ax = plot.plot_slices(model, X, "who")
+    rows = dict(zip(ax.get_yticks(), ax.get_yticklabels(), strict=True))
+    assert rows[max(rows)].get_text() == "p7"
+    assert (
+        ax.get_legend().texts[0].get_text() == f"all: {model.explained_variance_ratio_.sum():.1%}"
+    )
+    line = plot.plot_slices(model, X, "year").lines[0]
+    assert np.allclose(line.get_ydata(), explained_by_slice(model, X, "year"))

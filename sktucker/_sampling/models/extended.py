@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from sktucker._sampling.latent.runs import Runs, update_runs
 from sktucker._sampling.runner.model import Draw
@@ -128,18 +128,19 @@ class ExtendedModel(ABC):
     def report(self, state: ExtendedState, mean: Any) -> Draw:
         """Report the terms, and the core of the unwhitened Tucker array."""
         core, traced = state.tucker.core, state.tucker.traces(self.prior)
+        factors = state.tucker.factors
         averaged: dict[str, Array] = {}
         if self.serial:
-            factor = state.noise.serial.undo(state.tucker.factors[-1].T)
+            factor = state.noise.serial.undo(factors[-1].T)
             root, status = dpotrf(factor @ factor.T)
             if status != 0:
                 root = np.linalg.qr(factor.T, mode="r")
-            core = core @ root.T
+            core, factors = core @ root.T, [*factors[:-1], dtrtrs(root, factor, trans=1)[0].T]
         for term in self.terms:
             own_traced, own_averaged = term.report(state)
             traced |= own_traced
             averaged |= own_averaged
-        return Draw(mean, core, traced, averaged)
+        return Draw(mean, core, factors, traced, averaged)
 
     def save(self, state: ExtendedState) -> dict[str, Any]:
         values = {name: np.array(value) for name, value in state.values.items()}

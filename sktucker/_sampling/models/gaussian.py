@@ -72,7 +72,7 @@ class GaussianModel:
         tucker = state.tucker
         mean = ThinMean(*matrix_pair(tucker.core, tucker.factors), sum_of_squares(tucker.core))
         traced = {"noise_variance": tucker.noise_variance, **tucker.traces(self.prior)}
-        return Draw(mean, tucker.core, traced, {})
+        return Draw(mean, tucker.core, tucker.factors, traced, {})
 
     def mean_recorder(self) -> ThinMeanRecorder:
         return ThinMeanRecorder(self.shape, observed_cells(self.data.size, self.missing))

@@ -106,7 +106,7 @@ class RankModel:
         if number % CUT_EVERY == 0:
             cuts = cut_points(state.latent, self.ordering, self.cuts)
             averaged["cuts"] = cuts - levels[self.cuts.variables]
-        return Draw(mean, tucker.core, tucker.traces(self.prior), averaged)
+        return Draw(mean, tucker.core, tucker.factors, tucker.traces(self.prior), averaged)
 
     def _levels(self, tucker: State) -> Array:
         """Return each variable's mean."""

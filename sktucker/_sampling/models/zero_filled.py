@@ -86,7 +86,7 @@ class ZeroFilledModel:
         parts = MeanParts(tucker.core, list(tucker.factors), {}, np.ones([1] * len(self.shape)), {})
         mean = ThinDraw(number, parts, sum_of_squares(tucker.core) / self.array.size)
         traced = {"noise_variance": tucker.noise_variance, **tucker.traces(self.prior)}
-        return Draw(mean, tucker.core, traced, {})
+        return Draw(mean, tucker.core, tucker.factors, traced, {})
 
     def mean_recorder(self) -> ThinDrawRecorder:
         traced = observed_cells(self.array.size, self._gaps[1].flat())

@@ -10,6 +10,7 @@ import numpy as np
 from joblib import delayed
 from numpy.random import SFC64, Generator
 
+from sktucker._sampling.runner.loadings import Loadings
 from sktucker._sampling.runner.model import Model
 from sktucker._sampling.runner.moments import Moments, Summary, pool
 from sktucker._sampling.runner.recorder import Recorder
@@ -65,6 +66,7 @@ class Drawn(NamedTuple):
     traces: dict[str, Array]
     # Each chain's own moments of the mean, at some cells.
     by_chain: list[Moments]
+    loadings: list[Loadings]
 
 
 class _Leash:
@@ -91,7 +93,7 @@ def run_chains(
 ) -> Drawn:
     """Run chains to the schedule's end, and count their sweeps on a progress bar."""
     n_cells, done = prod(model.shape), sum(chain.n_sweeps for chain in chains) - bar.n
-    runs = [(chain, Recorder(model.mean_recorder())) for chain in chains]
+    runs = [(chain, Recorder(model.mean_recorder(), schedule.n_draws)) for chain in chains]
     bar.total = len(chains) * schedule.end - done
     with chain_workers(n_jobs, len(chains), n_cells) as parallel:
         # Stretches are long enough that sending a chain to and fro costs little.
@@ -109,7 +111,8 @@ def run_chains(
     traces = {name: np.stack([own[name] for own in chain_traces]) for name in chain_traces[0]}
     if not all(np.isfinite(trace).all() for trace in traces.values()):
         raise FloatingPointError("A chain's draws overflowed. Rescale the data, or lower the rank.")
-    return Drawn([chain for chain, _ in runs], summaries[0], traces, by_chain)
+    loadings = [own for _, recorder in runs for own in recorder.loadings]
+    return Drawn([chain for chain, _ in runs], summaries[0], traces, by_chain, loadings)
 
 
 def _advance(

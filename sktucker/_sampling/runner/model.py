@@ -13,8 +13,9 @@ class Draw(NamedTuple):
 
     # The mean array, in whatever form the model's own `MeanRecorder` takes.
     mean: Any
-    # The Tucker part's core, for orthonormal factors.
+    # The Tucker part's core, and its orthonormal factors.
     core: Array
+    factors: list[Array]
     # Quantities to keep from every draw, and those of which only the moments are kept.
     traced: dict[str, Any]
     averaged: dict[str, Array]

@@ -1,7 +1,8 @@
 """How the scalar loops are compiled: cached on disk, and free of the GIL.
 
 A kernel is called from Python. A routine is called from compiled code, and compiles faster for
-having no Python wrapper. A "summing" one may reorder its sums, so that they vectorise.
+having no Python wrapper. A "summing" one may reorder its sums, so that they vectorise, and
+so may a "bare" one.
 """
 
 from collections.abc import Callable
@@ -24,6 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 MAX_TRIES = 200
 
 _STRICT: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
+_FUSING: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _SUMMING: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
@@ -52,6 +54,21 @@ def summing_kernel(function: Function) -> Function:
 
 def routine(function: Function) -> Function:
     return register_jitable(**_STRICT)(function)
+
+
+def bare_routine(function: Function) -> Function:
+    """Compile one that allocates nothing, and so need not count references to its arrays."""
+    return register_jitable(_nrt=False, **_SUMMING)(function)
+
+
+def vector_routine(function: Function) -> Function:
+    """Compile a bare one that fuses products with sums, but keeps their order."""
+    return register_jitable(_nrt=False, **_FUSING)(function)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a scalar function into such a one's loop."""
+    return register_jitable(_nrt=False, forceinline=True, **_FUSING)(function)
 
 
 def summing_routine(function: Function) -> Function:

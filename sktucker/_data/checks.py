@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sktucker._data.arguments import check_shape, describe_mode
-from sktucker._data.held import Held
+from sktucker._data.held import ChunkedData, Held, Source
 from sktucker._data.labels import Labels
 from sktucker._data.packed_indexes import keys_of
 from sktucker._data.warn import warn
@@ -51,9 +51,9 @@ def folded_shape(shape: Shape, sample_shape: Any) -> Shape:
     return shape[0], *folded
 
 
-def check_observed(data: Held, may_be_empty: int | None) -> None:
+def check_observed(data: Source, may_be_empty: int | None) -> None:
     """Require an observed cell in every slice: nothing else ties a slice to the fit."""
-    if data.n_observed == prod(data.shape):
+    if isinstance(data, ChunkedData) or data.n_observed == prod(data.shape):
         return
     if data.n_observed == 0:
         raise ValueError("Every cell of X is missing.")
@@ -93,12 +93,12 @@ def _cure(data: Held, mode: int) -> str:
     return "Drop it from X. Only a sampler's serial_mode can bridge an empty slice."
 
 
-def check_magnitude(data: Held) -> None:
+def check_magnitude(data: Source) -> None:
     """Require data that are not all zero, and whose variance a float can hold."""
-    flat = data.values.reshape(-1)
-    if _SMALLEST**2 * flat.size < data.sum_of_squares < _LARGEST**2:
+    if _SMALLEST**2 * data.n_observed < data.sum_of_squares < _LARGEST**2:
         return
-    largest = max(-np.nanmin(flat, initial=0.0), np.nanmax(flat, initial=0.0))
+    values = np.array(data.ranges(0)) if isinstance(data, ChunkedData) else data.values
+    largest = float(max(-np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0)))
     if largest == 0:
         raise ValueError("Every observed cell of X is zero, so there is nothing to decompose.")
     if not _SMALLEST <= largest <= _LARGEST:
@@ -108,7 +108,9 @@ def check_magnitude(data: Held) -> None:
         )
 
 
-def warn_of_offset(data: Held, mean_square: float, noise_variance: float, saturated: bool) -> None:
+def warn_of_offset(
+    data: Source, mean_square: float, noise_variance: float, saturated: bool
+) -> None:
     """Warn if the data's level, and not their spread, has set the noise variance.
 
     That variance has a floor in proportion to the mean square, and with no residual left, a

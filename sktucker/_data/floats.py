@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from sktucker._data.optional import is_instance
+from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.array import SparseArray
 
@@ -18,6 +19,8 @@ def as_floats(X: Any, name: str) -> Array:
         X = X.astype(np.float64).toarray()
     elif isinstance(X, SparseArray):
         X = X.toarray()
+    elif isinstance(X, Chunked):
+        X = X.gathered()
     elif hasattr(X, "__dask_graph__"):
         # Dask's own conversion drops the masks of its chunks.
         X = X.compute()

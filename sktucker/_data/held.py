@@ -1,4 +1,4 @@
-"""A checked array as it is held: every cell, or a list of some. Both answer the same questions."""
+"""A checked array as it is held: every cell, a list of some, or chunks."""
 
 import hashlib
 from math import isfinite, prod
@@ -8,12 +8,16 @@ import numpy as np
 
 from sktucker._data.labels import Labels
 from sktucker._data.limits import check_cell_count
+from sktucker._data.warn import warn
+from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape, blocks, sum_of_squares
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 
 _SAMPLED_ZEROS = 2**20
+# Past this sum of squares, a sum of a few cells could overflow in single precision.
+_LARGEST_SINGLE = 1e70
 
 
 class _Mask(NamedTuple):
@@ -33,7 +37,11 @@ Observed = _Mask | Cells
 
 
 class Data(NamedTuple):
-    """Every cell. ``values`` may be the user's own memory, and is never written to."""
+    """Every cell. ``values`` may be the user's own memory, and is never written to.
+
+    A complete array may be in single precision, which only the paper's normal model and its
+    least-squares fit can read.
+    """
 
     values: Array
     # None if no cell is missing.
@@ -47,6 +55,7 @@ class Data(NamedTuple):
         """Find the missing cells. A complete array is read once."""
         with np.errstate(over="ignore", invalid="ignore"):
             total = sum_of_squares(values)
+            values = values if total < _LARGEST_SINGLE else np.asarray(values, float)
             missing = None if isfinite(total) else find_missing(values)
             if missing is not None:
                 flat = values.reshape(-1)
@@ -70,7 +79,8 @@ class Data(NamedTuple):
 
     def listed(self) -> "SparseData":
         """Return the observed cells alone."""
-        return SparseData(SparseArray.observed_in(self.values), self.labels, self.sum_of_squares)
+        array = SparseArray.observed_in(np.asarray(self.values, float))
+        return SparseData(array, self.labels, self.sum_of_squares)
 
     def squared_error(self, estimate: Array) -> float:
         """Return the observed cells' sum of squares about an array."""
@@ -100,7 +110,7 @@ class Data(NamedTuple):
 
     def spreads(self) -> dict[int, float]:
         """Return the variance along each mode, averaged over its fibres."""
-        values = np.ma.masked_invalid(self.values)
+        values = np.ma.masked_invalid(np.asarray(self.values, float))
         return {k: float(values.var(axis=k).mean()) for k, n in enumerate(self.shape) if n > 1}
 
     def divided(self, units: Array) -> "Data":
@@ -184,7 +194,62 @@ class SparseData(NamedTuple):
         return SparseData.of(SparseArray(cells, self.values / cells.pick(units), fill), self.labels)
 
 
+class ChunkedData:
+    """A Dask array, left where it is. It is first read when something is asked of its cells."""
+
+    def __init__(self, array: Chunked, labels: Labels) -> None:
+        self.array, self.labels, self.shape = array, labels, array.shape
+
+    @property
+    def sum_of_squares(self) -> float:
+        return self.array.survey.sum_of_squares
+
+    @property
+    def n_observed(self) -> int:
+        return self.array.size - self.array.survey.n_missing
+
+    def dense(self, need: str = "") -> Data:
+        """Gather every cell, or else say what ``need``s them and why it cannot have them."""
+        reason = (
+            f"{need} needs every cell in one machine's memory. Only HOOITucker and BayesianTucker, "
+            "with no terms and no missing cells, fit a Dask array chunk by chunk."
+        )
+        check_cell_count(self.shape, reason)
+        warn(f"X is being gathered. {reason} Pass X.compute() to avoid this warning.")
+        return Data.of(self.array.gathered(), self.labels)
+
+    def fingerprint(self) -> str:
+        return f"chunks {self.array.survey.checksum:016x}"
+
+    def ranges(self, mode: int) -> tuple[Array, Array]:
+        return self.array.ranges(mode)
+
+    def spreads(self) -> dict[int, float]:
+        return {k: self.array.spread(k) for k, n in enumerate(self.shape) if n > 1}
+
+    def divided(self, units: Array) -> "ChunkedData":
+        return ChunkedData(Chunked(self.array.lazy / units), self.labels)
+
+
 Held = Data | SparseData
+# What the paper's normal model, and its least-squares fit, can be given.
+Source = Held | ChunkedData
+
+
+def for_any_model(data: Source, need: str) -> Held:
+    """Return an array in memory and in double precision. ``need`` is what asks for that."""
+    if isinstance(data, ChunkedData):
+        return data.dense(need)
+    return data._replace(values=np.asarray(data.values, float)) if isinstance(data, Data) else data
+
+
+def for_plain_model(data: Source) -> Source:
+    """Leave a Dask array where it is, unless it has missing cells. Infinity is refused."""
+    if not isinstance(data, ChunkedData):
+        return data
+    if data.array.survey.n_infinite:
+        raise _infinite("X", data.array.first_infinite())
+    return data.dense("An array with missing cells") if data.array.survey.n_missing else data
 
 
 def _others(modes: Shape, n_modes: int) -> Shape:
@@ -216,7 +281,7 @@ def fingerprint(values: Array) -> str:
     """Return a hash of the values, whichever bits its NaN and zeros have."""
     digest, flat = hashlib.sha256(), values.reshape(-1)
     for part in blocks(len(flat), 1):
-        block = flat[part] + 0.0
+        block = flat[part] + np.float64(0)
         block[np.isnan(block)] = np.nan
         digest.update(block.data)
     return digest.hexdigest()

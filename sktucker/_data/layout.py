@@ -8,7 +8,7 @@ from sktucker._data.alignment import Alignment
 from sktucker._data.arguments import describe_mode
 from sktucker._data.checks import check_modes, folded_shape
 from sktucker._data.covariates import Covariates, read_covariates
-from sktucker._data.held import Data, Held, SparseData
+from sktucker._data.held import ChunkedData, Data, Held, Source, SparseData
 from sktucker._data.labels import Labels
 from sktucker._data.levels import Levels
 from sktucker._data.optional import is_instance
@@ -16,6 +16,7 @@ from sktucker._data.packed_indexes import items_of, keys_of
 from sktucker._data.reading import Reading, read_array
 from sktucker._data.tables import table_like
 from sktucker._data.warn import warn
+from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells
 
@@ -54,8 +55,10 @@ class Layout(NamedTuple):
             f"{fitted[1:]}: {fault}."
         )
 
-    def samples(self, aligned: Reading) -> Held:
+    def samples(self, aligned: Reading) -> Source:
         """Return aligned samples as the model sees them."""
+        if not self.columns and (lean := _lean(aligned, self)) is not None:
+            return lean
         if not self.columns and (array := aligned.sparse(self.levels)) is not None:
             return SparseData.of(array.reshape((len(array), *self.shape[1:])), self.labels)
         if self.columns is None and aligned.ordered_columns():
@@ -154,12 +157,23 @@ class Training(NamedTuple):
             given, Layout(shape, folded, given.labels, given.ordered_columns(), given.levels)
         )
 
+    def source(self) -> Source:
+        """Return the array as `held` does, or as lean as it came."""
+        return _lean(self.given, self.layout) or self.held()
+
     def held(self) -> Held:
         """Return the array as the model sees it: a list of cells, if it is still one."""
         if (array := self.given.sparse()) is not None:
             return SparseData.of(array.reshape(self.layout.shape), self.layout.labels)
         values = self.given.coded(self.given.ordered_columns()).reshape(self.layout.shape)
         return Data.of(values, self.layout.labels)
+
+
+def _lean(given: Reading, layout: Layout) -> Source | None:
+    shape = len(given.values), *layout.shape[1:]
+    if isinstance(given.values, Chunked):
+        return ChunkedData(given.values.reshape(shape), layout.labels)
+    return Data.of(given.values.reshape(shape), layout.labels) if given.is_single else None
 
 
 def warn_of_unlike_columns(layout: Layout, variable_mode: int | None) -> None:

@@ -17,12 +17,13 @@ from sktucker._data.sparse_input import as_sparse, stays_sparse
 from sktucker._data.tables import as_table, read_table
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.array import SparseArray
+from sktucker._tensor.widened import is_single
 
 
 class Reading(NamedTuple):
     """An array as it was given. ``values`` may be the user's own memory, and is never written."""
 
-    # An array or, from `read_stored` alone, perhaps a SparseArray.
+    # An array. `read_stored` may give a SparseArray, and `read_lean` also float32 or a Chunked.
     values: Any
     labels: Labels
     name: str
@@ -58,6 +59,11 @@ class Reading(NamedTuple):
             for position in sorted({*columns, *self.columns}):
                 values[:, position] = self._column(position, columns.get(position))
         return values
+
+    @property
+    def is_single(self) -> bool:
+        """Whether the values are an array in single precision, and so hold no codes."""
+        return isinstance(self.values, np.ndarray) and is_single(self.values)
 
     def sparse(self, levels: Levels | None = None) -> SparseArray | None:
         """Return the values as codes of any levels, if they are sparse and stay so."""
@@ -132,14 +138,18 @@ def _read_xarray(X: Any, name: str) -> Reading:
     return Reading(_unmarked(as_floats(X.data, name), X), xarray_labels(X), name, {}, _levels_of(X))
 
 
-def _unmarked(values: Array, X: Any) -> Array:
-    """Put NaN for a DataArray's markers: a file opened without decoding keeps its mask as such."""
+def markers_of(X: Any) -> Array:
+    """Return a DataArray's markers of missing cells, which a file opened without decoding keeps."""
     markers = [X.attrs[key] for key in ("_FillValue", "missing_value") if key in X.attrs]
     markers = [np.ravel(marker) for marker in markers if np.asarray(marker).dtype.kind in "iuf"]
     if not markers:
-        return values
-    stored = np.concatenate(markers).astype(X.dtype if X.dtype.kind == "f" else float)
-    return np.where(np.isin(values, stored), np.nan, values)
+        return np.empty(0)
+    return np.concatenate(markers).astype(X.dtype if X.dtype.kind == "f" else float)
+
+
+def _unmarked(values: Array, X: Any) -> Array:
+    markers = markers_of(X)
+    return np.where(np.isin(values, markers), np.nan, values) if len(markers) else values
 
 
 def _levels_of(X: Any) -> Levels | None:

@@ -4,7 +4,7 @@ from math import prod
 
 import numpy as np
 
-from sktucker._data.held import Data, Held
+from sktucker._data.held import ChunkedData, Data, Source, SparseData
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.cells import Cells
@@ -13,19 +13,21 @@ from sktucker._tensor.sparse.cells import Cells
 _TRIES = 8
 
 
-def values_at(data: Held, cells: Cells) -> Array:
+def values_at(data: Source, cells: Cells) -> Array:
     """Return the values at some cells, with NaN where they are missing."""
     if isinstance(data, Data):
-        return cells.pick(data.values)
+        return np.asarray(cells.pick(data.values), float)
+    if isinstance(data, ChunkedData):
+        return data.array.at(cells.coords)
     listed, wanted = data.array.cells.flat(), cells.flat()
     order = listed.argsort(kind="stable")
     nearest = order[np.searchsorted(listed, wanted, sorter=order).clip(max=len(listed) - 1)]
     return np.where(listed[nearest] == wanted, data.values[nearest], data.array.fill)
 
 
-def observed_sample(data: Held, size: int) -> tuple[Cells, Array]:
+def observed_sample(data: Source, size: int) -> tuple[Cells, Array]:
     """Return up to so many observed cells, and their values."""
-    if not isinstance(data, Data) and data.array.lists_observed:
+    if isinstance(data, SparseData) and data.array.lists_observed:
         chosen = _some(len(data.values), size)
         return data.array.cells.subset(chosen), data.values[chosen]
     n_cells = prod(data.shape)
@@ -34,10 +36,12 @@ def observed_sample(data: Held, size: int) -> tuple[Cells, Array]:
     return cells.subset(~np.isnan(values)), values[~np.isnan(values)]
 
 
-def missing_sample(data: Held, size: int) -> Cells:
+def missing_sample(data: Source, size: int) -> Cells:
     """Return up to so many missing cells."""
-    if isinstance(data, Data):
-        flat = np.empty(0, np.int64) if data.missing is None else np.flatnonzero(data.missing)
+    if isinstance(data, ChunkedData) or data.n_observed == prod(data.shape):
+        flat = np.empty(0, np.int64)
+    elif isinstance(data, Data):
+        flat = np.flatnonzero(np.isnan(data.values))
     elif data.array.lists_observed:
         flat = _some(prod(data.shape), _TRIES * size)
         flat = flat[np.isnan(values_at(data, Cells.at(data.shape, flat)))]

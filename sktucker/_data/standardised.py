@@ -4,17 +4,17 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from sktucker._data.held import Data, Held
+from sktucker._data.held import Data, Held, Source, for_any_model
 from sktucker._tensor.spreads import as_units, slice_spreads
 
 
-def in_common_units(data: Held, mode: int, centred: bool) -> Held:
+def in_common_units(data: Source, mode: int, centred: bool) -> Held:
     """Divide each slice of a mode by its spread."""
-    values = data.dense("A rank given as a share, with noise_modes,").values
-    return data.divided(as_units(slice_spreads(values, mode, centred)))
+    held = for_any_model(data, need := "A rank given as a share, with noise_modes,")
+    return held.divided(as_units(slice_spreads(held.dense(need).values, mode, centred)))
 
 
-def as_normal_scores(data: Held, mode: int | None) -> Data:
+def as_normal_scores(data: Source, mode: int | None) -> Data:
     """Replace each value by the normal quantile of its mid-rank within its slice of a mode."""
     values = data.dense("A rank given as a share").values
     first = values[np.newaxis] if mode is None else np.moveaxis(values, mode, 0)

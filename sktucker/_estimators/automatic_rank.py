@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from math import prod
 
-from sktucker._data.held import Data, Held, SparseData
+from sktucker._data.held import ChunkedData, Data, Source, SparseData
 from sktucker._tensor.additive import additive_fit, effects_alone
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hooi import hooi, with_first_guess
@@ -31,7 +31,7 @@ def cap_warnings(estimate: Estimate, rank: Shape) -> list[Warning]:
     return [UserWarning(message)]
 
 
-def rank_for_share(data: Held, terms: list[Shape] | None, share: float) -> Shape:
+def rank_for_share(data: Source, terms: list[Shape] | None, share: float) -> Shape:
     """Return a rank that explains a share of what any effects leave, with no component to spare.
 
     All modes rise together until the share is reached, and then each falls as far as it can.
@@ -48,7 +48,8 @@ def rank_for_share(data: Held, terms: list[Shape] | None, share: float) -> Shape
     if not reaches(_limited(most, high)) and prod(most) < prod(shape):
         raise ValueError(
             f"rank={share} is out of reach: at {most}, the largest automatic rank of a sparse "
-            f"array, the fit explains {explained(most):.3f}. Give a smaller share, or a rank."
+            f"or Dask array, the fit explains {explained(most):.3f}. Give a smaller share, "
+            "or a rank."
         )
     limit = _least(partial(_limited, most), reaches, high // 2 + 1, high)
     rank = attainable(_limited(most, limit))
@@ -72,15 +73,15 @@ def _least(
     return low + bisect_left(range(low, high), True, key=lambda size: reaches(rank_of(size)))
 
 
-def _explainer(data: Held, terms: list[Shape] | None) -> Callable[[Shape], float]:
+def _explainer(data: Source, terms: list[Shape] | None) -> Callable[[Shape], float]:
     """Return the share that a least-squares fit explains, as a function of its rank."""
     total = sum_left(data, terms)
     return cache(lambda rank: 1 - _residual(data, terms, rank) / total if total else 1.0)
 
 
-def sum_left(data: Held, terms: list[Shape] | None) -> float:
+def sum_left(data: Source, terms: list[Shape] | None) -> float:
     """Return the observed cells' sum of squares about the least-squares fit of any effects."""
-    if terms is None:
+    if terms is None or isinstance(data, ChunkedData):
         return data.sum_of_squares
     if isinstance(data, Data):
         return data.squared_error(effects_alone(data.values, data.missing, terms))
@@ -90,13 +91,16 @@ def sum_left(data: Held, terms: list[Shape] | None) -> float:
     return effects_residual(data.array, terms)
 
 
-def _residual(data: Held, terms: list[Shape] | None, rank: Shape) -> float:
+def _residual(data: Source, terms: list[Shape] | None, rank: Shape) -> float:
     if isinstance(data, SparseData):
         from sktucker._tensor.sparse.least_squares import sparse_least_squares
 
         fit = sparse_least_squares(data.array, terms, rank, max_iter=_MAX_ITER, tol=_TOL)[0]
         return fit.residual
-    arrays, rng = (data.values, data.missing), fixed_generator()
+    rng = fixed_generator()
+    if isinstance(data, ChunkedData):
+        return hooi(data.array, None, rank, rng, max_iter=_MAX_ITER, tol=_TOL).residual
+    arrays = data.values, data.missing
     if terms is not None:
         return additive_fit(*arrays, terms, rank, rng, max_iter=_MAX_ITER, tol=_TOL).fit.residual
     filled = with_first_guess(*arrays, rank, rng)

@@ -23,10 +23,11 @@ from sktucker._data.arguments import (
 from sktucker._data.checks import check_modes
 from sktucker._data.covariates import Covariates
 from sktucker._data.export import fit_dataset
-from sktucker._data.held import find_missing
+from sktucker._data.held import ChunkedData, find_missing
 from sktucker._data.layout import Layout, Training
+from sktucker._data.lean_input import read_lean
 from sktucker._data.limits import MAX_CELLS, check_cell_count, check_dense_result
-from sktucker._data.reading import Reading, read_array, read_stored
+from sktucker._data.reading import Reading, read_array
 from sktucker._data.wanted_cells import read_cells
 from sktucker._data.warn import warn
 from sktucker._estimators.new_samples import NewSamples, read_score_covariates
@@ -38,7 +39,7 @@ from sktucker._estimators.term_attributes import (
     intercept,
     term_estimates,
 )
-from sktucker._scoring.scorers import Scorer
+from sktucker._scoring.scorers import Samples, Scorer
 from sktucker._scoring.terms import FittedTerms
 from sktucker._tensor.hosvd import slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, expand
@@ -93,7 +94,7 @@ class BaseTucker(
         Parameters
         ----------
         X : array-like of shape (n_samples, n_1, ...)
-            An array, masked array, sparse array, table or DataArray of two or more modes.
+            An array, masked array, sparse or Dask array, table or DataArray of two or more modes.
             NaN, or a masked cell, is missing. Every slice needs an observed cell. A sparse array
             holds its fill value where nothing is stored: 0, or in a ``sparse.COO`` perhaps NaN.
         y : ignored
@@ -244,8 +245,8 @@ class BaseTucker(
         """Build the training array's mean, at some cells or at all, as a new array."""
 
     @abstractmethod
-    def _scorer(self) -> Scorer:
-        """Return the fit's view of new samples."""
+    def _scorer(self, components: Array) -> Scorer:
+        """Return the fit's view of new samples, whose cells have these loadings."""
 
     @abstractmethod
     def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
@@ -268,12 +269,18 @@ class BaseTucker(
         return draft
 
     def _transform(self, X: Any, covariates: Any) -> Array:
-        parts = self._read_samples(X, covariates, read_stored).parts(self._terms)
-        return _joined(list(map(self._scorer().scores, parts)))
+        new = self._read_samples(X, covariates, read_lean)
+        if isinstance(new.data, ChunkedData) and self._terms.is_empty and not self._is_latent:
+            # A complete sample's scores depend only on its projection, however its chunks lie.
+            projected = new.data.array.projected(self.factors_, (0,))
+            if np.isfinite(projected).all():
+                components = self.core_.reshape(self.rank_[0], -1) / sqrt(len(self.factors_[0]))
+                return self._scorer(components).scores(Samples(projected, True, {}))
+        return new.mapped(self._scorer(self.components_).scores, self._terms)
 
     def _score_samples(self, X: Any, covariates: Any) -> Array:
-        parts = self._read_samples(X, covariates, read_stored).parts(self._terms)
-        return _joined(list(map(self._scorer().log_densities, parts)))
+        new = self._read_samples(X, covariates, read_lean)
+        return new.mapped(self._scorer(self.components_).log_densities, self._terms)
 
     def _inverse_transform(self, X: Any, covariates: Any) -> Array:
         self._check_takes_samples()
@@ -293,9 +300,11 @@ class BaseTucker(
     def _impute(self, X: Any, covariates: Any) -> Any:
         check_dense_result([size for size in getattr(X, "shape", ()) if size == size])
         new = self._read_samples(X, covariates, read_array)
-        (samples,), values = new.parts(self._terms), new.data.values.copy()
-        if not samples.complete:
-            predictions = self._scorer().predictions(samples._replace(gaps=new.gaps(self._terms)))
+        data = new.data.dense()
+        values = data.values.copy()
+        if data.missing is not None:
+            samples = Samples(data.values, False, new.covariates, new.gaps(self._terms))
+            predictions = self._scorer(self.components_).predictions(samples)
             np.copyto(values, self._to_data_scale(predictions, None), where=np.isnan(values))
         return self._layout.restore_like(X, values, new.aligned, new.alignment)
 
@@ -378,7 +387,7 @@ class BaseTucker(
             _ = self.components_
 
     def _read_training(self, X: Any) -> Training:
-        training = Training.of(read_stored(X), self.sample_shape)
+        training = Training.of(read_lean(X), self.sample_shape)
         given, self._layout = training
         validate_data(
             self, given.values if given.table is None else given.table, skip_check_array=True
@@ -410,7 +419,3 @@ class BaseTucker(
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(open_state(state, type(self).__name__))
-
-
-def _joined(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)

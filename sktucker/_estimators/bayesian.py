@@ -7,7 +7,7 @@ import numpy as np
 from sktucker._data.arguments import Seed
 from sktucker._data.checks import check_magnitude, warn_of_offset
 from sktucker._data.folds import Fold
-from sktucker._data.held import Held
+from sktucker._data.held import Source
 from sktucker._data.standardised import in_common_units
 from sktucker._estimators.extension import Extension
 from sktucker._estimators.misfit import Inspection, Residuals, noise_warnings, tie_warnings
@@ -179,17 +179,17 @@ class BayesianTucker(SampledTucker):
         level = extension.normal_level()
         return level, "the unshrunk effect of the mode of units" if level else "the overall level"
 
-    def _check_data(self, data: Held) -> None:
+    def _check_data(self, data: Source) -> None:
         check_magnitude(data)
 
-    def _problem(self, data: Held, request: Request) -> Problem:
+    def _problem(self, data: Source, request: Request) -> Problem:
         return gaussian_problem(data, request)
 
-    def _standardised(self, data: Held, extension: Extension) -> Held:
+    def _standardised(self, data: Source, extension: Extension) -> Source:
         mode = next(iter(extension.noise_modes.values()), None)
         return data if mode is None else in_common_units(data, mode, bool(extension.normal_level()))
 
-    def _watched_scale(self, data: Held, rank: Shape) -> list[str]:
+    def _watched_scale(self, data: Source, rank: Shape) -> list[str]:
         # With no residual left, only the sum of the signal and noise variances is identified.
         return [] if is_saturated(data.shape, rank, data.n_observed) else ["noise_variance"]
 
@@ -208,14 +208,14 @@ class BayesianTucker(SampledTucker):
         sizes = sizes * np.sqrt(self.noise_variance_)
         return Residuals((values - moments.mean) / sizes, moments.variance() / sizes**2)
 
-    def _finish(self, data: Held) -> list[Warning]:
+    def _finish(self, data: Source) -> list[Warning]:
         scales = term_estimates(self._terms, *self._term_keys).scales
         self.noise_scales_ = {key: own.mean for key, own in scales.items()}
         saturated = is_saturated(data.shape, self.rank_, data.n_observed)
         self._check_offset(data, saturated)
         return self._misfits(data, saturated)
 
-    def _misfits(self, data: Held, saturated: bool) -> list[Warning]:
+    def _misfits(self, data: Source, saturated: bool) -> list[Warning]:
         inspection, taken = Inspection(data, self._residuals), list(self._terms.log_scales)
         if inspection.is_exact():
             return []
@@ -224,7 +224,7 @@ class BayesianTucker(SampledTucker):
         found = max(inspection.unevenness(taken), inspection.swallowed_units(taken))
         return noise_warnings(found, taken, data.labels) + self._serial_warnings(inspection)
 
-    def _check_offset(self, data: Held, saturated: bool) -> None:
+    def _check_offset(self, data: Source, saturated: bool) -> None:
         terms, variance = self._terms, self.noise_variance_
         level = terms.pieces.get(LEVEL)
         if level is not None and level.modes == tuple(terms.log_scales)[:1]:
@@ -234,10 +234,10 @@ class BayesianTucker(SampledTucker):
             variance *= RESOLUTION / UNIT_FLOOR
         warn_of_offset(data, data.sum_of_squares / data.n_observed, variance, saturated)
 
-    def _scorer(self) -> Scorer:
+    def _scorer(self, components: Array) -> Scorer:
         if self._terms.is_empty:
-            return GaussianScorer(self.components_, self.noise_variance_, least_squares=False)
-        return ExtendedScorer(self.components_, self.noise_variance_, self._terms)
+            return GaussianScorer(components, self.noise_variance_, least_squares=False)
+        return ExtendedScorer(components, self.noise_variance_, self._terms)
 
     def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
         return cell_log_densities(values, *self._predictive_moments(cells))

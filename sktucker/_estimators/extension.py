@@ -7,7 +7,7 @@ import numpy as np
 
 from sktucker._data.collinearity import check_independent
 from sktucker._data.covariates import Covariates, without_gaps
-from sktucker._data.held import Data, Held, fingerprint
+from sktucker._data.held import ChunkedData, Data, Source, fingerprint
 from sktucker._data.layout import Layout
 from sktucker._data.terms import resolve_effects, resolve_noise_modes, resolve_optional_mode
 from sktucker._data.times import time_steps
@@ -112,18 +112,20 @@ class Extension(NamedTuple):
             np.prod([self.shape[k] for k in self.coef_modes])
         )
 
-    def checked(self, data: Held, level: Shape | None, level_name: str) -> "Extension":
+    def checked(self, data: Source, level: Shape | None, level_name: str) -> "Extension":
         """Return it with covariates that have no gaps, and that determine their coefficients."""
+        if isinstance(data, ChunkedData):
+            return self
         covariates = without_gaps(self.covariates, data, self.averages)
         if covariates:
             check_independent(covariates, data, self.coef_modes, level, level_name)
         return self._replace(covariates=covariates).on(data, level)
 
-    def on(self, data: Held, level: Shape | None) -> "Extension":
+    def on(self, data: Source, level: Shape | None) -> "Extension":
         """Return it with the slices set aside that are constant in these data."""
         return self._replace(constant=self._constant_slices(data, level))
 
-    def _constant_slices(self, data: Held, level: Shape | None) -> Array:
+    def _constant_slices(self, data: Source, level: Shape | None) -> Array:
         """Find the slices that their own level explains wholly, unless all are such.
 
         Their noise has no size, so they would drag every shared term toward zero.

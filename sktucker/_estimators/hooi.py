@@ -11,7 +11,14 @@ from tqdm import tqdm
 from sktucker._data.arguments import Seed, check_integer, check_real, read_share
 from sktucker._data.checks import check_magnitude, check_observed, warn_of_offset
 from sktucker._data.covariates import Covariates
-from sktucker._data.held import Data, Held, SparseData
+from sktucker._data.held import (
+    ChunkedData,
+    Data,
+    Source,
+    SparseData,
+    for_any_model,
+    for_plain_model,
+)
 from sktucker._data.layout import Training
 from sktucker._data.limits import check_dense_result
 from sktucker._data.terms import resolve_effects
@@ -23,7 +30,7 @@ from sktucker._scoring.scorers import CentredScorer, GaussianScorer, Scorer
 from sktucker._scoring.terms import FittedTerms, Piece
 from sktucker._tensor.additive import additive_fit, additive_rank, n_additive, split_additive
 from sktucker._tensor.best_fit import best_fit
-from sktucker._tensor.hooi import LeastSquaresFit, residual_variance
+from sktucker._tensor.hooi import LeastSquaresFit, hooi, residual_variance
 from sktucker._tensor.hosvd import canonical_form
 from sktucker._tensor.predictive_rank import estimate_rank
 from sktucker._tensor.products import Array, Shape
@@ -147,19 +154,25 @@ class HOOITucker(BaseTucker):
         check_real(self.tol, "tol")
 
     def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> list[Warning]:
-        data = training.held()
-        check_observed(data, None)
-        check_magnitude(data)
+        data, given = training.source(), self._given_rank()
         effects = resolve_effects(self.effects, data.shape, data.labels.names)
         terms = None if effects is None else list(effects.values())
-        given = self._given_rank()
+        data = for_plain_model(data) if terms is None else for_any_model(data, "A fit with effects")
+        check_observed(data, None)
+        check_magnitude(data)
         if share := read_share(self.rank):
             given = rank_for_share(data, terms, share)
         estimate = Estimate(given) if given else _automatic_rank(data, terms)
         with tqdm(unit="sweep", disable=not self.verbose) as bar:
-            options = {"max_iter": self.max_iter, "tol": self.tol, "on_sweep": bar.update}
+            options: dict[str, Any] = {
+                "max_iter": self.max_iter,
+                "tol": self.tol,
+                "on_sweep": bar.update,
+            }
             if isinstance(data, SparseData):
                 fit, parts = _fit_sparse(data, terms, estimate.rank, options)
+            elif isinstance(data, ChunkedData):
+                fit, parts = hooi(data.array, None, estimate.rank, rng, **options), {}
             else:
                 fit, parts = _fit_dense(data, terms, estimate.rank, rng, options)
         self._set_noise(data, fit, terms)
@@ -182,7 +195,7 @@ class HOOITucker(BaseTucker):
             cautions.append(ConvergenceWarning(message))
         return cautions
 
-    def _set_noise(self, data: Held, fit: LeastSquaresFit, terms: list[Shape] | None) -> None:
+    def _set_noise(self, data: Source, fit: LeastSquaresFit, terms: list[Shape] | None) -> None:
         if terms is None:
             self.noise_variance_ = residual_variance(fit, data.n_observed)
             warn_of_offset(data, data.sum_of_squares / data.n_observed, self.noise_variance_, False)
@@ -193,18 +206,18 @@ class HOOITucker(BaseTucker):
         else:
             raise ValueError("The effects explain X exactly, so there is nothing to decompose.")
 
-    def _scorer(self) -> Scorer:
+    def _scorer(self, components: Array) -> Scorer:
         if self._terms.pieces:
-            return CentredScorer(self.components_, self.noise_variance_, self._terms)
-        return GaussianScorer(self.components_, self.noise_variance_, least_squares=True)
+            return CentredScorer(components, self.noise_variance_, self._terms)
+        return GaussianScorer(components, self.noise_variance_, least_squares=True)
 
     def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
         return cell_log_densities(values, self._mean(cells), self.noise_variance_)
 
 
-def _sum_about(data: Held, parts: dict[Shape, Array]) -> float:
+def _sum_about(data: Source, parts: dict[Shape, Array]) -> float:
     """Return the observed cells' sum of squares about a level and some effects."""
-    if not parts:
+    if not parts or isinstance(data, ChunkedData):
         return data.sum_of_squares
     if isinstance(data, Data):
         return data.squared_error(sum(parts.values(), np.zeros(data.shape)))
@@ -213,7 +226,9 @@ def _sum_about(data: Held, parts: dict[Shape, Array]) -> float:
     return fitter_of(data.array).residual(zero_tucker(data.shape), parts)
 
 
-def _automatic_rank(data: Held, terms: list[Shape] | None) -> Estimate:
+def _automatic_rank(data: Source, terms: list[Shape] | None) -> Estimate:
+    if isinstance(data, ChunkedData):
+        return estimate_rank(data.array, None)
     if isinstance(data, SparseData):
         # This loads the compiler, which dense arrays do without.
         from sktucker._tensor.sparse.rank import sparse_rank

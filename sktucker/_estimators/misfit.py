@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import digamma
 
 from sktucker._data.arguments import describe_mode
-from sktucker._data.held import Data, Held
+from sktucker._data.held import Data, Source
 from sktucker._data.labels import Labels
 from sktucker._data.sampled_cells import observed_sample, values_at
 from sktucker._data.times import time_steps
@@ -49,7 +49,7 @@ class Finding(NamedTuple):
 class Inspection:
     """A fit's residuals at a sample of the observed cells."""
 
-    def __init__(self, data: Held, residuals_at: ResidualsAt) -> None:
+    def __init__(self, data: Source, residuals_at: ResidualsAt) -> None:
         self._data, self._residuals_at = data, residuals_at
         size = _DENSE_SAMPLE if isinstance(data, Data) else _LISTED_SAMPLE
         self._cells, values = observed_sample(data, size)
@@ -66,11 +66,12 @@ class Inspection:
 
     def swallowed_units(self, taken: Iterable[int]) -> Finding:
         """Find a slice in such large units that the fit has taken its noise for signal."""
-        values = self._data.values
-        mode = apparent_units_mode(values) if isinstance(self._data, Data) else None
-        if mode is None or mode in taken:
+        data = self._data
+        if not isinstance(data, Data) or (mode := apparent_units_mode(data.values)) is None:
             return Finding(0.0, 0)
-        spreads = slice_spreads(values, mode).ravel()
+        if mode in taken:
+            return Finding(0.0, 0)
+        spreads = slice_spreads(data.values, mode).ravel()
         # The variance of a cell's mean is its leverage: 1 if the fit follows it exactly.
         leverages = self._residuals.variances[self._cells.coords[mode] == spreads.argmax()]
         if leverages.sum() <= _SWALLOWED * len(leverages):
@@ -123,7 +124,7 @@ def could_be_serial(labels: Labels, mode: int, size: int) -> bool:
     return size >= _LEAST_TIMES
 
 
-def bulk_of(data: Held) -> tuple[float, float] | None:
+def bulk_of(data: Source) -> tuple[float, float] | None:
     """Return a value that most observed cells have, but not all, and the share that have it."""
     values, counts = np.unique(observed_sample(data, _DENSE_SAMPLE)[1], return_counts=True)
     if counts.max() < _GROSS_TIES * counts.sum() or np.ptp(data.ranges(0)) == 0:
@@ -136,7 +137,7 @@ def argument_for(mode: int, labels: Labels) -> int | str:
     return labels.names[mode] if labels.names else mode
 
 
-def tie_warnings(data: Held) -> list[Warning]:
+def tie_warnings(data: Source) -> list[Warning]:
     """Warn if most cells have one value, and some do not."""
     if (bulk := bulk_of(data)) is None:
         return []

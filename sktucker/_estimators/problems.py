@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._data.held import Data, Held, SparseData
+from sktucker._data.held import ChunkedData, Data, Held, Source, SparseData
 from sktucker._data.limits import check_visited
 from sktucker._estimators.extension import Extension
 from sktucker._sampling.latent.ordering import normal_scores, order_cells
 from sktucker._sampling.latent.sorted_cells import SortedCells, has_few_beside_bulk, variables_of
 from sktucker._sampling.latent.variables import Cuts
 from sktucker._sampling.models.bulk_rank import BulkRankModel
+from sktucker._sampling.models.chunked_gaussian import chunked_gaussian_model
 from sktucker._sampling.models.extended_gaussian import extended_gaussian_model
 from sktucker._sampling.models.extended_rank import extended_rank_model
 from sktucker._sampling.models.gaussian import gaussian_model
@@ -51,6 +52,8 @@ class Problem(NamedTuple):
     fills_in: bool = False
     # Whether the moves are tuned throughout a warm-up whose length is fixed beforehand.
     tunes: bool = False
+    # Whether the chains send their products to a Dask array's chunks, from this process.
+    is_chunked: bool = False
 
     @property
     def rank(self) -> Shape:
@@ -99,8 +102,10 @@ def _rows_pay(data: Held, rank: Shape) -> bool:
     return size > _FILLABLE_CELLS or n_features * data.n_observed <= _MOST_FEATURES * size
 
 
-def gaussian_problem(data: Held, request: Request) -> Problem:
+def gaussian_problem(data: Source, request: Request) -> Problem:
     """Set up the normal model."""
+    if isinstance(data, ChunkedData):
+        return _chunked_problem(data, request)
     if isinstance(data, SparseData) and data.array.lists_observed:
         problem = _listed_gaussian_problem(data, request)
         if _rows_pay(data, problem.rank):
@@ -114,7 +119,14 @@ def gaussian_problem(data: Held, request: Request) -> Problem:
     return _dense_gaussian_problem(data.dense("BayesianTucker with terms, on zeros,"), request)
 
 
-def _in_order(data: Held) -> Shape:
+def _chunked_problem(data: ChunkedData, request: Request) -> Problem:
+    axes, shrinks = _in_order(data), request.prior != "homoscedastic"
+    estimate = request.rank_in(axes) or sampler_rank(data.array, None, shrinks)
+    model = chunked_gaussian_model(data.array, estimate.rank, request.prior)
+    return Problem(model, estimate, axes, is_chunked=True)
+
+
+def _in_order(data: Source) -> Shape:
     return tuple(range(len(data.shape)))
 
 

@@ -20,7 +20,7 @@ from sktucker._data.arguments import (
 from sktucker._data.checks import check_observed
 from sktucker._data.covariates import Covariates
 from sktucker._data.folds import Fold
-from sktucker._data.held import Held, SparseData
+from sktucker._data.held import ChunkedData, Source, SparseData, for_any_model, for_plain_model
 from sktucker._data.layout import Layout, Training
 from sktucker._data.sampled_cells import observed_sample
 from sktucker._estimators.automatic_rank import cap_warnings, rank_for_share
@@ -71,11 +71,11 @@ class SampledTucker(PosteriorTucker):
     _turned: str | None
 
     @abstractmethod
-    def _check_data(self, data: Held) -> None:
+    def _check_data(self, data: Source) -> None:
         """Refuse or warn of what this likelihood cannot use."""
 
     @abstractmethod
-    def _problem(self, data: Held, request: Request) -> Problem:
+    def _problem(self, data: Source, request: Request) -> Problem:
         """Set up the model, choosing the rank if none is given."""
 
     @abstractmethod
@@ -83,11 +83,11 @@ class SampledTucker(PosteriorTucker):
         """Return the modes of the unshrunk level, if there is one, and what to call it."""
 
     @abstractmethod
-    def _standardised(self, data: Held, extension: Extension) -> Held:
+    def _standardised(self, data: Source, extension: Extension) -> Source:
         """Return the array on a scale on which least squares makes sense."""
 
     @abstractmethod
-    def _watched_scale(self, data: Held, rank: Shape) -> list[str]:
+    def _watched_scale(self, data: Source, rank: Shape) -> list[str]:
         """Name the trace that sets the size of the noise, if the data identify it."""
 
     @abstractmethod
@@ -103,7 +103,7 @@ class SampledTucker(PosteriorTucker):
         """Return those of some values of the training array."""
 
     @abstractmethod
-    def _finish(self, data: Held) -> list[Warning]:
+    def _finish(self, data: Source) -> list[Warning]:
         """Set the model's own attributes, and return any misfits."""
 
     def _resolve_variable_mode(self) -> int | None:
@@ -127,7 +127,7 @@ class SampledTucker(PosteriorTucker):
 
     def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> list[Warning]:
         earlier = getattr(self, "_run", None) if self.warm_start else None
-        data, request, identity = self._read_request(training.held(), covariates, earlier)
+        data, request, identity = self._read_request(training.source(), covariates, earlier)
         self._check_data(data)
         with one_blas_thread():
             problem = self._ranked_problem(data, request)
@@ -148,15 +148,20 @@ class SampledTucker(PosteriorTucker):
         return cautions + cap_warnings(problem.estimate, self.rank_)
 
     def _read_request(
-        self, data: Held, covariates: Covariates, earlier: Run | None
-    ) -> tuple[Held, Request, dict[str, Any]]:
+        self, data: Source, covariates: Covariates, earlier: Run | None
+    ) -> tuple[Source, Request, dict[str, Any]]:
         """Return the data as chains want them, the checked arguments, and the run's identity."""
         self._variable_mode = self._resolve_variable_mode()
         extension = Extension.read(self.get_params(deep=False), self._layout, covariates)
         fills_in = (
             extension.serial_mode is not None if earlier is None else earlier.identity["fills_in"]
         )
-        data = held_for_sampling(data, fills_in)
+        if self._is_latent or not extension.is_empty:
+            data = for_any_model(data, "ScaleFreeTucker" if self._is_latent else "A fit with terms")
+        if fills_in and isinstance(data, ChunkedData):
+            data = data.dense("A warm start from a fit in memory")
+        data = for_plain_model(data)
+        data = data if isinstance(data, ChunkedData) else held_for_sampling(data, fills_in)
         check_observed(data, extension.may_be_empty(self._variable_mode))
         identity = {"X": data.fingerprint(), "shape": data.shape, "fills_in": fills_in}
         identity |= self._settings() | extension.identity()
@@ -168,7 +173,7 @@ class SampledTucker(PosteriorTucker):
         request = Request(extension, level, rank, self.prior, int(self.n_warmup), fills_in)
         return data, request, identity
 
-    def _ranked_problem(self, data: Held, request: Request) -> Problem:
+    def _ranked_problem(self, data: Source, request: Request) -> Problem:
         """Set up the model, at a rank that trial runs back up if it is automatic and in doubt."""
         extension = request.extension
         if request.rank is None and (share := read_share(self.rank)):
@@ -188,14 +193,14 @@ class SampledTucker(PosteriorTucker):
         draft = self._short_fit(fold.training, request._replace(rank=rank, fills_in=True))
         return Trial(draft._losses(fold), draft.effective_rank_)
 
-    def _try(self, data: Held, layout: Layout) -> Self:
+    def _try(self, data: Source, layout: Layout) -> Self:
         """Return a short fit, with these arguments, of an array that has been read."""
         self._layout = layout
         data, request, _ = self._read_request(data, {}, None)
         self._check_data(data)
         return self._short_fit(data, request)
 
-    def _short_fit(self, data: Held, request: Request) -> Self:
+    def _short_fit(self, data: Source, request: Request) -> Self:
         """Return a copy fitted by one short chain, from a fixed seed and with no checks."""
         draft, (n_warmup, n_draws) = self._draft(), _TRIAL_SWEEPS
         draft.rotation = None
@@ -211,7 +216,12 @@ class SampledTucker(PosteriorTucker):
         return draft
 
     def _sample(
-        self, data: Held, problem: Problem, watched: list[str], earlier: Run | None, rng: Generator
+        self,
+        data: Source,
+        problem: Problem,
+        watched: list[str],
+        earlier: Run | None,
+        rng: Generator,
     ) -> Stages:
         """Run new chains, or continue those of an earlier run and pool the draws."""
         with tqdm(unit="sweep", disable=not self.verbose) as bar:
@@ -228,7 +238,7 @@ class SampledTucker(PosteriorTucker):
                 stages.draw(int(self.n_draws), n_warmup)
         return stages
 
-    def _set_extension(self, data: Held, extension: Extension, axes: Shape) -> None:
+    def _set_extension(self, data: Source, extension: Extension, axes: Shape) -> None:
         """Set the terms' attributes."""
         terms = extension.fitted(self._run, axes, self._level(extension)[0])
         estimates = self._set_terms(terms, extension.effects or {}, extension.noise_modes)
@@ -245,7 +255,7 @@ class SampledTucker(PosteriorTucker):
             cells = np.nonzero(extension.unseen(data.dense()).transpose(axes))
             self._bridged = np.ravel_multi_index([cells[k] for k in np.argsort(axes)], terms.shape)
 
-    def _watched(self, data: Held, rank: Shape, extension: Extension) -> list[str]:
+    def _watched(self, data: Source, rank: Shape, extension: Extension) -> list[str]:
         """Effects trade with the Tucker part, so only their sum, in the cells, is watched."""
         return [
             "mean_cells",
@@ -279,7 +289,7 @@ class SampledTucker(PosteriorTucker):
                 variances[mode] += (old - variances[mode]) * before.n_draws / stages.n_draws
         self._factor_sds, self._turned = list(map(np.sqrt, variances)), self.rotation
 
-    def _explained_share(self, data: Held) -> float:
+    def _explained_share(self, data: Source) -> float:
         if self._terms.is_empty and not self._is_latent and data.n_observed == prod(data.shape):
             return sum_of_squares(self.core_) / data.sum_of_squares
         cells, values = observed_sample(data, _SHARE_CELLS)
@@ -303,14 +313,14 @@ class SampledTucker(PosteriorTucker):
             mean = (mean - terms.additive()) / terms.sizes()
         return hooi(mean, None, rank, fixed_generator(), max_iter=20, tol=1e-4).tucker
 
-    def _convergence_warnings(self, data: Held, watched: list[str]) -> list[Warning]:
+    def _convergence_warnings(self, data: Source, watched: list[str]) -> list[Warning]:
         doubts = Checks(self._run, self.ess_, self.r_hat_, watched).doubts()
         if not doubts:
             return []
         text = complaint(doubts, self._advice(data))
         return [ConvergenceWarning(f"{type(self).__name__} has not converged: {text}")]
 
-    def _advice(self, data: Held) -> str | None:
+    def _advice(self, data: Source) -> str | None:
         """Return advice on a cause of slow chains that this likelihood knows of."""
         return None
 

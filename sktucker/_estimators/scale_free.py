@@ -6,7 +6,7 @@ import numpy as np
 
 from sktucker._data.arguments import Seed, resolve_mode
 from sktucker._data.folds import Fold
-from sktucker._data.held import Held
+from sktucker._data.held import Held, Source, for_any_model
 from sktucker._data.layout import warn_of_unlike_columns
 from sktucker._data.standardised import as_normal_scores
 from sktucker._estimators.extension import Extension
@@ -135,17 +135,17 @@ n_features_in_, feature_names_in_
         level = () if self._variable_mode is None else (self._variable_mode,)
         return level if additive else None, "the variables' levels, which no order shows"
 
-    def _check_data(self, data: Held) -> None:
+    def _check_data(self, data: Source) -> None:
         warn_of_unlike_columns(self._layout, self._variable_mode)
 
-    def _problem(self, data: Held, request: Request) -> Problem:
-        problem, self._margins = rank_problem(data, request, self._variable_mode)
+    def _problem(self, data: Source, request: Request) -> Problem:
+        problem, self._margins = rank_problem(_in_memory(data), request, self._variable_mode)
         return problem
 
-    def _standardised(self, data: Held, extension: Extension) -> Held:
+    def _standardised(self, data: Source, extension: Extension) -> Source:
         return as_normal_scores(data, self._variable_mode)
 
-    def _watched_scale(self, data: Held, rank: Shape) -> list[str]:
+    def _watched_scale(self, data: Source, rank: Shape) -> list[str]:
         return ["mean_square"]
 
     def _with_levels(self, mean: Array, cells: Cells | None) -> Array:
@@ -177,14 +177,14 @@ n_features_in_, feature_names_in_
         means = [f if k == self._variable_mode else f.mean(0, keepdims=True) for k, f in by_mode]
         return picked(expand(self.core_, means), cells)
 
-    def _finish(self, data: Held) -> list[Warning]:
+    def _finish(self, data: Source) -> list[Warning]:
         if is_saturated(data.shape, self.rank_, data.n_observed):
             return []
         return self._serial_warnings(Inspection(data, self._residuals))
 
-    def _advice(self, data: Held) -> str | None:
+    def _advice(self, data: Source) -> str | None:
         mode = self._variable_mode
-        noiseless = noiseless_variables(data, self._margins, mode, self._fitted_level)
+        noiseless = noiseless_variables(_in_memory(data), self._margins, mode, self._fitted_level)
         return noiseless_advice(noiseless, self._layout.labels, mode) if noiseless else None
 
     def _fitted_level(self, cells: Cells) -> Array:
@@ -202,12 +202,10 @@ n_features_in_, feature_names_in_
                 "or put the variables in another mode."
             )
 
-    def _scorer(self) -> Scorer:
+    def _scorer(self, components: Array) -> Scorer:
         if self._terms.is_empty:
-            return OrdinalScorer(self.components_, self._margins, self._variable_mode)
-        return ExtendedScorer(
-            self.components_, 1.0, self._terms, self._margins, self._variable_mode
-        )
+            return OrdinalScorer(components, self._margins, self._variable_mode)
+        return ExtendedScorer(components, 1.0, self._terms, self._margins, self._variable_mode)
 
     def _to_data_scale(self, mean: Array, cells: Cells | None) -> Array:
         if cells is None:
@@ -220,3 +218,7 @@ n_features_in_, feature_names_in_
         mean, variance = self._predictive_moments(cells)
         sd = np.sqrt(variance)
         return interval_terms((low - mean) / sd, (high - mean) / sd)[0]
+
+
+def _in_memory(data: Source) -> Held:
+    return for_any_model(data, "ScaleFreeTucker")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._data.held import Held
+from sktucker._data.held import Source
 from sktucker._data.sampled_cells import missing_sample, observed_sample
 from sktucker._estimators.problems import Problem
 from sktucker._estimators.run import Run, to_data_order
@@ -19,6 +19,7 @@ from sktucker._sampling.runner.chains import Chain, Drawn, Schedule, run_chains
 from sktucker._sampling.runner.diagnostics import MAX_R_HAT, ess_and_r_hat
 from sktucker._sampling.runner.loadings import Loadings
 from sktucker._sampling.runner.moments import Summary, pool
+from sktucker._sampling.runner.workers import chain_workers
 from sktucker._tensor.products import Array
 
 WANTED_ESS = 400
@@ -106,7 +107,9 @@ class Stages:
         return Run(identity, chains, self.summary, self.traces, self.agreement)
 
     def _run(self, schedule: Schedule, cells: Any = None) -> Drawn:
-        drawn = run_chains(self.problem.model, self.chains, schedule, self.n_jobs, self.bar, cells)
+        model, local = self.problem.model, self.problem.is_chunked
+        workers = chain_workers(self.n_jobs, len(self.chains), prod(model.shape), local)
+        drawn = run_chains(model, self.chains, schedule, workers, self.bar, cells)
         to_data_order(drawn.summary, drawn.traces, self.problem.axes)
         self.chains = drawn.chains
         return drawn
@@ -125,7 +128,7 @@ def new_chains(problem: Problem, n_chains: int, rng: Generator) -> list[Chain]:
     return list(map(Chain, problem.model.starts(problem.rank, rngs), rngs))
 
 
-def first_agreement(data: Held) -> Agreement:
+def first_agreement(data: Source) -> Agreement:
     """Choose the cells at which the chains are to be compared."""
     observed = observed_sample(data, _COMPARED_CELLS)[0]
     cells = observed.joined(missing_sample(data, _COMPARED_CELLS))

@@ -36,6 +36,12 @@ class SampleBlock(NamedTuple):
         """Return each listed column's slice of a mode of the whole array."""
         return None if self.cells is None else self.cells.along(mode and mode - 1)
 
+    def column_variables(self, mode: int | None) -> Array:
+        """Return the same for every column, listed or not."""
+        shape = self.values.shape[1:]
+        cells = Cells.at(shape, np.arange(prod(shape))) if self.cells is None else self.cells
+        return cells.along(mode and mode - 1)
+
 
 def sample_blocks(samples: Rows, weight: int, cells: int = BLOCK_CELLS) -> Iterator[SampleBlock]:
     """Cut samples, in which NaN is missing, into blocks of about ``cells / weight`` cells."""

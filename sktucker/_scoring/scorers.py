@@ -9,7 +9,6 @@ import numpy as np
 from sktucker._scoring.gaussian import log_densities, posterior_scores, supported_scores
 from sktucker._scoring.loadings import sample_loadings
 from sktucker._scoring.margins import Margins
-from sktucker._scoring.ordinal import posterior_modes
 from sktucker._scoring.sample_blocks import Rows
 from sktucker._scoring.terms import FittedTerms
 from sktucker._tensor.products import Array
@@ -64,10 +63,16 @@ class OrdinalScorer(NamedTuple):
     mode: int | None
 
     def scores(self, samples: Samples) -> Array:
-        return posterior_modes(samples.values, *self, scoring=False)[0]
+        return self._modes(samples, scoring=False)[0]
 
     def log_densities(self, samples: Samples) -> Array:
-        return posterior_modes(samples.values, *self, scoring=True)[1]
+        return self._modes(samples, scoring=True)[1]
+
+    def _modes(self, samples: Samples, scoring: bool) -> tuple[Array, Array]:
+        # This loads the compiler, which least squares does without.
+        from sktucker._scoring.modes import posterior_modes
+
+        return posterior_modes(samples.values, *self, scoring=scoring)
 
     def predictions(self, samples: Samples) -> Array:
         return (self.scores(samples) @ self.components).reshape(samples.values.shape)

@@ -1,12 +1,15 @@
 """Higher-order orthogonal iteration, with missing cells refilled between sweeps."""
 
 from collections.abc import Callable
+from functools import partial
 from math import isnan, nan, prod
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from sktucker._tensor.chunked import Chunked
+from sktucker._tensor.chunked_fit import chunked_residual, chunked_start, visit_chunked
 from sktucker._tensor.dimensions import attainable, n_parameters
 from sktucker._tensor.hosvd import leading_vectors, refine_vectors, truncated_hosvd
 from sktucker._tensor.products import (
@@ -39,7 +42,7 @@ class LeastSquaresFit(NamedTuple):
 
 
 def hooi(
-    array: Array,
+    array: Array | Chunked,
     missing: Array | None,
     rank: Shape,
     rng: Generator,
@@ -56,12 +59,17 @@ def hooi(
     (see `with_first_guess`). They are overwritten with the fitted values. ``total`` is the
     sum of squares of ``array``, if that is known.
     """
-    total = sum_of_squares(array) if total is None else total
-    tucker = start or truncated_hosvd(array, rank, rng, rough=max_iter > 1 and array.ndim > 2)
+    if isinstance(array, Chunked):
+        total, tucker = array.survey.sum_of_squares, start or chunked_start(array, rank, rng)
+        visit = partial(visit_chunked, array)
+    else:
+        total = sum_of_squares(array) if total is None else total
+        tucker = start or truncated_hosvd(array, rank, rng, rough=max_iter > 1 and array.ndim > 2)
+        visit = partial(visit_modes, array)
     starting_residual = _residual(array, missing, tucker, total)
     progress, update = Progress(total, tol, starting_residual), _FactorUpdate(tucker.factors, rng)
     while progress.n_iter < max_iter and not progress.converged:
-        tucker = Tucker(visit_modes(array, tucker.factors, update), tucker.factors)
+        tucker = Tucker(visit(tucker.factors, update), tucker.factors)
         if progress.n_iter == 0 and missing is None and array.ndim > 2:
             # The very first update only mends the rough start, and says nothing of progress.
             mended = total - update.first_kept
@@ -88,10 +96,12 @@ class _FactorUpdate:
         return factor
 
 
-def _residual(array: Array, missing: Array | None, tucker: Tucker, total: float) -> float:
+def _residual(array: Array | Chunked, missing: Array | None, tucker: Tucker, total: float) -> float:
     """Return a fit's residual, and refill any missing cells."""
     if missing is None and (left := total - sum_of_squares(tucker.core)) > _CANCELLATION * total:
         return left
+    if isinstance(array, Chunked):
+        return chunked_residual(array, tucker)
     return refill(array, missing, tucker)
 
 
@@ -138,7 +148,7 @@ def with_first_guess(array: Array, missing: Array | None, rank: Shape, rng: Gene
         return array
     # Where most cells are missing, the sweeps stop long before they have forgotten the first fill.
     level = np.mean(array, where=~missing) if missing.mean() > 0.5 else 0.0
-    filled, limit = np.where(missing, level, array), 1
+    filled, limit = np.where(missing, np.float64(level), array), 1
     while limit < max(rank):
         lower = attainable([min(entry, limit) for entry in rank])
         hooi(filled, missing, lower, rng, max_iter=10, tol=1e-3)

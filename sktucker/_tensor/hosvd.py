@@ -13,6 +13,7 @@ from sktucker._tensor.products import (
     mode_product,
     unfold,
 )
+from sktucker._tensor.widened import gram, times
 
 # A Gram matrix squares the condition number. Below this ratio of its eigenvalues, the smallest
 # kept direction has lost too many digits.
@@ -39,15 +40,15 @@ def leading_vectors(matrix: Array, rank: int, rng: Generator) -> Array:
     n_rows, n_columns = matrix.shape
     if min(n_rows, n_columns) > max(_LARGEST_GRAM, 8 * rank):
         sketch = refine_vectors(matrix, rng.standard_normal((n_rows, 2 * rank + 10)), n_steps=4)
-        return sketch @ leading_vectors(sketch.T @ matrix, rank, rng)
+        return sketch @ leading_vectors(times(matrix.T, sketch).T, rank, rng)
     if n_columns < rank:
         padding = rng.standard_normal((n_rows, rank - n_columns))
         return np.linalg.qr(np.hstack([matrix, padding]))[0]
     wide = n_rows <= n_columns
-    values, vectors = np.linalg.eigh(matrix @ matrix.T if wide else matrix.T @ matrix)
+    values, vectors = np.linalg.eigh(gram(matrix if wide else matrix.T))
     if values[-rank] > _WIDEST_SPECTRUM * values[-1]:
         vectors = np.ascontiguousarray(vectors[:, : -rank - 1 : -1])
-        return vectors if wide else np.linalg.qr(matrix @ vectors)[0]
+        return vectors if wide else np.linalg.qr(times(matrix, vectors))[0]
     return np.ascontiguousarray(_left_svd(matrix)[0][:, :rank])
 
 
@@ -61,14 +62,12 @@ def _rough_vectors(matrix: Array, rank: int, rng: Generator) -> Array:
     width = n_columns // _FOLD
     if 2 * rank < n_rows and 64 <= n_rows <= _LARGEST_GRAM and width >= 8 * n_rows:
         # The weights need only be generic. Fixing them keeps the fit free of the seed.
-        weights, whole = np.cos(np.arange(1, _FOLD + 1) ** 2), _FOLD * width
+        weights, whole = np.cos(np.arange(1, _FOLD + 1) ** 2).astype(matrix.dtype), _FOLD * width
         if matrix.flags.f_contiguous:
             folded = (weights @ matrix.T[:whole].reshape(_FOLD, -1)).reshape(width, n_rows).T
         else:
             folded = weights @ matrix[:, :whole].reshape(n_rows, _FOLD, width)
-        values, vectors = np.linalg.eigh(
-            folded @ folded.T + matrix[:, whole:] @ matrix[:, whole:].T
-        )
+        values, vectors = np.linalg.eigh(gram(folded) + gram(matrix[:, whole:]))
         if values[-rank] > max(3 * np.median(values), _WIDEST_SPECTRUM * values[-1]):
             return np.ascontiguousarray(vectors[:, : -rank - 1 : -1])
     return leading_vectors(matrix, rank, rng)
@@ -85,16 +84,16 @@ def _left_svd(matrix: Array) -> tuple[Array, Array]:
             stacked = np.vstack([triangle, matrix[:, start : start + step].T])
             triangle = np.linalg.qr(stacked, mode="r")
         matrix = triangle.T
-    vectors, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    vectors, values, _ = np.linalg.svd(np.asarray(matrix, float), full_matrices=False)
     return vectors, values
 
 
 def refine_vectors(matrix: Array, vectors: Array, n_steps: int) -> Array:
     """Move a basis towards the leading left singular subspace, by subspace iteration."""
     for _ in range(n_steps):
-        right = matrix.T @ vectors
+        right = times(matrix.T, vectors)
         right /= np.abs(right).max() or 1.0
-        vectors = np.linalg.qr(matrix @ right)[0]
+        vectors = np.linalg.qr(times(matrix, right))[0]
     return vectors
 
 
@@ -111,7 +110,7 @@ def truncated_hosvd(array: Array, rank: Shape, rng: Generator, *, rough: bool = 
             find = _rough_vectors if rough and not factors else leading_vectors
             factors[mode] = find(unfold(array, mode), rank[mode], rng)
             array = mode_product(array, factors[mode].T, mode)
-    return Tucker(array, [factors[mode] for mode in range(array.ndim)])
+    return Tucker(np.asarray(array, float), [factors[mode] for mode in range(array.ndim)])
 
 
 def canonical_form(tucker: Tucker) -> Tucker:

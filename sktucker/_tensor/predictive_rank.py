@@ -5,6 +5,7 @@ from math import inf
 
 import numpy as np
 
+from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.dimensions import attainable, n_parameters
 from sktucker._tensor.held_out import HELD_OUT, Contest, Losses, count_folds
 from sktucker._tensor.hooi import hooi, with_first_guess
@@ -22,7 +23,7 @@ _PATIENCE = 3
 _BINDING = 0.1
 
 
-def estimate_rank(array: Array, missing: Array | None) -> Estimate:
+def estimate_rank(array: Array | Chunked, missing: Array | None) -> Estimate:
     """Return the rank whose components stand out from noise, or a lower one that predicts better.
 
     With missing cells, least squares can fit a real component and still predict worse for it, so
@@ -31,7 +32,7 @@ def estimate_rank(array: Array, missing: Array | None) -> Estimate:
     """
     core, doubt = significant_core(array, missing)
     n_folds = count_folds(n_observed(array, missing), doubt or 3.0)
-    if (missing is None and doubt is None) or not n_folds:
+    if isinstance(array, Chunked) or (missing is None and doubt is None) or not n_folds:
         return Estimate(core.shape, beyond=beyond_cap(core.shape, array.shape))
     folds = (fixed_generator().random(array.shape) / HELD_OUT).astype(np.int8)
     falling = _falling_ranks(core, array.shape)
@@ -51,7 +52,7 @@ def checked_against_cap(rank: Shape, shape: Shape, contest: Contest[Shape]) -> E
     return Estimate(rank, beyond=beyond, gain=gain)
 
 
-def sampler_rank(array: Array, missing: Array | None, shrinks: bool) -> Estimate:
+def sampler_rank(array: Array | Chunked, missing: Array | None, shrinks: bool) -> Estimate:
     """Return the estimate, with room to spare if the prior shrinks spare components."""
     return (generous_rank if shrinks else estimate_rank)(array, missing)
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sktucker._tensor.widened import is_single, tiles, times
+
 Array = NDArray[Any]
 Shape = tuple[int, ...]
 
@@ -35,13 +37,29 @@ def unfold(array: Array, mode: int) -> Array:
 def mode_product(array: Array, matrix: Array, mode: int) -> Array:
     """Multiply every fibre along a mode by a matrix."""
     shape, size = array.shape, matrix.shape[1]
-    if mode == len(shape) - 1:
+    if is_single(array):
+        product = _widened_product(array.reshape(prod(shape[:mode]), size, -1), matrix)
+    elif mode == len(shape) - 1:
         product = thin_product(array.reshape(-1, size), np.ascontiguousarray(matrix.T))
     elif mode == 0:
         product = matrix @ array.reshape(size, -1)
     else:
         product = matrix @ array.reshape(prod(shape[:mode]), size, -1)
     return product.reshape(*shape[:mode], len(matrix), *shape[mode + 1 :])
+
+
+def _widened_product(cube: Array, matrix: Array) -> Array:
+    """Multiply along the middle one of three modes."""
+    before, size, after = cube.shape
+    if after == 1:
+        return times(cube[..., 0], np.ascontiguousarray(matrix.T))
+    product = np.empty((before, len(matrix), after))
+    for rows in blocks(before, size * after):
+        if size * after <= BLOCK_CELLS:
+            np.matmul(matrix, cube[rows].astype(float), out=product[rows])
+        else:
+            product[rows] = times(cube[rows.start].T, matrix.T).T
+    return product
 
 
 def thin_product(tall: Array, matrix: Array, out: Array | None = None) -> Array:
@@ -83,15 +101,21 @@ def _halves(shape: Shape, rank: Shape, modes: Shape) -> tuple[Shape, Shape]:
     return tuple(order[0::2]), tuple(order[1::2])
 
 
-def visit_modes(array: Array, factors: list[Array], update: Callable[[int, Array], Array]) -> Array:
+def visit_modes(
+    array: Array,
+    factors: list[Array],
+    update: Callable[[int, Array], Array],
+    modes: Shape | None = None,
+) -> Array:
     """Replace each factor in turn, and return the array projected on all the new ones.
 
     ``update(mode, partial)`` gets the array projected on the current factors of every other
     mode, and returns the new factor. Partial products are shared down a binary tree, so the
-    array is read twice however many modes it has.
+    array is read twice however many modes it has. If only some ``modes`` are to be replaced, the
+    array must be projected on the rest already.
     """
     rank = tuple(factor.shape[1] for factor in factors)
-    mode, partial = _descend(array, factors, rank, tuple(range(array.ndim)), update)
+    mode, partial = _descend(array, factors, rank, modes or tuple(range(array.ndim)), update)
     return mode_product(partial, factors[mode].T, mode)
 
 
@@ -119,7 +143,7 @@ def project(array: Array, factors: Sequence[Array], modes: Sequence[int]) -> Arr
 
 
 @lru_cache(maxsize=256)
-def _cheapest_split(shape: Shape, rank: Shape) -> int:
+def cheapest_split(shape: Shape, rank: Shape) -> int:
     """Choose how many modes form the rows in `matrix_pair`. A row should fit in cache."""
 
     def cost(split: int) -> float:
@@ -138,18 +162,18 @@ def matrix_pair(core: Array, factors: Sequence[Array]) -> tuple[Array, Array]:
     Rows run over the leading modes, so any run of mode-0 slices can be built on its own.
     """
     rank, ndim = core.shape, core.ndim
-    split = _cheapest_split(tuple(len(factor) for factor in factors), rank)
+    split = cheapest_split(tuple(len(factor) for factor in factors), rank)
     leading, trailing = prod(rank[:split]), prod(rank[split:])
     if trailing <= leading:
         left = expand(core, factors, range(split)).reshape(-1, trailing)
-        right = _basis(factors[split:]).T
+        right = basis_of(factors[split:]).T
     else:
-        left = _basis(factors[:split])
+        left = basis_of(factors[:split])
         right = expand(core, factors, range(split, ndim)).reshape(leading, -1)
     return np.ascontiguousarray(left), np.ascontiguousarray(right)
 
 
-def _basis(factors: Sequence[Array]) -> Array:
+def basis_of(factors: Sequence[Array]) -> Array:
     """Return the (cells, components) basis that a few small modes span together."""
     basis = factors[0]
     for factor in factors[1:]:
@@ -167,4 +191,6 @@ def blocks(n_rows: int, cells_per_row: int, cells: int = BLOCK_CELLS) -> Iterato
 
 def sum_of_squares(array: Array) -> float:
     """Return the squared Frobenius norm."""
+    if is_single(array):
+        return sum(map(sum_of_squares, tiles(array)), 0.0)
     return float(np.vdot(array, array))

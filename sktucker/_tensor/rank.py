@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from math import ceil, prod, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.dimensions import attainable, n_parameters
 from sktucker._tensor.hooi import hooi
 from sktucker._tensor.hosvd import canonical_form, fixed_generator, slice_energies
@@ -36,11 +37,14 @@ class Estimate(NamedTuple):
     gain: float | None = None
 
 
-def significant_core(array: Array, missing: Array | None) -> tuple[Array, float | None]:
+def significant_core(array: Array | Chunked, missing: Array | None) -> tuple[Array, float | None]:
     """Return the core that stands out from noise, or a zero of rank 1, and the doubt about it."""
     fit = _significant_fit(array, missing, fixed_generator())
     if fit is None:
         return np.zeros((1,) * array.ndim), None
+    if isinstance(array, Chunked):
+        # Held-out cells, which settle a doubt, need the array in memory.
+        return fit.core, None
     left, right = matrix_pair(*fit)
     rows = slice(None, None, ceil(array.size / _CHECKED_CELLS))
     squares = (array.reshape(len(left), -1)[rows] - left[rows] @ right) ** 2
@@ -61,12 +65,12 @@ def _may_hide_noise(array: Array, missing: Array | None, rank: Shape) -> bool:
     return any(unevenness(slice_spreads(gappy, k)) > _UNEVEN_SLICES for k in range(array.ndim))
 
 
-def n_observed(array: Array, missing: Array | None) -> int:
+def n_observed(array: Array | Chunked, missing: Array | None) -> int:
     """Count the cells that are not missing."""
     return array.size - (0 if missing is None else int(np.count_nonzero(missing)))
 
 
-def generous_rank(array: Array, missing: Array | None) -> Estimate:
+def generous_rank(array: Array | Chunked, missing: Array | None) -> Estimate:
     """Return a rank with room to spare, or all ones if nothing stands out from noise."""
     core, doubt = significant_core(array, missing)
     if not core.any():
@@ -81,7 +85,7 @@ def generous_rank(array: Array, missing: Array | None) -> Estimate:
     return Estimate(attainable(rank), doubt, beyond_cap(core.shape, array.shape))
 
 
-def _significant_fit(array: Array, missing: Array | None, rng: Generator) -> Tucker | None:
+def _significant_fit(array: Any, missing: Array | None, rng: Generator) -> Tucker | None:
     """Alternate a fit at a roomy rank with pruning its core, until the pruned rank repeats.
 
     Missing cells start at zero, and then take the pruned fit. The roomy one would let its spare
@@ -111,7 +115,7 @@ class _RoomyFit(NamedTuple):
     residual: float
 
 
-def _roomy_fit(array: Array, rank: Shape, max_iter: int, rng: Generator) -> _RoomyFit:
+def _roomy_fit(array: Array | Chunked, rank: Shape, max_iter: int, rng: Generator) -> _RoomyFit:
     fit = hooi(array, None, rank, rng, max_iter=max_iter, tol=1e-4)
     return _RoomyFit(*canonical_form(fit.tucker), fit.residual)
 

@@ -14,7 +14,7 @@ def slice_spreads(array: Array, mode: int, centred: bool = True) -> Array:
     """Return each slice's root mean square, about its mean or zero, to broadcast against all."""
     slices, spreads = np.moveaxis(array, mode, 0), np.empty(array.shape[mode])
     for part in blocks(len(slices), array.size // len(slices)):
-        rows = slices[part].reshape(part.stop - part.start, -1)
+        rows = slices[part].reshape(part.stop - part.start, -1).astype(float, copy=False)
         counts = np.maximum((rows == rows).sum(axis=1), 1)
         if centred:
             # A constant slice must come out exactly zero.

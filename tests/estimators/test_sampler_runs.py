@@ -10,14 +10,14 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sktucker import BayesianTucker, ScaleFreeTucker
+from sktucker import BayesianTucker
+from sktucker._compiled import team
 from sktucker._sampling.models.gaussian import GaussianModel
-from sktucker._sampling.runner import chains
+from sktucker._sampling.runner import chains, workers
 from sktucker._sampling.runner.workers import chain_workers
-from sktucker._sampling.tucker import factors
+from sktucker._sampling.tucker import contractions, factors
 from sktucker.datasets import make_tucker
 
 
@@ -94,36 +94,39 @@ def test_n_jobs_never_changes_the_result(make_sampler, X, backend):
 def test_chains_handed_back_midway_give_the_same_result(make_sampler, X, monkeypatch):
     serial = make_sampler(2).fit(X)
     monkeypatch.setattr(chains._Leash, "__reduce__", lambda _: (chains._Leash, (None, 0.003, 0)))
-    assert_array_equal(make_sampler(2, n_jobs=2).fit(X).mean_array_std_, serial.mean_array_std_)
+    with joblib.parallel_config(backend="loky"):
+        assert_array_equal(make_sampler(2, n_jobs=2).fit(X).mean_array_std_, serial.mean_array_std_)
 
 
-def test_dask_gives_the_serial_result(X):
-    distributed = pytest.importorskip("distributed")
-    options = {"n_draws": 30, "n_warmup": 30, "random_state": 0, "n_jobs": -1}
-    model = ScaleFreeTucker(2, **options)
-    search = GridSearchCV(BayesianTucker(**options), {"rank": [1, 2]}, cv=2, n_jobs=-1)
+@pytest.mark.parametrize(("start_up", "is_handed_over"), [(1e9, False), (0.0, True)])
+def test_processes_are_started_only_if_they_would_pay(X, start_up, is_handed_over, monkeypatch):
+    monkeypatch.setattr(workers, "_processes", processes := workers._Processes())
+    monkeypatch.setattr(workers, "_START_UP", start_up)
+    monkeypatch.setattr(workers, "_HAND_OVER", 0.0)
+    monkeypatch.setattr(workers, "cpu_count", lambda: 2)
+    monkeypatch.setattr(chains, "_TURN", 0.0)
+    model = BayesianTucker(2, n_draws=30, n_warmup=0, random_state=0)
+    serial = model.fit(X).mean_array_std_
+    assert_array_equal(model.set_params(n_jobs=2).fit(X).mean_array_std_, serial)
+    assert np.isfinite(processes.last_used) == is_handed_over
 
-    def results():
-        return model.fit(X).mean_array_, search.fit(X).cv_results_["mean_test_score"]
 
-    with joblib.parallel_config(backend="sequential"):
-        serial = results()
-    cluster = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with (
-        distributed.LocalCluster(**cluster) as local,
-        distributed.Client(local) as client,
-        joblib.parallel_config(backend="dask"),
-        distributed.get_task_stream(client) as tasks,
-    ):
-        remote = results()
-    assert any("_advance" in str(task["key"]) for task in tasks.data)
-    assert_array_equal(remote[0], serial[0])
-    assert_allclose(remote[1], serial[1], rtol=1e-12)
+def test_spare_cores_share_a_chains_products_and_change_nothing(X, monkeypatch):
+    threads, kernel = set(), contractions._contract_box
+
+    def spy(*arguments):
+        threads.add(threading.current_thread().name.split("_")[0])
+        kernel(*arguments)
+
+    monkeypatch.setattr(workers, "cpu_count", lambda: 2)
+    monkeypatch.setattr(contractions, "_contract_box", spy)
+    for module in team, factors:
+        monkeypatch.setattr(module, "PART_CELLS", 100)
+    model = BayesianTucker(2, n_draws=30, n_warmup=0, n_chains=1, random_state=0)
+    alone = model.fit(X).mean_array_std_
+    assert "sktucker-team" not in threads
+    assert_array_equal(model.set_params(n_jobs=2).fit(X).mean_array_std_, alone)
+    assert "sktucker-team" in threads
 
 
 def blas_threads():
@@ -186,23 +189,30 @@ def test_the_blas_limit_lasts_until_the_last_of_overlapping_fits_ends():
 )
 def test_joblibs_configuration_chooses_the_workers(config, n_cells, backend, capsys):
     with joblib.parallel_config(n_jobs=2, verbose=1, **config):
-        chain_workers(None, 2, n_cells)([joblib.delayed(abs)(1)])
+        chain_workers(None, 2, n_cells).parallel([joblib.delayed(abs)(1)])
     assert f"{backend} with 2 concurrent workers" in "".join(capsys.readouterr())
 
 
 def test_chains_sent_as_read_only_files_give_the_same_result(make_sampler, X, tmp_path):
     X[0, 0, 0] = np.nan
-    with joblib.parallel_config(n_jobs=2, max_nbytes=100, temp_folder=tmp_path):
-        assert chain_workers(None, 2, 10)._backend_kwargs["max_nbytes"] == 100
+    with joblib.parallel_config("loky", n_jobs=2, max_nbytes=100, temp_folder=tmp_path):
+        assert chain_workers(None, 2, 10).parallel._backend_kwargs["max_nbytes"] == 100
         mapped = make_sampler(2).fit(X)
     assert_allclose(mapped.mean_array_, make_sampler(2).fit(X).mean_array_, atol=1e-6)
     assert b"memmap" not in pickle.dumps(mapped)
 
 
-def test_a_lapack_failure_stops_the_fit(X, monkeypatch):
-    monkeypatch.setattr(factors, "dsyev", lambda matrix: (None, matrix, 2))
-    with pytest.raises(np.linalg.LinAlgError, match="dsyev failed with status 2"):
-        BayesianTucker(2).fit(X)
+def test_an_overflow_stops_the_fit(X, monkeypatch):
+    starts = GaussianModel.starts
+
+    def spoilt(*arguments):
+        states = starts(*arguments)
+        states[0].tucker.factors[1][0] = np.nan
+        return states
+
+    monkeypatch.setattr(GaussianModel, "starts", spoilt)
+    with pytest.raises(FloatingPointError, match="overflowed"):
+        BayesianTucker(2, n_draws=5, n_warmup=5).fit(X)
 
 
 def test_a_failing_chain_stops_the_others(monkeypatch):

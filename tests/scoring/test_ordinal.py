@@ -6,8 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 
 from sktucker._sampling.latent.ordering import order_cells
+from sktucker._scoring.interval_loop import fill_terms
 from sktucker._scoring.margins import MAX_BINS, Margins, latent_intervals, tabulate, to_data_scale
-from sktucker._scoring.ordinal import interval_terms, posterior_modes
+from sktucker._scoring.modes import posterior_modes
+from sktucker._scoring.ordinal import interval_terms
 
 CUTS = np.array([-np.inf, -0.5, 1.0, np.inf])
 MARGINS = Margins(np.array([0, 3]), np.arange(3.0), np.arange(3.0), np.ones(3, bool), CUTS[1:])
@@ -23,6 +25,42 @@ def test_interval_terms_are_the_truncated_normals_moments(low, high):
     inside = law.median()
     assert_allclose(log_probability, stats.norm.logpdf(inside) - law.logpdf(inside))
     assert_allclose([slope, 1 - curvature], [law.mean(), law.var()], atol=1e-6)
+
+
+def test_the_compiled_loop_gives_the_same_terms():
+    rng = np.random.default_rng(0)
+    low = rng.standard_normal(3000) * rng.choice([0.1, 1, 8, 60], 3000)
+    high = low + 10 ** rng.uniform(-7, 2, 3000)
+    low[::5], high[::7] = -np.inf, np.inf
+    slopes, curvatures, spare = np.empty((3, 3000))
+    total = fill_terms(low, high, np.zeros(3000), slopes, curvatures, spare)
+    logs, *expected = interval_terms(low, high)
+    assert total == pytest.approx(logs.sum(), rel=1e-11)
+    assert_allclose(slopes, expected[0], rtol=1e-7, atol=1e-9)
+    assert_allclose(curvatures, expected[1], atol=1e-3)
+    assert np.median(np.abs(curvatures - expected[1])) < 1e-9
+
+
+@pytest.mark.parametrize("scoring", [False, True])
+def test_scores_are_stationary_for_variables_of_any_number_of_levels(scoring):
+    rng, counts = np.random.default_rng(0), [1, 2, 3, 4, 5, 17, 64, 65, 3000]
+    seen = np.array([np.arange(3000.0) % count for count in counts])
+    margins = tabulate(seen, order_cells(seen))[0]
+    for variable in range(len(counts)):
+        inner = margins.cuts[margins.bins_of(variable)][:-1]
+        inner[:] = np.sort(3 * rng.standard_normal(len(inner)))
+    samples = np.floor(rng.uniform(-0.1, 1.1, (200, 3, 9)) * counts * 2) / 2
+    samples[rng.random(samples.shape) < 0.1], components = np.nan, rng.standard_normal((11, 27))
+
+    scores, logs = posterior_modes(samples, components, margins, 2, scoring=scoring)
+
+    ends = latent_intervals(margins, samples, 2, scoring=scoring)
+    terms = interval_terms(*(end.reshape(200, 27) - scores @ components for end in ends))
+    assert_allclose(terms[1] @ components.T, scores, atol=1e-6)
+    log_dets = np.linalg.slogdet(terms[2][:, None] * components @ components.T + np.eye(11))[1]
+    assert_allclose(
+        logs, terms[0].sum(1) - ((scores**2).sum(1) + log_dets) / 2, atol=1e-5 if scoring else 1e-3
+    )
 
 
 def test_scores_are_the_posterior_mode():

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import Handle, handle, kernel, routine, summing_routine
+from sktucker._compiled.kernels import Handle, handle, kernel, summing_routine
 from sktucker._sampling.latent.levels import cut_point, draw_levels, reflect_levels
 from sktucker._sampling.latent.ordering import CONTINUOUS, SPARSE, Ordering
 from sktucker._sampling.latent.warp import warp
@@ -55,59 +55,23 @@ def _update_variables(
     """Move and rescale each variable as suits its kind, and return the sum of squares."""
     total = 0.0
     for v in range(len(latents)):
-        variable = latents[v], means[v], cells[v], edges[offsets[v] : offsets[v + 1]]
-        if not reflect or kinds[v] == CONTINUOUS:
-            # The cells of a continuous variable are too hemmed in to mirror.
-            total += _draw_and_warp(*variable, scale, reflect, source.rng)
-        elif kinds[v] == SPARSE:
-            total += _mirror_and_shift(*variable, scale)
-        else:
-            total += _mirror_and_warp(*variable, scale, reflect, source.rng)
+        latent, mean, order = latents[v], means[v], (cells[v], edges[offsets[v] : offsets[v + 1]])
+        # The cells of a continuous variable are too hemmed in to mirror.
+        mirrored = reflect and kinds[v] != CONTINUOUS
+        if mirrored:
+            reflect_levels(latent, mean, *order)
+        if mirrored and kinds[v] == SPARSE:
+            # A mirror of the cells' common shift does as well here as a whole warp. Mirrors need
+            # no unit noise, so the rescaling can share its pass.
+            total += _map(latent, scale, 2 * _average_gap(latent, mean))
+            continue
+        _map(latent, scale, 0.0)
+        _map(mean, scale, 0.0)
+        if not mirrored:
+            draw_levels(latent, mean, *order, source.rng)
+        warp(latent, mean, *order, reflect, source.rng)
+        total += _map(latent, 1.0, 0.0)
     return total
-
-
-@routine
-def _draw_and_warp(
-    latent: Array,
-    mean: Array,
-    cells: Array,
-    edges: Array,
-    scale: float,
-    reflect: bool,
-    rng: Generator,
-) -> float:
-    _map(latent, scale, 0.0)
-    _map(mean, scale, 0.0)
-    draw_levels(latent, mean, cells, edges, rng)
-    warp(latent, mean, cells, edges, reflect, rng)
-    return _map(latent, 1.0, 0.0)
-
-
-@routine
-def _mirror_and_warp(
-    latent: Array,
-    mean: Array,
-    cells: Array,
-    edges: Array,
-    scale: float,
-    reflect: bool,
-    rng: Generator,
-) -> float:
-    reflect_levels(latent, mean, cells, edges)
-    _map(latent, scale, 0.0)
-    _map(mean, scale, 0.0)
-    warp(latent, mean, cells, edges, reflect, rng)
-    return _map(latent, 1.0, 0.0)
-
-
-@routine
-def _mirror_and_shift(
-    latent: Array, mean: Array, cells: Array, edges: Array, scale: float
-) -> float:
-    """Mirror the cells, and then their common shift, which does as well here as a whole warp."""
-    reflect_levels(latent, mean, cells, edges)
-    # Mirrors need no unit noise, so the rescaling can share their last pass.
-    return _map(latent, scale, 2 * _average_gap(latent, mean))
 
 
 @summing_routine

@@ -28,8 +28,11 @@ def warp(
     """Draw or mirror the knots, and move the variable's cells with them."""
     levels = _choose_mirror_levels(edges) if reflect else choose_fresh_levels(edges, rng)
     knots, bounds, widths, powers = place_knots(latent, cells, edges, levels)
-    if len(knots) == 0 or (reflect and len(powers) > 0 and powers.min() < 1):
+    if len(knots) == 0:
         return
+    for power in powers:
+        if reflect and power < 1:
+            return
     quadratic = _quadratic(latent, mean, cells, bounds, knots)
     if reflect:
         shifts = mirror_shifts(widths, powers, quadratic, rng)

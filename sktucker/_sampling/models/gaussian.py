@@ -11,12 +11,14 @@ from sktucker._sampling.latent.missing import update_missing
 from sktucker._sampling.models.traced_cells import observed_cells
 from sktucker._sampling.runner.model import Draw
 from sktucker._sampling.runner.thin_mean import ThinMean, ThinMeanRecorder
+from sktucker._sampling.tucker.contractions import thin_pair
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import LONGEST_PERIOD, gaussian_sweep
+from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.dimensions import is_saturated
 from sktucker._tensor.hooi import hooi, with_first_guess
-from sktucker._tensor.products import Array, Shape, matrix_pair, sum_of_squares
+from sktucker._tensor.products import Array, Shape, sum_of_squares
 from sktucker._tensor.stopping import RESOLUTION
 
 
@@ -26,6 +28,8 @@ class GaussianState:
 
     tucker: State
     filled: Array | None
+    # The mean as thin matrices, if the last sweep built them.
+    mean: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -47,14 +51,9 @@ class GaussianModel:
         """Scatter a state for each generator about the least-squares fit."""
         gaps = np.isnan(self.data) if len(self.missing) else None
         filled = with_first_guess(self.data, gaps, rank, rngs[0])
-        fit = hooi(filled, gaps, rank, rngs[0], max_iter=20, tol=1e-4)
-        noise_variance = (fit.residual + 2 * self.prior.noise_scale) / filled.size
         return [
-            GaussianState(
-                scattered_state(fit.tucker, noise_variance, self.prior, rng),
-                None if gaps is None else filled if rng is rngs[0] else filled.copy(),
-            )
-            for rng in rngs
+            GaussianState(tucker, None if gaps is None else filled.copy() if chain else filled)
+            for chain, tucker in enumerate(scattered_about(filled, gaps, rank, self.prior, rngs))
         ]
 
     def sweep(self, state: GaussianState, number: int, rng: Generator) -> None:
@@ -64,13 +63,14 @@ class GaussianModel:
             gaussian_sweep(tucker, self.data, self.total, self.prior, reflect, rng)
             return
         gaussian_sweep(tucker, filled, sum_of_squares(filled), self.prior, reflect, rng)
-        mean, noise_sd = matrix_pair(tucker.core, tucker.factors), sqrt(tucker.noise_variance)
-        update_missing(filled, self.missing, mean, noise_sd, reflect, rng)
+        state.mean, noise_sd = thin_pair(tucker.core, tucker.factors), sqrt(tucker.noise_variance)
+        update_missing(filled, self.missing, state.mean, noise_sd, reflect, rng)
 
     def draw(self, state: GaussianState, number: int) -> Draw:
         """Report the mean and the variances."""
         tucker = state.tucker
-        mean = ThinMean(*matrix_pair(tucker.core, tucker.factors), sum_of_squares(tucker.core))
+        left, right = state.mean or thin_pair(tucker.core, tucker.factors)
+        mean = ThinMean(left, right, sum_of_squares(tucker.core))
         traced = {"noise_variance": tucker.noise_variance, **tucker.traces(self.prior)}
         return Draw(mean, tucker.core, tucker.factors, traced, {})
 
@@ -87,6 +87,15 @@ class GaussianModel:
             state.filled = np.array(self.data)
             state.filled.put(self.missing, saved["missing"])
         return state
+
+
+def scattered_about(
+    filled: Array | Chunked, gaps: Array | None, rank: Shape, prior: Prior, rngs: list[Generator]
+) -> list[State]:
+    """Fit by least squares, refilling any gaps, and scatter a state for each generator."""
+    fit = hooi(filled, gaps, rank, rngs[0], max_iter=20, tol=1e-4)
+    noise_variance = (fit.residual + 2 * prior.noise_scale) / filled.size
+    return [scattered_state(fit.tucker, noise_variance, prior, rng) for rng in rngs]
 
 
 def gaussian_model(

@@ -13,6 +13,7 @@ from sktucker._sampling.models.probit_start import probit_fit
 from sktucker._sampling.models.traced_cells import ordered_cells
 from sktucker._sampling.runner.model import Draw
 from sktucker._sampling.runner.thin_mean import ThinMean, ThinMeanRecorder
+from sktucker._sampling.tucker.contractions import thin_pair
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import LONGEST_PERIOD, gaussian_sweep
@@ -21,7 +22,6 @@ from sktucker._tensor.products import (
     Array,
     Shape,
     Tucker,
-    matrix_pair,
     project,
     sum_of_squares,
     thin_product,
@@ -92,14 +92,14 @@ class RankModel:
         move: a generalised Gibbs step on the group of rescalings.
         """
         tucker, scale = state.tucker, 1 / sqrt(state.tucker.noise_variance)
-        mean = _MeanByVariable(*matrix_pair(tucker.core, tucker.factors), len(self.ordering.cells))
+        mean = _MeanByVariable(*thin_pair(tucker.core, tucker.factors), len(self.ordering.cells))
         tucker.core, tucker.noise_variance = scale * tucker.core, 1.0
         state.total = update_latent(state.latent, mean, scale, self.ordering, reflect, rng)
 
     def draw(self, state: RankState, number: int) -> Draw:
         """Report the mean and the cut-points about each variable's level, and those levels."""
         tucker, levels = state.tucker, self._levels(state.tucker)
-        left, right = matrix_pair(tucker.core, tucker.factors)
+        left, right = thin_pair(tucker.core, tucker.factors)
         total = sum_of_squares(tucker.core) - sum_of_squares(levels) * self.ordering.cells.shape[1]
         mean = ThinMean(left, right, total, np.repeat(levels, len(left) // len(levels)))
         averaged = {"levels": levels}

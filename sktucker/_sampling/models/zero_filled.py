@@ -9,10 +9,10 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._sampling.models.gaussian import gaussian_period, plain_prior
-from sktucker._sampling.models.traced_cells import observed_cells
+from sktucker._sampling.models.thin_report import thin_recorder, thin_report
 from sktucker._sampling.runner.model import Draw
-from sktucker._sampling.runner.thin_draws import MeanParts, ThinDraw, ThinDrawRecorder
-from sktucker._sampling.tucker.factors import move_frame
+from sktucker._sampling.runner.thin_draws import ThinDrawRecorder
+from sktucker._sampling.tucker.frame_rows import move_frame
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import update_given_factors
@@ -82,15 +82,10 @@ class ZeroFilledModel:
 
     def draw(self, state: ZeroFilledState, number: int) -> Draw:
         """Report the mean and the variances."""
-        tucker = state.tucker
-        parts = MeanParts(tucker.core, list(tucker.factors), {}, np.ones([1] * len(self.shape)), {})
-        mean = ThinDraw(number, parts, sum_of_squares(tucker.core) / self.array.size)
-        traced = {"noise_variance": tucker.noise_variance, **tucker.traces(self.prior)}
-        return Draw(mean, tucker.core, tucker.factors, traced, {})
+        return thin_report(state.tucker, number, self.prior)
 
     def mean_recorder(self) -> ThinDrawRecorder:
-        traced = observed_cells(self.array.size, self._gaps[1].flat())
-        return ThinDrawRecorder(Cells.at(self.shape, traced), {})
+        return thin_recorder(self.shape, self._gaps[1].flat())
 
     def save(self, state: ZeroFilledState) -> dict[str, Any]:
         return {"tucker": state.tucker.save(), "missing": np.asarray(state.values)[self._gaps[0]]}

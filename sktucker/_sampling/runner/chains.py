@@ -10,14 +10,18 @@ import numpy as np
 from joblib import delayed
 from numpy.random import SFC64, Generator
 
+from sktucker._compiled.team import team_of
 from sktucker._sampling.runner.loadings import Loadings
 from sktucker._sampling.runner.model import Model
 from sktucker._sampling.runner.moments import Moments, Summary, pool
 from sktucker._sampling.runner.recorder import Recorder
 from sktucker._sampling.runner.threads import one_blas_thread
-from sktucker._sampling.runner.workers import chain_workers
+from sktucker._sampling.runner.workers import Workers
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.cells import Cells
+
+# Chains that may yet be handed to processes take turns of so many seconds.
+_TURN = 0.05
 
 
 @dataclass
@@ -76,8 +80,11 @@ class _Leash:
     reached, and so hands its chain back after a time.
     """
 
-    def __init__(self, bar: Any, seconds: float, seconds_if_copied: float) -> None:
+    def __init__(
+        self, bar: Any, seconds: float, seconds_if_copied: float, team_size: int = 1
+    ) -> None:
         self.bar, self.seconds, self.seconds_if_copied = bar, seconds, seconds_if_copied
+        self.team_size = team_size
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Leash, (None, self.seconds_if_copied, self.seconds_if_copied)
@@ -87,7 +94,7 @@ def run_chains(
     model: Model,
     chains: list[Chain],
     schedule: Schedule,
-    n_jobs: int | None,
+    workers: Workers,
     bar: Any,
     cells: Cells | None = None,
 ) -> Drawn:
@@ -95,13 +102,16 @@ def run_chains(
     n_cells, done = prod(model.shape), sum(chain.n_sweeps for chain in chains) - bar.n
     runs = [(chain, Recorder(model.mean_recorder(), schedule.n_draws)) for chain in chains]
     bar.total = len(chains) * schedule.end - done
-    with chain_workers(n_jobs, len(chains), n_cells) as parallel:
+    if workers.saving is not None:
+        _take_turns(model, runs, schedule, workers, bar)
+    with workers.parallel as parallel:
         # Stretches are long enough that sending a chain to and fro costs little.
-        leash = _Leash(bar, inf, 3 + n_cells / 200_000)
+        leash = _Leash(bar, inf, 3 + n_cells / 200_000, workers.team_size)
         try:
-            while any(chain.n_sweeps < schedule.end for chain, _ in runs):
+            while _sweeps_left(runs, schedule):
                 runs = parallel(delayed(_advance)(model, *run, schedule, leash) for run in runs)
                 bar.update(sum(chain.n_sweeps for chain, _ in runs) - done - bar.n)
+                workers.note_used()
         finally:
             leash.seconds = -inf
     summaries, chain_traces = zip(*(recorder.finish() for _, recorder in runs), strict=True)
@@ -115,15 +125,36 @@ def run_chains(
     return Drawn([chain for chain, _ in runs], summaries[0], traces, by_chain, loadings)
 
 
+def _sweeps_left(runs: list[tuple[Chain, Recorder]], schedule: Schedule) -> int:
+    return sum(max(schedule.end - chain.n_sweeps, 0) for chain, _ in runs)
+
+
+def _take_turns(
+    model: Model, runs: list[tuple[Chain, Recorder]], schedule: Schedule, workers: Workers, bar: Any
+) -> None:
+    """Advance the chains here, until they end or their pace shows that processes would pay."""
+    paces: list[float] = []
+    while left := _sweeps_left(runs, schedule):
+        # The first round may have been spent compiling.
+        if len(paces) > 1 and workers.are_worth(min(paces) * left):
+            return
+        began = monotonic()
+        for run in runs:
+            _advance(model, *run, schedule, _Leash(bar, _TURN, _TURN))
+        n_sweeps = left - _sweeps_left(runs, schedule)
+        paces.append((monotonic() - began) / n_sweeps)
+        workers.note_spared(min(paces[-1] * n_sweeps, _TURN * len(runs)))
+
+
 def _advance(
     model: Model, chain: Chain, recorder: Recorder, schedule: Schedule, leash: _Leash
 ) -> tuple[Chain, Recorder]:
     if leash.bar is None:
         # joblib may have sent the arrays as read-only maps of a file.
         chain, recorder = deepcopy((chain, recorder))
-    with one_blas_thread():
+    with one_blas_thread(), team_of(leash.team_size):
         began = monotonic()
-        while chain.n_sweeps < schedule.end and monotonic() - began < leash.seconds:
+        while chain.n_sweeps < schedule.end:
             model.sweep(chain.state, chain.n_sweeps, chain.rng)
             chain.n_sweeps += 1
             since_start = chain.n_sweeps - schedule.start
@@ -131,4 +162,6 @@ def _advance(
                 recorder.record(model.draw(chain.state, schedule.n_earlier + recorder.n_draws))
             if leash.bar is not None:
                 leash.bar.update()
+            if monotonic() - began > leash.seconds:
+                break
     return chain, recorder

@@ -1,17 +1,19 @@
 """The moments of every cell of a mean that is the product of two thin matrices."""
 
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._compiled.kernels import summing_kernel
+from sktucker._compiled.kernels import kernel
+from sktucker._compiled.team import in_parts
+from sktucker._compiled.thin_products import padded
+from sktucker._compiled.tiles import COLUMNS, MOST_ROWS, Strided, deviate_tile
 from sktucker._sampling.runner.moments import Moments
-from sktucker._tensor.products import Array, Shape, blocks
+from sktucker._tensor.products import Array, Shape
 
 _LARGEST_BATCH = 32
-# A tile of the two running moments and of one draw fits in the fastest caches.
-_TILE_CELLS = 2**10
 
 
 class ThinMean(NamedTuple):
@@ -30,89 +32,77 @@ class ThinMeanRecorder:
         self._moments, self._cells = Moments.empty(shape), traced_cells
         self._totals: list[float] = []
         self._traced: list[Array] = []
-        self._lefts: Array = np.empty(0)
-        self._rights = self._offsets = self._lefts
-        self._has_offsets = False
+        self._lefts = self._rights = np.empty(0)
+        self._n_rows = 0
 
     def add(self, mean: ThinMean) -> None:
         """Keep a draw."""
-        if not self._totals:
-            self._make_room(mean)
-        slot = len(self._totals) - self._moments.count
-        self._lefts[slot], self._rights[slot] = mean.left, mean.right
+        left, right = mean.left, mean.right
         if mean.offsets is not None:
-            self._offsets[slot] = mean.offsets
+            left = np.column_stack([left, mean.offsets])
+            right = np.vstack([right, np.full(right.shape[1], -1.0)])
+        if not self._totals:
+            self._make_room(left, right)
+        slot = len(self._totals) - self._moments.count
+        self._lefts[slot, : len(left)], self._rights[slot, :, : right.shape[1]] = left, right
         self._totals.append(mean.total)
-        if slot + 1 == len(self._lefts):
+        # The first draw goes in alone, so that all others deviate from a mean that is near them.
+        if slot + 1 == len(self._lefts) or len(self._totals) == 1:
             self._flush()
 
     def finish(self) -> tuple[dict[str, Moments], dict[str, Array]]:
         """Return the moments of "mean", and the traces of its mean square and of a few cells."""
-        self._flush()
-        self._lefts = self._rights = self._offsets = np.empty(0)
+        if len(self._totals) > self._moments.count:
+            self._flush()
+        self._lefts = self._rights = np.empty(0)
         squares = np.array(self._totals) / self._moments.mean.size
         return {"mean": self._moments}, {
             "mean_square": squares,
             "mean_cells": np.vstack(self._traced),
         }
 
-    def _make_room(self, mean: ThinMean) -> None:
+    def _make_room(self, left: Array, right: Array) -> None:
         """Make room for a few draws, in a fraction of the memory that a large array takes."""
-        left, right = mean.left, mean.right
         room = max(prod(self._moments.mean.shape) // 4, 2**20) // (left.size + right.size)
-        size = min(max(room, 1), _LARGEST_BATCH)
-        self._lefts, self._rights = np.zeros((size, *left.shape)), np.zeros((size, *right.shape))
-        self._offsets, self._has_offsets = np.zeros((size, len(left))), mean.offsets is not None
+        size, (self._n_rows, depth) = min(max(room, 1), _LARGEST_BATCH), left.shape
+        # A tile may overhang the last row and the last column.
+        self._lefts = np.zeros((size, self._n_rows + MOST_ROWS, depth))
+        self._rights = np.zeros((size, depth, padded(right.shape[1])))
 
     def _flush(self) -> None:
-        moments, n_rows = self._moments, self._lefts.shape[1]
-        waiting = len(self._totals) - moments.count
-        lefts, rights, offsets = (
-            self._lefts[:waiting],
-            self._rights[:waiting],
-            self._offsets[:waiting],
-        )
-        mean, spread = moments.mean.reshape(n_rows, -1), moments.spread.reshape(n_rows, -1)
-        # Short calls hand control back to Python, where Ctrl-C is heard.
-        for part in blocks(*mean.shape, cells=2**21):
-            rows = part.start, part.stop
-            _accumulate(
-                lefts, rights, offsets, self._has_offsets, *rows, moments.count, mean, spread
-            )
+        moments, waiting = self._moments, len(self._totals) - self._moments.count
+        lefts, rights = self._lefts[:waiting], self._rights[:waiting]
+        mean, spread = (own.reshape(self._n_rows, -1) for own in (moments.mean, moments.spread))
+        in_parts(partial(_accumulate, lefts, rights, moments.count, mean, spread), *mean.shape)
         moments.count += waiting
         at_row, at_column = np.divmod(self._cells, mean.shape[1])
-        cells = np.einsum("dck,dkc->dc", lefts[:, at_row], rights[:, :, at_column])
-        self._traced.append(cells - offsets[:, at_row])
+        self._traced.append(np.einsum("dck,dkc->dc", lefts[:, at_row], rights[:, :, at_column]))
 
 
-@summing_kernel
+@kernel
 def _accumulate(
-    lefts: Array,
-    rights: Array,
-    offsets: Array,
-    use_offsets: bool,
-    start: int,
-    stop: int,
-    count: int,
-    mean: Array,
-    spread: Array,
+    lefts: Array, rights: Array, count: int, mean: Array, spread: Array, start: int, stop: int
 ) -> None:
-    """Fold each draw into a run of the moments' rows, by Welford's update."""
-    n_columns = mean.shape[1]
-    step = max(_TILE_CELLS // n_columns, 4)
-    buffer = np.empty((step, n_columns))
-    for first in range(start, stop, step):
-        last = min(first + step, stop)
-        tile = buffer[: last - first]
-        values, means, spreads = tile.ravel(), mean[first:last].ravel(), spread[first:last].ravel()
-        for draw in range(len(lefts)):
-            np.dot(lefts[draw][first:last], rights[draw], tile)
-            for row in range(last - first if use_offsets else 0):
-                offset = offsets[draw, first + row]
-                for column in range(n_columns):
-                    tile[row, column] -= offset
-            weight = 1 / (count + draw + 1)
-            for cell in range(len(values)):
-                gap = values[cell] - means[cell]
-                means[cell] += weight * gap
-                spreads[cell] += (1 - weight) * gap * gap
+    """Fold the draws into a run of the moments' rows."""
+    (n_draws, n_rows, depth), width, n_columns = lefts.shape, rights.shape[2], mean.shape[1]
+    sums, squares = np.zeros(MOST_ROWS * width), np.zeros(MOST_ROWS * width)
+    all_lefts, all_rights, weight = lefts.ravel(), rights.ravel(), 1 / (count + n_draws)
+    for first in range(start, stop, MOST_ROWS):
+        rows = min(MOST_ROWS, stop - first)
+        for row in range(rows):
+            for j in range(n_columns):
+                sums[np.uint64(row * width + j)] = mean[np.uint64(first + row), j]
+        left = Strided(all_lefts, first * depth, depth, 1)
+        for j in range(0, width, COLUMNS):
+            tiles = Strided(sums, j, width, 1), Strided(squares, j, width, 1)
+            right = Strided(all_rights, j, width, 1)
+            deviate_tile(left, right, *tiles, n_draws, depth, n_rows * depth)
+        for row in range(rows):
+            i = np.uint64(first + row)
+            for j in range(n_columns):
+                total, square = (
+                    sums[np.uint64(row * width + j)],
+                    squares[np.uint64(row * width + j)],
+                )
+                mean[i, j] += weight * total
+                spread[i, j] += max(square - weight * total * total, 0.0)

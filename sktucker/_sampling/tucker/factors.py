@@ -1,93 +1,114 @@
 """The update of each factor given the core."""
 
-from functools import partial
-from math import sqrt
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg.lapack import dsyev
 
-from sktucker._compiled.kernels import Handle, handle, kernel, routine, summing_routine
-from sktucker._sampling.laws.von_mises_fisher import draw_versine
-from sktucker._sampling.tucker.state import State
-from sktucker._sampling.vectors import inner
-from sktucker._tensor.products import Array, unfold, visit_modes
+from sktucker._compiled.kernels import Handle, handle, kernel, routine
+from sktucker._compiled.team import PART_CELLS
+from sktucker._compiled.thin_products import multiply, padded
+from sktucker._compiled.tiles import Strided, unlocked
+from sktucker._sampling.tucker.contractions import (
+    cheapest_order,
+    contracted,
+    first_column,
+    flat,
+    joined,
+    split,
+    times_matrix,
+)
+from sktucker._sampling.tucker.frame_rows import move_rows
+from sktucker._sampling.tucker.state import State, as_arrays
+from sktucker._tensor.chunked import Chunked
+from sktucker._tensor.products import Array, Shape
 
 
-def update_factors(state: State, data: Array, reflect: bool, rng: Generator) -> Array:
+def update_factors(state: State, data: Array | Chunked, reflect: bool, rng: Generator) -> Array:
     """Move each factor under its matrix von Mises-Fisher law, and return the projected data."""
-    return visit_modes(data, state.factors, partial(_update_factor, state, reflect, rng))
+    shape, rank = data.shape, state.core.shape
+    for modes, partial in _partial_projections(data, state.factors, rank):
+        columns, sizes = joined(state.factors), as_arrays(shape, rank, modes)
+        pulls = flat(partial), (state.core / state.noise_variance).ravel()
+        projection = _update_modes(*pulls, columns, sizes, reflect, handle(rng))
+        state.factors[:] = split(columns, state.factors)
+    return projection.reshape(rank)
 
 
-def _update_factor(
-    state: State, reflect: bool, rng: Generator, mode: int, projected: Array
-) -> Array:
-    factor = state.factors[mode]
-    if factor.shape[0] == factor.shape[1]:
-        # The other columns fix each column of a square factor. Only rotations move it.
-        return factor
-    pull = unfold(state.core, mode) @ unfold(projected, mode).T
-    pull /= state.noise_variance
-    return move_frame(factor.T, pull, reflect, rng).T
-
-
-def move_frame(frame: Array, pull: Array, reflect: bool, rng: Generator) -> Array:
-    """Move orthonormal rows, leaving the density exp(sum(frame * pull)) invariant."""
-    # In the basis where the pulls are orthogonal, the rows are nearly independent. The basis
-    # does not depend on the frame, so the law is unchanged.
-    _, basis, status = dsyev(np.dot(pull, pull.T))
-    if status != 0:
-        raise np.linalg.LinAlgError(
-            f"LAPACK's dsyev failed with status {status} while a factor was drawn. Rescale the "
-            "data, or lower the rank."
-        )
-    frame = np.dot(basis.T, frame)
-    _update_rows(frame, np.dot(basis.T, pull), reflect, handle(rng))
-    return np.dot(basis, frame)
+def _partial_projections(
+    data: Array | Chunked, factors: list[Array], rank: Shape
+) -> Iterator[tuple[Shape, Array]]:
+    """Yield groups of modes, each with the data projected on the others' latest factors."""
+    order = cheapest_order(data.shape, rank)
+    if isinstance(data, Chunked):
+        for group in data.groups(rank):
+            yield tuple(k for k in order if k in group), data.projected(factors, group)
+    elif data.size <= PART_CELLS and data.dtype == np.float64:
+        yield order, data
+    else:
+        for group in order[:1], order[1:]:
+            partial = data
+            for mode in (mode for mode in order if mode not in group):
+                partial = times_matrix(partial, factors[mode].T, mode)
+            yield group, partial
 
 
 @kernel
-def _update_rows(frame: Array, pull: Array, reflect: bool, source: Handle) -> None:
-    """Draw each row from its von Mises-Fisher law on the sphere orthogonal to the others.
+def _update_modes(
+    array: Array,
+    core: Array,
+    columns: Array,
+    sizes: tuple[Array, ...],
+    reflect: bool,
+    source: Handle,
+) -> Array:
+    """Move some modes' factors in turn, projecting the array on each as it is done.
 
-    With ``reflect``, mirror it about its mean direction instead, which keeps its density.
-    ``pull`` is overwritten.
+    The array is projected on the other modes already, and is read twice however many are left.
+    ``core`` is over the noise variance.
     """
-    rng = source.rng
-    rank, size = frame.shape
-    for row in range(rank):
-        vector, direction = frame[row], pull[row]
-        concentration = _orthonormalise(direction, frame, row)
-        if concentration == 0:
-            _combine(direction, 0.0, vector, 1.0)
-        if reflect:
-            _combine(vector, -1.0, direction, 2 * inner(vector, direction))
-        else:
-            versine = draw_versine(concentration, size - rank + 1, rng)
-            for i in range(size):
-                vector[i] = rng.standard_normal()
-            _combine(vector, 1.0, direction, -inner(vector, direction))
-            _orthonormalise(vector, frame, row)
-            _combine(vector, sqrt(versine * (2 - versine)), direction, 1 - versine)
-        # Without a second projection, rounding errors would compound from sweep to sweep.
-        _orthonormalise(vector, frame, row)
+    (shape, rank, modes), done = sizes, unlocked(array)
+    now = rank.copy()
+    for mode in modes:
+        now[mode] = shape[mode]
+    for step, mode in enumerate(modes):
+        frame = Strided(columns, first_column(shape, rank, mode), shape[mode], 1)
+        # The other columns fix each column of a square factor. Only rotations move it.
+        if rank[mode] < shape[mode]:
+            partial, own = done, now.copy()
+            for k in modes[step + 1 :]:
+                later = Strided(columns, first_column(shape, rank, k), shape[k], 1)
+                partial = contracted(partial, own, k, later, rank[k])
+            pull = _pull(partial, core, rank, mode, shape[mode])
+            move_rows(frame, pull, reflect, source.rng)
+        done = contracted(done, now, mode, frame, rank[mode])
+    return done
 
 
 @routine
-def _orthonormalise(vector: Array, frame: Array, skip: int) -> float:
-    """Project a vector off all rows but one, scale it to unit length, and return its length."""
-    for row in range(len(frame)):
-        if row != skip:
-            _combine(vector, 1.0, frame[row], -inner(vector, frame[row]))
-    length = sqrt(inner(vector, vector))
-    if length > 0:
-        for i in range(len(vector)):
-            vector[i] /= length
-    return length
+def _pull(partial: Array, core: Array, rank: Array, mode: int, size: int) -> Array:
+    """Return each slice of the core times each of the projected data, in padded rows."""
+    after = 1
+    for k in range(mode + 1, len(rank)):
+        after *= rank[k]
+    depth, width = len(core) // rank[mode], padded(size)
+    slices = Strided(_fibres(core, rank[mode], after, rank[mode]), 0, 1, rank[mode])
+    fibres, pull = (
+        Strided(_fibres(partial, size, after, width), 0, width, 1),
+        np.empty(rank[mode] * width),
+    )
+    multiply(slices, fibres, Strided(pull, 0, width, 1), rank[mode], depth, width)
+    return pull.reshape(rank[mode], width)
 
 
-@summing_routine
-def _combine(target: Array, keep: float, other: Array, weight: float) -> None:
-    """Set target to keep * target + weight * other."""
-    for i in range(len(target)):
-        target[i] = keep * target[i] + weight * other[i]
+@routine
+def _fibres(array: Array, size: int, after: int, width: int) -> Array:
+    """Copy out a mode's fibres, each padded with zeros to a width."""
+    before = len(array) // (size * after)
+    rows = np.zeros(before * after * width)
+    for i in range(before):
+        for k in range(size):
+            source, target = (i * size + k) * after, i * after * width + k
+            for j in range(after):
+                rows[np.uint64(target + j * width)] = array[np.uint64(source + j)]
+    return rows

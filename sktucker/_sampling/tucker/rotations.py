@@ -5,10 +5,11 @@ from math import atan2, cos, hypot, sin
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import Handle, handle, kernel, summing_routine
+from sktucker._compiled.kernels import Handle, bare_routine, handle, kernel, routine
 from sktucker._sampling.laws.von_mises_fisher import draw_angle
-from sktucker._sampling.tucker.slices import core_variances, gather, scatter
-from sktucker._sampling.tucker.state import State
+from sktucker._sampling.tucker.contractions import first_column, joined, split
+from sktucker._sampling.tucker.slices import others_variances, rolled
+from sktucker._sampling.tucker.state import State, as_arrays
 from sktucker._tensor.products import Array
 
 # Each column meets about twice this many partners a sweep, which bounds the cost at high rank.
@@ -22,14 +23,19 @@ def update_rotations(
 
     With a ``noise_share`` of zero, the projection is the core itself.
     """
-    turns = _rotate_modes(projection.reshape(-1), noise_share, *state.core_prior(), handle(rng))
-    for mode, rank in enumerate(projection.shape):
-        state.factors[mode] = state.factors[mode] @ turns[mode, :rank, :rank].T
+    columns, (shape,) = joined(state.factors), as_arrays(tuple(map(len, state.factors)))
+    turned = _rotate_modes(
+        projection.ravel(), columns, shape, noise_share, *state.core_prior(), handle(rng)
+    )
+    projection[...] = turned.reshape(projection.shape)
+    state.factors[:] = split(columns, state.factors)
 
 
 @kernel
 def _rotate_modes(
     projection: Array,
+    columns: Array,
+    shape: Array,
     noise_share: float,
     noise_variance: float,
     tau_squared: float,
@@ -37,36 +43,39 @@ def _rotate_modes(
     rank: Array,
     source: Handle,
 ) -> Array:
-    """Rotate the projection in every mode. Returns each mode's rotation, padded to one size."""
-    rng = source.rng
-    precisions, largest = core_variances(tau_squared, shares, rank), 0
-    for j in range(len(precisions)):
-        precisions[j] = 1 / (noise_variance * (noise_share + precisions[j]))
-    for size in rank:
-        largest = max(largest, size)
-    turns, before = np.zeros((len(rank), largest, largest)), 1
-    for mode in range(len(rank)):
-        size = rank[mode]
-        slices, weights = gather(projection, before, size), gather(precisions, before, size)
+    """Rotate the factors' columns in place, and return the projection, rotated in every mode."""
+    first = 0
+    for mode, size in enumerate(rank):
+        others, start = others_variances(shares, rank, mode), first_column(shape, rank, mode)
+        precisions = np.empty((size, len(others)))
         for row in range(size):
-            turns[mode, row, row] = 1.0
-        n_offsets = size // 2
-        for lap in range(min(n_offsets, _MAX_OFFSETS)):
-            offset = 1 + (lap if n_offsets <= _MAX_OFFSETS else int(n_offsets * rng.random()))
-            for first in range(offset if 2 * offset == size else size):
-                second = (first + offset) % size
-                # A Givens rotation mixes two slices of independent normal entries, so its
-                # conditional is a von Mises law in twice the angle.
-                along, across = _pull(slices, weights, first, second)
-                angle = (atan2(across, along) + draw_angle(hypot(along, across), rng)) / 2
-                _rotate(slices, first, second, angle)
-                _rotate(turns[mode], first, second, angle)
-        scatter(slices, before, projection)
-        before *= size
-    return turns
+            weight = tau_squared * shares[first + row]
+            for j in range(len(others)):
+                precisions[row, j] = 1 / (noise_variance * (noise_share + weight * others[j]))
+        slices = projection.reshape(size, len(others))
+        frame = columns[start : start + size * shape[mode]].reshape(size, shape[mode])
+        _rotate_pairs(slices, precisions, frame, source.rng)
+        projection, first = rolled(slices), first + size
+    return projection
 
 
-@summing_routine
+@routine
+def _rotate_pairs(slices: Array, precisions: Array, frame: Array, rng: Generator) -> None:
+    size, n_offsets = len(slices), len(slices) // 2
+    for lap in range(min(n_offsets, _MAX_OFFSETS)):
+        offset = 1 + (lap if n_offsets <= _MAX_OFFSETS else int(n_offsets * rng.random()))
+        for first in range(offset if 2 * offset == size else size):
+            second = (first + offset) % size
+            # A Givens rotation mixes two slices of independent normal entries, so its conditional
+            # is a von Mises law in twice the angle.
+            along, across = _pull(slices, precisions, first, second)
+            angle = (atan2(across, along) + draw_angle(hypot(along, across), rng)) / 2
+            cosine, sine = cos(angle), sin(angle)
+            _turn_rows(slices, first, second, cosine, sine)
+            _turn_rows(frame, first, second, cosine, sine)
+
+
+@bare_routine
 def _pull(slices: Array, weights: Array, first: int, second: int) -> tuple[float, float]:
     """Return the coefficients of cos(2 angle) and sin(2 angle) in the log density."""
     along = across = 0.0
@@ -77,8 +86,9 @@ def _pull(slices: Array, weights: Array, first: int, second: int) -> tuple[float
     return along / 4, across / 2
 
 
-@summing_routine
-def _rotate(rows: Array, first: int, second: int, angle: float) -> None:
-    cosine, sine, a, b = cos(angle), sin(angle), rows[first], rows[second]
-    for j in range(len(a)):
-        a[j], b[j] = cosine * a[j] + sine * b[j], cosine * b[j] - sine * a[j]
+@bare_routine
+def _turn_rows(rows: Array, a: int, b: int, cosine: float, sine: float) -> None:
+    """Apply a Givens rotation."""
+    for i in range(rows.shape[1]):
+        first, second = rows[a, i], rows[b, i]
+        rows[a, i], rows[b, i] = cosine * first + sine * second, cosine * second - sine * first

@@ -19,9 +19,33 @@ def core_variances(tau_squared: float, shares: Array, rank: Array) -> Array:
         for i in range(filled - 1, -1, -1):
             value = variances[i]
             for j in range(size):
-                variances[i * size + j] = value * shares[first + j]
+                variances[np.uint64(i * size + j)] = value * shares[np.uint64(first + j)]
         filled, first = filled * size, first + size
     return variances
+
+
+@routine
+def others_variances(shares: Array, rank: Array, mode: int) -> Array:
+    """Return the product of the other modes' shares, in the order that `rolled` leaves them."""
+    later, sizes, first = np.empty(len(shares)), np.empty(len(rank) - 1, np.int64), 0
+    for k in range(len(rank)):
+        first += rank[k] if k <= mode else 0
+        if k != mode:
+            sizes[(k - mode - 1) % len(rank)] = rank[k]
+    for j in range(len(shares)):
+        later[j] = shares[(first + j) % len(shares)]
+    return core_variances(1.0, later, sizes)
+
+
+@routine
+def rolled(slices: Array) -> Array:
+    """Move the leading mode, whose slices are the rows, to the end. The result is flat."""
+    size, length = slices.shape
+    flat = np.empty(size * length)
+    for j in range(length):
+        for row in range(size):
+            flat[np.uint64(j * size + row)] = slices[row, j]
+    return flat
 
 
 @routine

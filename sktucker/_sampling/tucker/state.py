@@ -1,12 +1,19 @@
 """The parameters that a chain moves, and their prior."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktucker._tensor.products import Array
+from sktucker._tensor.products import Array, Shape
+
+
+@lru_cache(maxsize=256)
+def as_arrays(*shapes: Shape) -> tuple[Array, ...]:
+    """Return shapes as kernels take them, for any number of modes. They must not be changed."""
+    return tuple(map(np.array, shapes))
 
 
 class Prior(NamedTuple):
@@ -48,7 +55,7 @@ class State:
 
     def core_prior(self) -> tuple[float, float, Array, Array]:
         """Return the noise variance, tau^2, shares and rank, as compiled code takes them."""
-        return self.noise_variance, self.tau_squared, self.shares, np.array(self.core.shape)
+        return self.noise_variance, self.tau_squared, self.shares, as_arrays(self.core.shape)[0]
 
     def shares_by_mode(self) -> list[Array]:
         """Return a view of each mode's shares."""

@@ -6,13 +6,13 @@ so that is done only where the data have no projection.
 """
 
 from math import exp, inf, log
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import MAX_TRIES, Handle, handle, kernel, routine, summing_routine
-from sktucker._sampling.tucker.slices import core_variances, gather
+from sktucker._compiled.kernels import MAX_TRIES, Handle, bare_routine, handle, kernel, routine
+from sktucker._sampling.tucker.slices import core_variances, others_variances, rolled
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._tensor.products import Array, sum_of_squares
 
@@ -20,6 +20,8 @@ from sktucker._tensor.products import Array, sum_of_squares
 _BRACKET = 3.0
 # The prior is cut off here so that data with no noise at all cannot overflow.
 _MAX_TAU_SQUARED = 1e30
+# A double's layout, and how many numbers under 2 may be multiplied without overflow.
+_MANTISSA_BITS, _BIAS, _RUN = 52, 1023, 1000
 
 
 class _Target(NamedTuple):
@@ -59,8 +61,10 @@ def update_variances_given_core(
 
 def _update(state: State, entries: Array, target: _Target, prior: Prior, rng: Generator) -> None:
     squares, core_prior = (entries**2).ravel(), state.core_prior()[1:]
+    # A named tuple takes longer to pass than the kernel does to run.
+    constants: Any = *map(float, target[:-1]), target.given_core
     state.tau_squared, misfit = _update_scales(
-        squares, *core_prior, state.concentrations, prior.heteroscedastic, target, handle(rng)
+        squares, *core_prior, state.concentrations, prior.heteroscedastic, constants, handle(rng)
     )
     if target.noise_shape:
         state.noise_variance = misfit / (2 * rng.standard_gamma(target.noise_shape))
@@ -74,24 +78,22 @@ def _update_scales(
     rank: Array,
     concentrations: Array,
     move_shares: bool,
-    target: _Target,
+    constants: tuple[float, float, float, float, bool],
     source: Handle,
 ) -> tuple[float, float]:
     """Move each mode's shares in place, and then tau^2 alone. Returns it, and the misfit."""
-    first, before = 0, 1
-    for mode, size in enumerate(rank):
-        if move_shares and size > 1:
-            observed = gather(squares, before, size)
-            expected = gather(core_variances(tau_squared, shares, rank), before, size)
-            own = shares[first : first + size]
+    first, target = 0, _Target(*constants)
+    for mode, size in enumerate(rank if move_shares else rank[:0]):
+        observed, own = squares.reshape(size, len(squares) // size), shares[first : first + size]
+        if size > 1:
+            others = others_variances(shares, rank, mode)
             tau_squared, _ = _update_mode(
-                tau_squared, own, concentrations[mode], observed, expected, target, source.rng
+                tau_squared, own, concentrations[mode], observed, others, target, source.rng
             )
-        first, before = first + size, before * size
+        squares, first = rolled(observed), first + size
     # tau^2 is the one weight of a further mode, whose only slice is the whole core.
-    observed = squares.reshape(1, len(squares))
-    expected = core_variances(tau_squared, shares, rank).reshape(1, len(squares))
-    return _update_mode(tau_squared, np.ones(1), 1.0, observed, expected, target, source.rng)
+    observed, others = squares.reshape(1, len(squares)), core_variances(1.0, shares, rank)
+    return _update_mode(tau_squared, np.ones(1), 1.0, observed, others, target, source.rng)
 
 
 @routine
@@ -106,13 +108,14 @@ def _update_mode(
 ) -> tuple[float, float]:
     """Move a mode's weights, tau^2 times each share, in turn. Returns tau^2 and the misfit.
 
-    ``observed`` holds the projection's squares and ``expected`` the core's variances, by slice.
+    ``observed`` holds the projection's squares by slice, and ``expected`` the core's variances in a
+    slice of unit weight.
     """
     rank = len(shares)
     weights, misfits, log_dets = np.empty(rank), np.empty(rank), np.empty(rank)
     for row in range(rank):
         weights[row] = tau_squared * shares[row]
-        misfits[row], log_dets[row] = _slice_terms(observed[row], expected[row], 1.0, target)
+        misfits[row], log_dets[row] = _slice_terms(observed[row], expected, weights[row], target)
     for row in range(rank):
         others = _Others(
             rank - 1,
@@ -122,7 +125,7 @@ def _update_mode(
         )
         now = _log_density(weights[row], misfits[row], log_dets[row], others, target)
         weights[row], misfits[row] = _draw_weight(
-            weights[row], misfits[row], now, observed[row], expected[row], others, target, rng
+            weights[row], misfits[row], now, observed[row], expected, others, target, rng
         )
     tau_squared = _sum_but(weights, rank, 0.0)
     for row in range(rank):
@@ -156,10 +159,10 @@ def _draw_weight(
     high = low + _BRACKET
     for _ in range(MAX_TRIES):
         step = low + (high - low) * rng.random()
-        ratio = exp(step)
-        new_misfit, log_det = _slice_terms(squares, variances, ratio, target)
-        if _log_density(ratio * weight, new_misfit, log_det, others, target) >= height:
-            return ratio * weight, new_misfit
+        trial = weight * exp(step)
+        new_misfit, log_det = _slice_terms(squares, variances, trial, target)
+        if _log_density(trial, new_misfit, log_det, others, target) >= height:
+            return trial, new_misfit
         low, high = (step, high) if step < 0 else (low, step)
     return weight, misfit
 
@@ -190,29 +193,26 @@ def _sum_but(values: Array, skipped: int, total: float) -> float:
     return total
 
 
-@summing_routine
+@bare_routine
 def _slice_terms(
-    squares: Array, variances: Array, ratio: float, target: _Target
+    squares: Array, variances: Array, weight: float, target: _Target
 ) -> tuple[float, float]:
-    """Return sum(squares / spread) and sum(log(spread)), where spread = 1 + ratio * variances.
+    """Return sum(squares / spread) and sum(log(spread)), where spread = 1 + weight * variances.
 
-    Given the core, the 1 is absent, and the second sum leaves out what the ratio does not change.
+    Given the core, the 1 is absent, and the second sum leaves out what the weight does not change.
     """
     misfit = log_det = 0.0
     if target.given_core:
         for j in range(len(squares)):
             misfit += squares[j] / variances[j]
-        return misfit / ratio, len(squares) * log(ratio)
-    for j in range(len(squares)):
-        misfit += squares[j] / (1 + ratio * variances[j])
-    # One logarithm serves eight terms, whose product the bound on tau^2 keeps finite.
-    whole = len(squares) - len(squares) % 8
-    for start in range(0, whole, 8):
-        product = 1.0
-        for j in range(8):
-            product *= 1 + ratio * variances[start + j]
-        log_det += log(product)
-    product = 1.0
-    for j in range(whole, len(squares)):
-        product *= 1 + ratio * variances[j]
-    return misfit, log_det + log(product)
+        return misfit / weight, len(squares) * log(weight)
+    # One logarithm serves a run of terms, whose mantissas are multiplied and exponents added.
+    for start in range(0, len(squares), _RUN):
+        product, exponent = 1.0, np.int64(0)
+        for j in range(np.uint64(start), np.uint64(min(start + _RUN, len(squares)))):
+            spread = np.float64(1 + weight * variances[j])
+            power = (spread.view(np.int64) >> _MANTISSA_BITS) - _BIAS
+            product *= np.int64(spread.view(np.int64) - (power << _MANTISSA_BITS)).view(np.float64)
+            misfit, exponent = misfit + squares[j] / spread, exponent + power
+        log_det += log(product) + exponent * log(2)
+    return misfit, log_det

@@ -4,7 +4,7 @@ import pytest
 from scipy import special, stats
 
 from sktucker._sampling.laws import von_mises_fisher
-from sktucker._sampling.tucker.factors import move_frame
+from sktucker._sampling.tucker.frame_rows import move_frame
 from tests.sampling.prior_draws import uniform_frame
 
 draw_angle = numba.njit(von_mises_fisher.draw_angle)

@@ -11,9 +11,10 @@ from sktucker._sampling.models.gaussian import GaussianModel
 from sktucker._sampling.models.rank import RankModel
 from sktucker._sampling.runner.chains import Chain, Schedule, run_chains
 from sktucker._sampling.runner.thin_mean import ThinMeanRecorder
+from sktucker._sampling.runner.workers import chain_workers
 from sktucker._sampling.tucker.state import Prior
 
-NO_BAR = tqdm(disable=True)
+NO_BAR, IN_TURN = tqdm(disable=True), chain_workers(1, 1, 1)
 NO_CUTS = Cuts(np.empty(0, np.int64), np.empty(0, np.int64))
 
 
@@ -40,7 +41,7 @@ def prior_means(n_draws, prior, rng):
 
 def run(model, states, rng):
     chains = [Chain(state, rng) for state in states]
-    _, summary, traces, *_ = run_chains(model, chains, Schedule(100, 20_000, 1), 1, NO_BAR)
+    _, summary, traces, *_ = run_chains(model, chains, Schedule(100, 20_000, 1), IN_TURN, NO_BAR)
     return summary["mean"], traces
 
 
@@ -104,7 +105,7 @@ def test_pooled_moments_are_those_of_all_draws_however_large_the_mean():
     rngs = rng.spawn(3)
     chains = list(map(Chain, model.starts((2, 2, 2), rngs), rngs))
 
-    chains, summary, traces, *_ = run_chains(model, chains, Schedule(50, 45, 2), 1, NO_BAR)
+    chains, summary, traces, *_ = run_chains(model, chains, Schedule(50, 45, 2), IN_TURN, NO_BAR)
 
     draws = traces["mean_cells"].reshape(3 * 45, *data.shape)
     assert [chain.n_sweeps for chain in chains] == [140] * 3

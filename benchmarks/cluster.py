@@ -1,0 +1,75 @@
+"""Fit an array four times the memory of two Dask workers, and compare with the fit in memory.
+
+Usage: python benchmarks/cluster.py    (needs the bench extra, 4 GB of disk and 8 GB of memory)
+"""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import warnings
+from functools import partial
+
+import dask.array as da
+import numpy as np
+from distributed import Client, LocalCluster
+from report import Rows, print_table
+from sklearn.exceptions import ConvergenceWarning
+from timing import ONE_CHAIN, seconds_a_draw, simulate, timed
+
+from sktucker import BayesianTucker, HOOITucker
+
+SHAPE, CHUNKS, RANK, MEMORY_LIMIT = (1000, 800, 500), (125, 200, 125), 5, 400 * 10**6
+LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+
+
+def write(folder: str) -> None:
+    rng = np.random.default_rng(0)
+    sizes = zip(SHAPE, CHUNKS, strict=True)
+    first, second, third = (da.from_array(rng.normal(size=(n, RANK)), (c, -1)) for n, c in sizes)
+    mean = da.einsum("ir,jr,kr->ijk", first, second, third, optimize=True)
+    noise = da.random.default_rng(0).normal(0, 20, SHAPE, chunks=CHUNKS)
+    (mean + noise).to_zarr(folder, compressors=None)
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def beyond_memory(folder: str) -> Rows:
+    X, cells = (
+        da.from_zarr(folder),
+        tuple(np.random.default_rng(0).integers(SHAPE, size=(9999, 3)).T),
+    )
+    makers = partial(HOOITucker, RANK), partial(BayesianTucker, RANK, n_draws=8, **ONE_CHAIN)
+    with LocalCluster(2, memory_limit=MEMORY_LIMIT, **LOCAL) as cluster, Client(cluster):
+        fits = [timed(partial(make().fit, X), 1) for make in makers]
+    peak, whole = peak_gigabytes(), X.compute()
+    for seconds, chunked in fits:
+        own, model = timed(partial(HOOITucker(RANK).fit, whole), 1)
+        means = [fit.reconstruct(cells=cells) for fit in (chunked, model)]
+        gap = np.linalg.norm(means[0] - means[1]) / np.linalg.norm(means[1])
+        noise = chunked.noise_variance_ / model.noise_variance_ - 1
+        yield [type(chunked).__name__, seconds, seconds / own, gap, noise, peak * 1e9 / X.nbytes]
+
+
+def overhead() -> Rows:
+    X = simulate((200,) * 3, 10)
+    in_memory = seconds_a_draw(BayesianTucker(10), X, 60)
+    with LocalCluster(2, **LOCAL) as cluster, Client(cluster):
+        for chunks in (100, 200, 200), 100, 50:
+            held = da.from_array(X, chunks).persist()
+            seconds = seconds_a_draw(BayesianTucker(10), held, 30)
+            yield [held.npartitions, 1e3 * seconds, seconds / in_memory]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        # Another process writes it, so that this one's peak memory is the fits' alone.
+        (writer := multiprocessing.Process(target=write, args=[scratch])).start()
+        writer.join()
+        header = ["fit", "s", "/ HOOITucker in memory", "mean's gap", "noise's gap", "peak / array"]
+        print_table(f"{SHAPE} in Zarr", header, beyond_memory(scratch))
+    print_table("200^3, held by the workers", ["chunks", "ms a draw", "/ in memory"], overhead())

@@ -1,0 +1,87 @@
+"""`interval_terms` as a compiled loop of arithmetic alone, so that it vectorises."""
+
+from math import factorial, log, pi, sqrt
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import erfcx
+
+from sktucker._compiled.kernels import bare_routine, inlined, vector_routine
+from sktucker._scoring.ordinal import FAR, NARROWEST
+from sktucker._tensor.products import Array
+
+_LOG_ROOT = log(2 * pi) / 2
+# Mills' ratio times (x + _BEND) is a smooth function of (x - _BEND) / (x + _BEND). A polynomial of
+# this degree matches it to 1e-14.
+_BEND, _DEGREE = 5.0, 20
+_TAYLOR = np.array([1 / factorial(k) for k in range(12, -1, -1)])
+# Adding this rounds a float to an integer, and leaves that in its lowest bits.
+_ROUNDER, _LEAST_EXPONENT = 1.5 * 2**52, -700.0
+# So many probabilities, each scaled to be over 1e-9, are multiplied before a logarithm is taken.
+_RUN = 32
+
+
+def _scaled_mills(t: Array) -> Array:
+    x = _BEND * (1 + t) / (1 - t)
+    return np.asarray(sqrt(pi / 2) * erfcx(x / sqrt(2)) * (x + _BEND))
+
+
+_MILLS = Chebyshev.interpolate(_scaled_mills, _DEGREE).convert(kind=Polynomial).coef[::-1].copy()
+
+
+@vector_routine
+def fill_terms(
+    low: Array, high: Array, mean: Array, slopes: Array, curvatures: Array, masses: Array
+) -> float:
+    """Set each cell's slope and curvature, and return the sum of the log probabilities.
+
+    ``mean`` and ``masses`` are overwritten.
+    """
+    for i in range(len(mean)):
+        a, b = max(low[i] - mean[i], -FAR), min(high[i] - mean[i], FAR)
+        # Mirror the interval into the lower tail. If it ends there, work in units of the density
+        # at its upper end, which may underflow.
+        flip = a + b > 0
+        a, b = (-b, -a) if flip else (a, b)
+        a, inside, log_density = min(a, b - NARROWEST), b > 0, -b * b / 2 - _LOG_ROOT
+        at_high = _exp(log_density) if inside else 1.0
+        at_low, beyond = at_high * _exp((b - a) * (b + a) / 2), at_high * _mills(abs(b))
+        mass = (1 - beyond if inside else beyond) - at_low * _mills(-a)
+        inverse = 1 / mass
+        slope = (at_low - at_high) * inverse
+        curvature = slope * slope + (b * at_high - a * at_low) * inverse
+        slopes[i], curvatures[i] = -slope if flip else slope, min(max(curvature, 0.0), 1.0)
+        masses[i], mean[i] = mass, 0.0 if inside else log_density
+    return _log_sum(masses, mean)
+
+
+@bare_routine
+def _log_sum(masses: Array, log_units: Array) -> float:
+    total = 0.0
+    for start in range(0, len(masses), _RUN):
+        product = 1.0
+        for i in range(np.uint64(start), np.uint64(min(start + _RUN, len(masses)))):
+            product, total = product * masses[i], total + log_units[i]
+        total += log(product)
+    return total
+
+
+@inlined
+def _mills(x: float) -> float:
+    """Return the normal's upper tail over its density, for x >= 0."""
+    inverse = 1 / (x + _BEND)
+    t, total = (x - _BEND) * inverse, 0.0
+    for k in range(_DEGREE + 1):
+        total = total * t + _MILLS[k]
+    return total * inverse
+
+
+@inlined
+def _exp(x: float) -> float:
+    """Return exp(x) for x <= 0, as a power of 2 times a Taylor series."""
+    rounded = np.float64(max(x, _LEAST_EXPONENT) * (1 / log(2)) + _ROUNDER)
+    rest, total = max(x, _LEAST_EXPONENT) - (rounded - _ROUNDER) * log(2), 0.0
+    for k in range(len(_TAYLOR)):
+        total = total * rest + _TAYLOR[k]
+    power = np.int64((rounded.view(np.int64) + 1023 & 2047) << 52).view(np.float64)
+    return total * power if x > _LEAST_EXPONENT else 0.0

@@ -1,0 +1,186 @@
+"""Scores and probabilities of samples whose latent cells are only known to lie in intervals."""
+
+from math import inf, log
+from typing import NamedTuple
+
+import numpy as np
+
+from sktucker._compiled.kernels import bare_routine, kernel
+from sktucker._compiled.thin_products import multiply, padded
+from sktucker._compiled.tiles import Strided
+from sktucker._scoring.interval_loop import fill_terms
+from sktucker._scoring.margins import Margins
+from sktucker._scoring.sample_blocks import Rows, sample_blocks
+from sktucker._tensor.products import Array
+
+_MAX_STEPS = 200
+# A step whose product with the gradient is under this is the last. It leaves an error of about
+# that size in the scores, and of its root in the curvature, which probabilities need.
+_SETTLED_SCORES, _SETTLED_CURVATURE = 1e-8, 1e-12
+
+
+class _Bins(NamedTuple):
+    """All variables' bins end to end, and where each column's start, and how many it has."""
+
+    tops: Array
+    cuts: Array
+    starts: Array
+    counts: Array
+
+
+class _Work(NamedTuple):
+    """A sample's arrays. Those over cells are padded to whole tiles, as missing cells."""
+
+    low: Array
+    high: Array
+    mean: Array
+    curvatures: Array
+    masses: Array
+    # Each component times the curvatures, and then the slopes; and their products with each.
+    weighted: Array
+    products: Array
+    trial: Array
+    step: Array
+
+
+def posterior_modes(
+    samples: Rows, components: Array, margins: Margins, mode: int | None, *, scoring: bool
+) -> tuple[Array, Array]:
+    """Return each sample's most probable scores, and Laplace's estimate of its log probability."""
+    rank, kept = len(components), margins.scored if scoring else slice(None)
+    scores, log_probabilities = np.zeros((len(samples), rank)), np.empty(len(samples))
+    offsets = np.searchsorted(margins.variables()[kept], np.arange(len(margins.offsets)))
+    tops, cuts, bins = margins.tops[kept].copy(), margins.cuts[kept].copy(), None
+    for block in sample_blocks(samples, rank, cells=2**20):
+        if bins is None or block.cells is not None:
+            own, variables = block.columns_of(components), block.column_variables(mode)
+            bins = _Bins(tops, cuts, offsets[variables], np.diff(offsets)[variables])
+            rows = np.zeros((padded(rank), padded(own.shape[1])))
+            rows[:rank, : own.shape[1]] = own
+            both = rows.ravel(), rows.T.flatten()
+        values, results = (
+            np.array(block.matrix),
+            (scores[block.rows], log_probabilities[block.rows]),
+        )
+        _climb_all(
+            values, bins, *both, _SETTLED_CURVATURE if scoring else _SETTLED_SCORES, *results
+        )
+    return scores, log_probabilities
+
+
+@kernel
+def _climb_all(
+    values: Array,
+    bins: _Bins,
+    rows: Array,
+    columns: Array,
+    settled: float,
+    scores: Array,
+    logs: Array,
+) -> None:
+    """``rows`` and ``columns`` are the padded components and their transpose, flat."""
+    width, rank = padded(values.shape[1]), scores.shape[1]
+    cells, found = np.zeros((5, width)), np.empty(values.shape[1], np.uint64)
+    weighted, products = np.zeros((rank + 1) * width), np.zeros((rank + 1) * padded(rank))
+    trial, step = np.zeros(rank), np.zeros(rank)
+    work = _Work(cells[0], cells[1], cells[2], cells[3], cells[4], weighted, products, trial, step)
+    for i in range(width):
+        work.low[i], work.high[i] = -inf, inf
+    for sample in range(len(values)):
+        _find_intervals(values[sample], bins, found, work.low, work.high)
+        logs[sample] = _climb(scores[sample], rows, columns, settled, work)
+
+
+@bare_routine
+def _find_intervals(values: Array, bins: _Bins, found: Array, low: Array, high: Array) -> None:
+    """Do as `latent_intervals` does. All cells bisect in step, so their reads overlap."""
+    most = 1
+    for i in range(len(values)):
+        found[i], most = 0, max(most, bins.counts[i])
+    stride = np.uint64(1)
+    while stride * np.uint64(2) < most:
+        stride *= np.uint64(2)
+    while stride:
+        for i in range(len(values)):
+            ahead = min(found[i] + stride, np.uint64(bins.counts[i] - 1))
+            below = bins.tops[np.uint64(bins.starts[i] + max(np.int64(ahead) - 1, 0))] < values[i]
+            found[i] += (ahead - found[i]) * np.uint64(below)
+        stride //= np.uint64(2)
+    for i in range(len(values)):
+        place = bins.starts[i] + np.int64(found[i])
+        low[i] = bins.cuts[place - 1] if found[i] else -inf
+        high[i] = bins.cuts[place] if values[i] == values[i] else inf
+
+
+@bare_routine
+def _climb(scores: Array, rows: Array, columns: Array, settled: float, work: _Work) -> float:
+    """Climb a concave log posterior from zero by Newton's steps, halving any that fails to rise."""
+    rank, width, trial, step = len(scores), len(work.mean), work.trial, work.step
+    best, log_det, gain = -inf, 0.0, inf
+    for k in range(rank):
+        step[k] = 0.0
+    for _ in range(_MAX_STEPS):
+        height = 0.0
+        for k in range(rank):
+            trial[k] = scores[k] + step[k]
+            height -= trial[k] * trial[k] / 2
+        mean = Strided(work.mean, 0, width, 1)
+        multiply(Strided(trial, 0, rank, 1), Strided(rows, 0, width, 1), mean, 1, rank, width)
+        slopes = work.weighted[rank * width :]
+        height += fill_terms(work.low, work.high, work.mean, slopes, work.curvatures, work.masses)
+        if not height >= best - 1e-9 * (1 + abs(height)):
+            for k in range(rank):
+                step[k] /= 2
+            continue
+        _weigh(rows, columns, work)
+        best, (log_det, gain) = height, _solve(work.products, trial, step)
+        for k in range(rank):
+            scores[k] = trial[k] + (step[k] if gain < settled else 0.0)
+        if gain < settled:
+            break
+    return best - log_det / 2
+
+
+@bare_routine
+def _weigh(rows: Array, columns: Array, work: _Work) -> None:
+    """Set the log likelihood's curvature in the scores, and below it the gradient."""
+    rank, width, weighted, curvatures = (
+        len(work.trial),
+        len(work.mean),
+        work.weighted,
+        work.curvatures,
+    )
+    for k in range(rank):
+        for i in range(width):
+            weighted[np.uint64(k * width + i)] = rows[np.uint64(k * width + i)] * curvatures[i]
+    wide = padded(rank)
+    right, out = Strided(columns, 0, wide, 1), Strided(work.products, 0, wide, 1)
+    multiply(Strided(weighted, 0, width, 1), right, out, rank + 1, width, wide)
+
+
+@bare_routine
+def _solve(products: Array, scores: Array, step: Array) -> tuple[float, float]:
+    """Add the prior, and set Newton's step by elimination.
+
+    Returns the precision's log determinant, and the step's product with the gradient.
+    """
+    rank, wide, log_det, gain = len(scores), padded(len(scores)), 0.0, 0.0
+    for k in range(rank):
+        products[k * wide + k] += 1
+        step[k] = products[rank * wide + k] - scores[k]
+    for k in range(rank):
+        # The prior alone gives a pivot of 1, so anything less is rounding.
+        pivot = max(products[k * wide + k], 1.0)
+        inverse = products[k * wide + k] = 1 / pivot
+        log_det, gain = log_det + log(pivot), gain + step[k] * step[k] * inverse
+        for i in range(k + 1, rank):
+            ratio = products[np.uint64(k * wide + i)] * inverse
+            step[i] -= ratio * step[k]
+            for j in range(i, rank):
+                products[np.uint64(i * wide + j)] -= ratio * products[np.uint64(k * wide + j)]
+    for k in range(rank - 1, -1, -1):
+        total = step[k]
+        for j in range(k + 1, rank):
+            total -= products[np.uint64(k * wide + j)] * step[j]
+        step[k] = total * products[k * wide + k]
+    return log_det, gain

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from speed_least_squares import least_squares
 from speed_new_samples import new_samples
 from speed_samplers import bayesian, scale_free, terms
-from speed_scaling import growth, memory, parallel
+from speed_scaling import growth, memory, parallel, whole_fit
 from speed_start_up import start_up
 from threadpoolctl import threadpool_limits
 from timing import ONE_CHAIN, simulate
@@ -32,7 +32,8 @@ SECTIONS = {
     bayesian: ["first / second", "ms, first", "ms, second", "ratio"],
     scale_free: ["30x30x52x20 at 4, 98 % zeros", "ours", "that", "ours / that"],
     terms: ["a draw", "ms, every term", "ms, none", "ratio"],
-    parallel: ["two chains", "s, n_jobs=1", "s, n_jobs=2", "speed-up"],
+    whole_fit: ['200^3 at 10, n_draws="auto"', "s", "s, TensorLy's point fit", "ratio"],
+    parallel: ["fit", "s, n_jobs=1", "s, n_jobs=2", "speed-up"],
     memory: ["300^3 at 10, peak above the input / input", "10 draws", "40 draws"],
     growth: ["rank 10", "ms a draw, 180^3", "ms a draw, 388^3", "ratio"],
     new_samples: [
@@ -54,8 +55,8 @@ def main() -> None:
         # Compile, and load the kernels, before anything is timed.
         estimator(2, n_draws=9, **ONE_CHAIN).fit(simulate((9, 8, 7), 2, levels=2))
     for section in sections:
-        # Samplers are compared on one thread, and least squares at every library's default.
-        with threadpool_limits(None if section in (least_squares, new_samples) else 1):
+        # Draws are compared on one thread, and whole fits at every library's default.
+        with threadpool_limits(None if section in (least_squares, whole_fit, new_samples) else 1):
             print_table(section.__name__, SECTIONS[section], section())
 
 

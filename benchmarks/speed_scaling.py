@@ -1,19 +1,46 @@
 """How the fits use cores and memory, and grow with the array."""
 
+from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from report import Rows
-from timing import ONE_CHAIN, SPARSE, peak_bytes, seconds_a_draw, simulate, timed
+from tensorly.decomposition import tucker
+from timing import ONE_CHAIN, SPARSE, in_turn, peak_bytes, seconds_a_draw, simulate, timed
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
+
+
+def whole_fit() -> Rows:
+    X = simulate((200,) * 3, 10)
+    for name, data, options in [
+        ("two chains, n_jobs=2", X, {"n_jobs": 2}),
+        ("the same on float32", X.astype(np.float32), {"n_jobs": 2}),
+        ("two chains, n_jobs=1", X, {}),
+    ]:
+        model = BayesianTucker(10, n_draws="auto", random_state=0, **options)
+        model.fit(data[:30])
+        ours, peer = partial(_seconds, model.fit, data), partial(_seconds, tucker, X, (10,) * 3)
+        *milliseconds, ratio = in_turn(ours, peer, 3)
+        yield [name, *np.divide(milliseconds, 1e3), ratio]
+
+
+def _seconds(work: Callable[..., object], *arguments: object) -> float:
+    return timed(partial(work, *arguments), 1)[0]
 
 
 def parallel() -> Rows:
     small = BayesianTucker(5, n_draws=15000)
     cases = [
+        ("BayesianTucker, 30x20x10", BayesianTucker(3), simulate((30, 20, 10), 3)),
         ("BayesianTucker, 60x50x40, processes started", small, simulate((60, 50, 40), 5)),
         ("BayesianTucker, 60x50x40, processes reused", small, simulate((60, 50, 40), 5)),
         ("BayesianTucker, 120^3", BayesianTucker(10), simulate((120,) * 3, 10)),
+        (
+            "BayesianTucker, 200^3, one chain",
+            BayesianTucker(10, n_draws=200, **ONE_CHAIN),
+            simulate((200,) * 3, 10),
+        ),
         (
             "ScaleFreeTucker, 30x30x52x20",
             ScaleFreeTucker(4),
@@ -28,6 +55,12 @@ def parallel() -> Rows:
 def memory() -> Rows:
     X = simulate((300,) * 3, 10)
     yield ["HOOITucker", peak_bytes(partial(HOOITucker(10).fit, X)) / X.nbytes, ""]
+    single = X.astype(np.float32)
+    yield [
+        "HOOITucker, float32",
+        peak_bytes(partial(HOOITucker(10).fit, single)) / single.nbytes,
+        "",
+    ]
     cases = [
         ("BayesianTucker", BayesianTucker, X),
         ("ScaleFreeTucker, continuous", ScaleFreeTucker, X),

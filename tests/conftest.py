@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -6,6 +7,8 @@ from threadpoolctl import threadpool_limits
 
 pytest.register_assert_rewrite("tests.sampling.prior_draws")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The compiler leaves millions of objects, which the collector would keep going over.
+gc.set_threshold(50_000, 20, 100)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

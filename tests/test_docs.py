@@ -74,6 +74,7 @@ def run_example(name, monkeypatch, capsys, *arguments):
     return capsys.readouterr().out
 
 
+@pytest.mark.slow
 @no_warning
 def test_serology_example_finds_an_inner_rank_and_holds_its_own(monkeypatch, capsys):
     output = run_example("serology.py", monkeypatch, capsys)
@@ -87,6 +88,7 @@ def test_serology_example_finds_an_inner_rank_and_holds_its_own(monkeypatch, cap
     assert Path("serology.png").exists()
 
 
+@pytest.mark.slow
 def test_network_example_calls_its_events_simulated(monkeypatch, capsys):
     short = partial(sktucker.ScaleFreeTucker, n_draws=100, n_warmup=80)
     monkeypatch.setitem(vars(sktucker), "ScaleFreeTucker", short)

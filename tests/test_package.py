@@ -137,6 +137,7 @@ def test_kernels_work_where_no_cache_can_be_written(installed):
     assert list(installed.rglob("*.nb?")) == []
 
 
+@pytest.mark.slow
 def test_a_change_to_a_routine_reaches_the_cached_kernel_that_calls_it(installed):
     options = {"cwd": installed, "env": os.environ | {"NUMBA_CACHE_DIR": str(installed / "cache")}}
     assert [run(SMALL_KERNEL, **options) for _ in range(2)] == ["0.75 0\n", "0.75 1\n"]
@@ -156,6 +157,7 @@ for make in sktucker.BayesianTucker, sktucker.ScaleFreeTucker:
 """
 
 
+@pytest.mark.slow
 def test_samplers_give_the_same_draws_without_the_compiler():
     assert run(SHORT_FITS, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}) == run(SHORT_FITS)
 

@@ -68,7 +68,7 @@ def _contract_fibres(
     """Do the same where too few fibres lie side by side for a tile, which then spans the result."""
     (size, rank, after), (top, bottom, left, right) = sizes, box
     width = padded(rank)
-    turned, product = np.zeros(size * width), np.empty(_FIBRES * width)
+    turned, product = np.zeros(size * width), np.empty(min(_FIBRES, bottom - top) * width)
     for row in range(rank):
         for k in range(size):
             turned[k * width + row] = matrix.values[

@@ -61,7 +61,8 @@ class BayesianTucker(SampledTucker):
         Make `fit` continue the chains of the last fit, with no warm-up, and pool the draws. The
         data, rank, prior, terms and number of chains must be the same.
     n_jobs : int, optional
-        Chains to run at once, through joblib. It never changes the result.
+        Cores to use. Chains run at once, through joblib, and those of a large array share their
+        products among any cores to spare. It never changes the result.
     random_state : int, RandomState or Generator, optional
         Fixes the result.
     verbose : bool, default=False

@@ -55,9 +55,7 @@ def posterior_modes(
         if bins is None or block.cells is not None:
             own, variables = block.columns_of(components), block.column_variables(mode)
             bins = _Bins(tops, cuts, offsets[variables], np.diff(offsets)[variables])
-            rows = np.zeros((padded(rank), padded(own.shape[1])))
-            rows[:rank, : own.shape[1]] = own
-            both = rows.ravel(), rows.T.flatten()
+            both = _padded_both_ways(own)
         values, results = (
             np.array(block.matrix),
             (scores[block.rows], log_probabilities[block.rows]),
@@ -66,6 +64,13 @@ def posterior_modes(
             values, bins, *both, _SETTLED_CURVATURE if scoring else _SETTLED_SCORES, *results
         )
     return scores, log_probabilities
+
+
+def _padded_both_ways(components: Array) -> tuple[Array, Array]:
+    rank, n_cells = components.shape
+    rows, columns = np.zeros((rank, padded(n_cells))), np.zeros((padded(n_cells), padded(rank)))
+    rows[:, :n_cells], columns[:n_cells, :rank] = components, components.T
+    return rows.ravel(), columns.ravel()
 
 
 @kernel

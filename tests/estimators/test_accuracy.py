@@ -90,6 +90,7 @@ def test_rank_likelihood_nearly_matches_seeing_the_latent_array(levels, limit):
     assert 0.85 < cover(model, mean) < 0.95
 
 
+@pytest.mark.slow
 def test_sparse_counts_reach_the_true_scale():
     levels = (0.98, 0.01, 0.006, 0.004)
     X, mean = make_tucker(
@@ -122,6 +123,7 @@ def test_automatic_rank_keeps_the_noise_variance_identified_in_narrow_uncentred_
     assert BayesianTucker(random_state=0).fit(X).noise_variance_ == pytest.approx(0.09, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scaled", [False, True])
 def test_six_scores_classify_serology_about_as_well_as_pca(make, scaled):
     serology = tl.datasets.load_covid19_serology()

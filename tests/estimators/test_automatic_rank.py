@@ -37,6 +37,7 @@ def test_the_rank_chases_neither_zeros_nor_uneven_noise(make, X):
     assert max(model.rank_) <= 6
 
 
+@pytest.mark.slow
 def test_a_large_rank_stays_if_it_predicts_better(make):
     mean = make_tucker((30, 30, 14), (14, 14, 10), signal_sd=5, random_state=0)[1]
     X = mean + np.random.default_rng(0).standard_t(4, mean.shape)

@@ -79,6 +79,7 @@ def generated(scores, loadings, tally):
     return rows.map_blocks(chunk, chunks=(HEIGHT, *SHAPE[1:]), meta=np.empty((0, 0, 0)))
 
 
+@pytest.mark.slow
 def test_an_array_beyond_the_workers_memory_is_fitted_though_one_is_lost(tmp_path, monkeypatch):
     monkeypatch.setattr(Chunked, "gathered", None)
     rng, tally = np.random.default_rng(0), tmp_path / "readings"

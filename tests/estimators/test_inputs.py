@@ -225,7 +225,9 @@ def test_small_sparse_arrays_are_made_dense(make, X, shape):
     assert_same_fit(make, sparse.coo_array(dense), dense)
 
 
-@pytest.mark.parametrize("shape", [(3, 1000, 1000), (1_000_000, 3, 3)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(3, 1000, 1000), pytest.param((1_000_000, 3, 3), marks=pytest.mark.slow)], ids=str
+)
 def test_lopsided_arrays_never_form_a_long_modes_gram_matrix(make, shape):
     X, mean = make_tucker(shape, 2, signal_sd=3, random_state=0)
     options = {} if "n_draws" not in make.keywords else {"n_draws": 2, "n_warmup": 1, "n_chains": 1}

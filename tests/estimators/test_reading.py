@@ -146,6 +146,7 @@ def test_an_unknown_rotation_is_refused(make, X):
         make(2, rotation="promax").fit(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -193,6 +193,7 @@ def test_joblibs_configuration_chooses_the_workers(config, n_cells, backend, cap
     assert f"{backend} with 2 concurrent workers" in "".join(capsys.readouterr())
 
 
+@pytest.mark.slow
 def test_chains_sent_as_read_only_files_give_the_same_result(make_sampler, X, tmp_path):
     X[0, 0, 0] = np.nan
     with joblib.parallel_config("loky", n_jobs=2, max_nbytes=100, temp_folder=tmp_path):
@@ -248,7 +249,9 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="SIGINT cannot be sent to a child there")
-@pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
+@pytest.mark.parametrize(
+    "backend", ["sequential", "threading", pytest.param("loky", marks=pytest.mark.slow)]
+)
 def test_ctrl_c_stops_an_endless_fit(backend):
     command = [sys.executable, "-W", "ignore", "-c", ENDLESS_FIT, backend]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:

@@ -44,6 +44,7 @@ SMALL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_long_runs_agree_with_those_that_fill_cells_in(name, monkeypatch):
     (estimator, X, options), fits, sampled = SMALL[name], [], []

@@ -229,6 +229,7 @@ def test_searches_and_pipelines_route_the_covariates():
         assert make_pipeline(*steps).fit(X, y, covariates=x).score(X, y, covariates=x) > 0.99
 
 
+@pytest.mark.slow
 @samplers
 def test_hidden_cells_prefer_the_true_terms(estimator):
     panel = make_panel()

@@ -14,6 +14,7 @@ def warp_rows(latents, mean, cells, edges, reflect, rng):
             warp(latents[row], mean, cells[row], edges, reflect, rng)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reflect", [False, True])
 @pytest.mark.parametrize("level_sizes", [[2, 3, 2, 3], [5, 6, 8, 6, 5], [1] * 40], ids=len)
 def test_warp_keeps_normal_values_normal_and_in_order(level_sizes, reflect):

@@ -91,6 +91,7 @@ ALONE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALONE)
 def test_a_terms_update_keeps_the_joint_law(name):
     kind, case, moving = ALONE[name]
@@ -103,6 +104,7 @@ def test_a_terms_update_keeps_the_joint_law(name):
     check(case, move, [moving])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "case", "moving"),
     [

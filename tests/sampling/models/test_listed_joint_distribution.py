@@ -157,6 +157,7 @@ def information_of(case):
     return found[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "largest_joint"),
     [*((name, 700) for name in BULK if name != "a matrix"), ("terms", 6)],
@@ -174,6 +175,7 @@ def test_hamiltonian_moves_keep_the_joint_law(name, largest_joint, monkeypatch):
     check_listed(BULK[name], move, ["core", "first mean"], with_bulk=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "step"),
     [(Case((3, 3, 3), (3, 3, 2), level=(0,), levels=[7, 2]), 0.6), (BULK["a matrix"], 1.2)],
@@ -192,6 +194,7 @@ def test_hamiltonian_moves_far_from_orthonormal_keep_the_joint_law(case, step, m
     check_listed(case, move, ["core"], with_bulk=True)
 
 
+@pytest.mark.slow
 def test_hamiltonian_moves_keep_the_law_of_what_the_mass_depends_on(monkeypatch):
     """The frames' noisy copy is gone after a move, so it is looked at inside."""
     case, rng, paths = BULK["a matrix"], np.random.default_rng(0), []
@@ -221,6 +224,7 @@ def test_hamiltonian_moves_keep_the_law_of_what_the_mass_depends_on(monkeypatch)
     assert abs(np.mean(squares) - 1) < MAX_Z * np.sqrt(2 / (8 * len(squares)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["zeros and a few counts", "one variable", "terms"])
 def test_moves_beside_the_bulk_keep_the_joint_law(name):
     def move(model, state, rng):

@@ -54,6 +54,7 @@ def assert_agree(trace, oracle, weights):
     assert np.all(np.abs(trace.mean(axis=(0, 1)) - expected) < 4 * error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "period"),
     [([[0, 2, 1], [0, 1, 2]], 1), ([[0, 1, 0], [0, 1, np.nan]], 4)],

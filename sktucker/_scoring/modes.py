@@ -35,7 +35,6 @@ class _Work(NamedTuple):
     high: Array
     mean: Array
     curvatures: Array
-    masses: Array
     # Each component times the curvatures, and then the slopes; and their products with each.
     weighted: Array
     products: Array
@@ -50,20 +49,21 @@ def posterior_modes(
     rank, kept = len(components), margins.scored if scoring else slice(None)
     scores, log_probabilities = np.zeros((len(samples), rank)), np.empty(len(samples))
     offsets = np.searchsorted(margins.variables()[kept], np.arange(len(margins.offsets)))
-    tops, cuts, bins = margins.tops[kept].copy(), margins.cuts[kept].copy(), None
+    tops, cuts, bins = _plain(margins.tops[kept]), _plain(margins.cuts[kept]), None
+    settled = _SETTLED_CURVATURE if scoring else _SETTLED_SCORES
     for block in sample_blocks(samples, rank, cells=2**20):
         if bins is None or block.cells is not None:
             own, variables = block.columns_of(components), block.column_variables(mode)
             bins = _Bins(tops, cuts, offsets[variables], np.diff(offsets)[variables])
             both = _padded_both_ways(own)
-        values, results = (
-            np.array(block.matrix),
-            (scores[block.rows], log_probabilities[block.rows]),
-        )
-        _climb_all(
-            values, bins, *both, _SETTLED_CURVATURE if scoring else _SETTLED_SCORES, *results
-        )
+        results = scores[block.rows], log_probabilities[block.rows]
+        _climb_all(_plain(block.matrix), bins, *both, settled, *results)
     return scores, log_probabilities
+
+
+def _plain(array: Array) -> Array:
+    """Copy only what the kernel would have to be compiled anew for."""
+    return np.require(array, float, ["C", "W", "E"])
 
 
 def _padded_both_ways(components: Array) -> tuple[Array, Array]:
@@ -85,10 +85,10 @@ def _climb_all(
 ) -> None:
     """``rows`` and ``columns`` are the padded components and their transpose, flat."""
     width, rank = padded(values.shape[1]), scores.shape[1]
-    cells, found = np.zeros((5, width)), np.empty(values.shape[1], np.uint64)
+    cells, found = np.zeros((4, width)), np.empty(values.shape[1], np.uint64)
     weighted, products = np.zeros((rank + 1) * width), np.zeros((rank + 1) * padded(rank))
     trial, step = np.zeros(rank), np.zeros(rank)
-    work = _Work(cells[0], cells[1], cells[2], cells[3], cells[4], weighted, products, trial, step)
+    work = _Work(cells[0], cells[1], cells[2], cells[3], weighted, products, trial, step)
     for i in range(width):
         work.low[i], work.high[i] = -inf, inf
     for sample in range(len(values)):
@@ -131,8 +131,8 @@ def _climb(scores: Array, rows: Array, columns: Array, settled: float, work: _Wo
             height -= trial[k] * trial[k] / 2
         mean = Strided(work.mean, 0, width, 1)
         multiply(Strided(trial, 0, rank, 1), Strided(rows, 0, width, 1), mean, 1, rank, width)
-        slopes = work.weighted[rank * width :]
-        height += fill_terms(work.low, work.high, work.mean, slopes, work.curvatures, work.masses)
+        spare, slopes = work.weighted[:width], work.weighted[rank * width :]
+        height += fill_terms(work.low, work.high, work.mean, slopes, work.curvatures, spare)
         if not height >= best - 1e-9 * (1 + abs(height)):
             for k in range(rank):
                 step[k] /= 2

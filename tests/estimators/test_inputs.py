@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
+from sktucker._sampling.tucker.contractions import times_matrix
 from sktucker.datasets import make_tucker
 from sktucker.metrics import relative_squared_error
 from tests.estimators.conftest import MAKERS
@@ -231,7 +232,9 @@ def test_small_sparse_arrays_are_made_dense(make, X, shape):
 def test_lopsided_arrays_never_form_a_long_modes_gram_matrix(make, shape):
     X, mean = make_tucker(shape, 2, signal_sd=3, random_state=0)
     options = {} if "n_draws" not in make.keywords else {"n_draws": 2, "n_warmup": 1, "n_chains": 1}
-    make(2, **options).fit(X[:9, :9, :9])
+    # What is compiled first need not be traced.
+    make(2, **options).fit(X[:9, :9, :9]).transform(X[:3, :9, :9])
+    times_matrix(np.ones((2, 2)), np.ones((1, 2)), 0)
     tracemalloc.start()
     model = make(2, **options).fit(X)
     model.transform(X[:3])

@@ -21,7 +21,7 @@ def whole_fit() -> Rows:
         model = BayesianTucker(10, n_draws="auto", random_state=0, **options)
         model.fit(data[:30])
         ours, peer = partial(_seconds, model.fit, data), partial(_seconds, tucker, X, (10,) * 3)
-        *milliseconds, ratio = in_turn(ours, peer, 3)
+        *milliseconds, ratio = in_turn(ours, peer, 2)
         yield [name, *np.divide(milliseconds, 1e3), ratio]
 
 

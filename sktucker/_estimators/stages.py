@@ -61,19 +61,17 @@ class Stages:
 
     def draw(self, n_draws: int, start: int = 0) -> None:
         """Keep so many more draws a chain, after sweep number ``start`` if that is yet to come."""
-        # A lone chain's halves stand in for two chains.
-        first = n_draws // 2 if len(self.chains) == 1 else 0
         cells = self.agreement.cells.transposed(self.problem.axes)
-        for count in filter(None, (first, n_draws - first)):
-            begins = max(start, self.chains[0].n_sweeps)
-            drawn = self._run(Schedule(begins, count, self.thin, self.n_draws), cells)
-            pool(drawn.summary, self.summary)
-            self.summary, self.agreement = drawn.summary, self.agreement.extended(drawn.by_chain)
-            self.loadings += drawn.loadings
-            self.traces = {
-                name: np.concatenate([self.traces[name], own], axis=1) if self.traces else own
-                for name, own in drawn.traces.items()
-            }
+        begins = max(start, self.chains[0].n_sweeps)
+        drawn = self._run(Schedule(begins, n_draws, self.thin, self.n_draws), cells)
+        pool(drawn.summary, self.summary)
+        self.summary = drawn.summary
+        self.agreement = self.agreement.extended(drawn.by_chain, len(self.chains))
+        self.loadings += drawn.loadings
+        self.traces = {
+            name: np.concatenate([self.traces[name], own], axis=1) if self.traces else own
+            for name, own in drawn.traces.items()
+        }
 
     def settle(self, most: int, watched: list[str]) -> None:
         """Double the warm-up, to at most so many sweeps, until its second half shows no drift."""

@@ -28,9 +28,9 @@ class Agreement:
         """The draws behind the moments. Of thin draws, only some are kept."""
         return sum(batch.count for batch in self.batches)
 
-    def extended(self, by_chain: list[Moments]) -> "Agreement":
+    def extended(self, by_chain: list[Moments], n_chains: int) -> "Agreement":
         """Return it with each chain's further draws."""
-        if len(by_chain) == 1 or not self.batches:
+        if n_chains == 1 or not self.batches:
             return replace(self, batches=self.batches + by_chain)
         batches = deepcopy(self.batches)
         for batch, more in zip(batches, by_chain, strict=True):

@@ -68,7 +68,7 @@ class Drawn(NamedTuple):
     chains: list[Chain]
     summary: Summary
     traces: dict[str, Array]
-    # Each chain's own moments of the mean, at some cells.
+    # The moments of the mean at some cells, in each chain or in each half of a lone one.
     by_chain: list[Moments]
     loadings: list[Loadings]
 
@@ -99,23 +99,17 @@ def run_chains(
     cells: Cells | None = None,
 ) -> Drawn:
     """Run chains to the schedule's end, and count their sweeps on a progress bar."""
-    n_cells, done = prod(model.shape), sum(chain.n_sweeps for chain in chains) - bar.n
     runs = [(chain, Recorder(model.mean_recorder(), schedule.n_draws)) for chain in chains]
-    bar.total = len(chains) * schedule.end - done
-    if workers.saving is not None:
-        _take_turns(model, runs, schedule, workers, bar)
-    with workers.parallel as parallel:
-        # Stretches are long enough that sending a chain to and fro costs little.
-        leash = _Leash(bar, inf, 3 + n_cells / 200_000, workers.team_size)
-        try:
-            while _sweeps_left(runs, schedule):
-                runs = parallel(delayed(_advance)(model, *run, schedule, leash) for run in runs)
-                bar.update(sum(chain.n_sweeps for chain, _ in runs) - done - bar.n)
-                workers.note_used()
-        finally:
-            leash.seconds = -inf
+    bar.total, early = bar.n + _sweeps_left(runs, schedule), None
+    if cells is not None and len(runs) == 1 and schedule.n_draws > 1:
+        # A lone chain's halves stand in for two chains.
+        runs = _run_to(model, runs, schedule._replace(n_draws=schedule.n_draws // 2), workers, bar)
+        early = runs[0][1].finish()[0]["mean"].at(cells)
+    runs = _run_to(model, runs, schedule, workers, bar)
     summaries, chain_traces = zip(*(recorder.finish() for _, recorder in runs), strict=True)
     by_chain = [] if cells is None else [summary["mean"].at(cells) for summary in summaries]
+    if early is not None:
+        by_chain = summaries[0]["mean"].halves(early, cells)
     for summary in summaries[1:]:
         pool(summaries[0], summary)
     traces = {name: np.stack([own[name] for own in chain_traces]) for name in chain_traces[0]}
@@ -123,6 +117,25 @@ def run_chains(
         raise FloatingPointError("A chain's draws overflowed. Rescale the data, or lower the rank.")
     loadings = [own for _, recorder in runs for own in recorder.loadings]
     return Drawn([chain for chain, _ in runs], summaries[0], traces, by_chain, loadings)
+
+
+def _run_to(
+    model: Model, runs: list[tuple[Chain, Recorder]], schedule: Schedule, workers: Workers, bar: Any
+) -> list[tuple[Chain, Recorder]]:
+    count_at_end = bar.n + _sweeps_left(runs, schedule)
+    if workers.saving is not None:
+        _take_turns(model, runs, schedule, workers, bar)
+    with workers.parallel as parallel:
+        # Stretches are long enough that sending a chain to and fro costs little.
+        leash = _Leash(bar, inf, 3 + prod(model.shape) / 200_000, workers.team_size)
+        try:
+            while _sweeps_left(runs, schedule):
+                runs = parallel(delayed(_advance)(model, *run, schedule, leash) for run in runs)
+                bar.update(count_at_end - _sweeps_left(runs, schedule) - bar.n)
+                workers.note_used()
+        finally:
+            leash.seconds = -inf
+    return runs
 
 
 def _sweeps_left(runs: list[tuple[Chain, Recorder]], schedule: Schedule) -> int:

@@ -28,7 +28,7 @@ class MeanRecorder(Protocol):
         """Keep a draw."""
 
     def finish(self) -> tuple[Summary, dict[str, Array]]:
-        """Return the moments of the draws, and their traces."""
+        """Return the moments of the draws, and their traces. More draws may follow."""
 
 
 class Model(Protocol):

@@ -40,6 +40,13 @@ class Moments:
         """Return the moments at some cells, or at all. They must not be changed."""
         return Moments(self.count, picked(self.mean, cells), picked(self.spread, cells))
 
+    def halves(self, early: "Moments", cells: Cells) -> list["Moments"]:
+        """Return the moments at some cells of the early draws, which are given, and of the rest."""
+        whole, count = self.at(cells), self.count - early.count
+        gap = (whole.mean - early.mean) * self.count / count
+        spread = whole.spread - early.spread - gap**2 * early.count * count / self.count
+        return [early, Moments(count, early.mean + gap, np.maximum(spread, 0.0))]
+
     def transposed(self, axes: Shape) -> "Moments":
         """Return the moments of the transposed array, which may share memory with these."""
         mean, spread = (np.ascontiguousarray(a.transpose(axes)) for a in (self.mean, self.spread))

@@ -95,6 +95,12 @@ class ThinDraws:
         """Return the moments at some cells, or at all. They must not be changed."""
         return self._whole if cells is None else self._moments(cells, (len(cells),))
 
+    def halves(self, early: Moments, cells: Cells) -> list[Moments]:
+        """Do as `Moments.halves` does. The early draws may have been thinned since."""
+        middle = len(self.draws) // 2
+        parts = filter(None, (self.draws[:middle], self.draws[middle:]))
+        return [replace(self, draws=draws).at(cells) for draws in parts]
+
     @cached_property
     def _whole(self) -> Moments:
         return self._moments(None, tuple(map(len, self.draws[0][1].factors)))

@@ -41,7 +41,7 @@ class ThinMeanRecorder:
         if mean.offsets is not None:
             left = np.column_stack([left, mean.offsets])
             right = np.vstack([right, np.full(right.shape[1], -1.0)])
-        if not self._totals:
+        if not self._lefts.size:
             self._make_room(left, right)
         slot = len(self._totals) - self._moments.count
         self._lefts[slot, : len(left)], self._rights[slot, :, : right.shape[1]] = left, right

@@ -11,8 +11,8 @@ from sktucker._tensor.products import Array
 
 # Monte Carlo errors, in posterior standard deviations. The first adds 9 % to the expected squared
 # error of the fitted values. Missing cells may be far less well determined, and some always lag: so
-# the typical one may add 25 %, unless all together double it.
-MAX_OBSERVED_ERROR, MAX_TYPICAL_MISSING_ERROR, MAX_MISSING_ERROR = 0.3, 0.5, 1.0
+# the typical one may add 16 %, unless all together double it.
+MAX_OBSERVED_ERROR, MAX_TYPICAL_MISSING_ERROR, MAX_MISSING_ERROR = 0.3, 0.4, 1.0
 _NORMAL_MEDIAN = 0.6745
 MIN_ESS, LEAST_DRAWS = 25, 100
 # Unsettled traces matter if half-chains differ by these shares of a scale, or this much in a

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import tracemalloc
 
 import joblib
 import numpy as np
@@ -14,6 +15,7 @@ from sktucker._estimators import stages
 from sktucker._sampling.models.gaussian import GaussianModel
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.moments import Moments
+from sktucker._tensor.sparse.cells import Cells
 from sktucker.datasets import make_tucker
 from tests.estimators.troubles import hide
 
@@ -38,6 +40,25 @@ def test_the_squared_error_of_independent_draws_is_one_over_their_number(lengths
     batches = [batch(rng.normal(5, 3, (length, 4000))) for length in lengths]
     errors = Agreement(None, np.zeros(4000, bool), batches).errors()["observed"]
     assert np.mean(errors**2) == pytest.approx(1 / 100, rel=0.12)
+
+
+def test_a_lone_chains_halves_are_found_from_one_set_of_moments():
+    draws = np.random.default_rng(0).normal(50, 3, (25, 4, 3)) + np.arange(25)[:, None, None]
+    cells = Cells.at((4, 3), np.array([1, 7]))
+    late = batch(draws).halves(batch(draws[:12]).at(cells), cells)[1]
+    expected = batch(draws[12:]).at(cells)
+    assert late.count == 13
+    np.testing.assert_allclose([late.mean, late.spread], [expected.mean, expected.spread])
+
+
+def test_a_lone_chain_holds_one_set_of_moments():
+    X = make_tucker((100, 100, 100), 2, signal_sd=1, random_state=0)[0]
+    model = BayesianTucker(2, n_chains=1, n_warmup=0, n_draws=4).fit(X)
+    tracemalloc.start()
+    model.fit(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3.6 * X.nbytes
 
 
 @pytest.mark.parametrize("n_draws", [1, 10, 40])
@@ -68,6 +89,15 @@ def test_missing_cells_that_lag_warn_though_the_observed_ones_agree(n_chains):
     X[:4, 4:] = np.nan
     with pytest.warns(ConvergenceWarning, match="the missing cells' predictions.*Lower the rank"):
         BayesianTucker((10, 15, 5), n_chains=n_chains, n_warmup=200, random_state=0).fit(X)
+
+
+@pytest.mark.parametrize(("typical", "warns"), [(0.46, True), (0.15, False)])
+def test_a_moderate_error_at_most_missing_cells_warns(X, monkeypatch, recwarn, typical, warns):
+    sizes = np.abs(np.random.default_rng(0).standard_normal(1000))
+    errors = {"observed": 0.1 * sizes, "missing": typical * sizes}
+    monkeypatch.setattr(Agreement, "errors", lambda _: errors)
+    BayesianTucker(2, n_draws=200, n_warmup=50, random_state=0).fit(X)
+    assert any("missing cells' predictions" in str(own.message) for own in recwarn) == warns
 
 
 @pytest.mark.parametrize(("drift", "warns"), [(1e-3, True), (0.0, False)])
@@ -114,7 +144,9 @@ def test_unsettled_eigenvalues_show_in_the_diagnostics_alone(X, monkeypatch):
 
 @silent
 @pytest.mark.parametrize("n_chains", [1, 2])
-def test_an_automatic_run_stops_soon_after_it_has_enough(make_sampler, X, n_chains):
+def test_an_automatic_run_stops_soon_after_it_has_enough(make_sampler, X, n_chains, monkeypatch):
+    # A lone scale-free chain needs about as many draws as the limit allows.
+    monkeypatch.setattr(stages, "MOST_DRAWS", 20_000)
     model = make_sampler((3, 2, 2), n_draws="auto", n_warmup=1000, n_chains=n_chains).fit(hide(X))
     scale = "noise_variance" if "noise_variance" in model.ess_ else "mean_square"
     assert 400 <= min(model.ess_[scale], *model.ess_["mean_cells"]) < 1500

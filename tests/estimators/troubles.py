@@ -19,7 +19,7 @@ TROUBLES = {
     "serial": MEAN + SERIAL_NOISE,
     "zeros": np.maximum(CLEAN - 2, 0).round(),
     "skew": np.exp(CLEAN),
-    "effects": CLEAN + 5 + 2 * _SHOCKS[:, :1, :1],
+    "effects": CLEAN + 5 + 2 * (_SHOCKS[:, :1, :1] + _SHOCKS[:1, :30, 1:2] + _SHOCKS[1:2, :1]),
 }
 
 

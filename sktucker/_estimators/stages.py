@@ -64,6 +64,7 @@ class Stages:
         cells = self.agreement.cells.transposed(self.problem.axes)
         begins = max(start, self.chains[0].n_sweeps)
         drawn = self._run(Schedule(begins, n_draws, self.thin, self.n_draws), cells)
+        to_data_order(drawn.summary, drawn.traces, self.problem.axes)
         pool(drawn.summary, self.summary)
         self.summary = drawn.summary
         self.agreement = self.agreement.extended(drawn.by_chain, len(self.chains))
@@ -78,13 +79,13 @@ class Stages:
         self.bar.set_description("warm-up")
         start = _FIRST_WARM_UP
         while start < most and not self.problem.tunes:
-            traces = self._run(Schedule(start, min(start, most - start), 1)).traces
+            traces = self._run(Schedule(start, min(start, most - start), 1, is_warm_up=True)).traces
             start = self.chains[0].n_sweeps
             ratios = [np.median(ess_and_r_hat(traces[name])[1]) for name in watched]
             if np.max(ratios) <= MAX_R_HAT:
                 return
         if self.chains[0].n_sweeps < most:
-            self._run(Schedule(most - 1, 1, 1))
+            self._run(Schedule(most - 1, 1, 1, is_warm_up=True))
 
     def draw_enough(self, watched: list[str]) -> None:
         """Draw until every watched trace, and the cells, have the wanted effective sample size."""
@@ -108,7 +109,6 @@ class Stages:
         model, local = self.problem.model, self.problem.is_chunked
         workers = chain_workers(self.n_jobs, len(self.chains), prod(model.shape), local)
         drawn = run_chains(model, self.chains, schedule, workers, self.bar, cells)
-        to_data_order(drawn.summary, drawn.traces, self.problem.axes)
         self.chains = drawn.chains
         return drawn
 

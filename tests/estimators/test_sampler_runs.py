@@ -17,7 +17,7 @@ from sktucker._compiled import team
 from sktucker._sampling.models.gaussian import GaussianModel
 from sktucker._sampling.runner import chains, workers
 from sktucker._sampling.runner.workers import chain_workers
-from sktucker._sampling.tucker import contractions, factors
+from sktucker._sampling.tucker import contractions, factors, relay
 from sktucker.datasets import make_tucker
 
 
@@ -127,6 +127,24 @@ def test_spare_cores_share_a_chains_products_and_change_nothing(X, monkeypatch):
     assert "sktucker-team" not in threads
     assert_array_equal(model.set_params(n_jobs=2).fit(X).mean_array_std_, alone)
     assert "sktucker-team" in threads
+
+
+@pytest.mark.parametrize("n_draws", [3, 4])
+def test_a_large_array_is_read_once_a_sweep_and_continues_exactly(n_draws, monkeypatch):
+    X, reads = make_tucker((110, 100, 100), 3, signal_sd=1, random_state=0)[0], []
+    options = {"n_warmup": 0, "n_chains": 1, "warm_start": True, "random_state": 0}
+    stopped = pickle.dumps(BayesianTucker(3, n_draws=n_draws, **options).fit(X))
+    continued = pickle.loads(stopped).fit(X)
+
+    def spy(array, *arguments):
+        reads.append(array.size == X.size)
+        return contractions.times_matrix(array, *arguments)
+
+    for module in relay, factors:
+        monkeypatch.setattr(module, "times_matrix", spy)
+    whole = BayesianTucker(3, n_draws=2 * n_draws, **options).fit(X)
+    assert sum(reads) == 1 + 2 * n_draws
+    assert_array_equal(continued.trace_["noise_variance"], whole.trace_["noise_variance"])
 
 
 def blas_threads():

@@ -12,9 +12,11 @@ from sktucker._sampling.models.traced_cells import observed_cells
 from sktucker._sampling.runner.model import Draw
 from sktucker._sampling.runner.thin_mean import ThinMean, ThinMeanRecorder
 from sktucker._sampling.tucker.contractions import thin_pair
+from sktucker._sampling.tucker.factors import update_factors
+from sktucker._sampling.tucker.relay import Relay, relay_factors, relay_pays
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import Prior, State
-from sktucker._sampling.tucker.sweep import LONGEST_PERIOD, gaussian_sweep
+from sktucker._sampling.tucker.sweep import LONGEST_PERIOD, gaussian_sweep, update_given_factors
 from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.dimensions import is_saturated
 from sktucker._tensor.hooi import hooi, with_first_guess
@@ -30,6 +32,7 @@ class GaussianState:
     filled: Array | None
     # The mean as thin matrices, if the last sweep built them.
     mean: tuple[Array, Array] | None = None
+    relay: Relay | None = None
 
 
 @dataclass(frozen=True)
@@ -60,11 +63,19 @@ class GaussianModel:
         """Move the parameters given the filled data, and then the missing cells."""
         tucker, filled, reflect = state.tucker, state.filled, number % self.period != 0
         if filled is None:
-            gaussian_sweep(tucker, self.data, self.total, self.prior, reflect, rng)
+            self._sweep_complete(state, reflect, rng)
             return
         gaussian_sweep(tucker, filled, sum_of_squares(filled), self.prior, reflect, rng)
         state.mean, noise_sd = thin_pair(tucker.core, tucker.factors), sqrt(tucker.noise_variance)
         update_missing(filled, self.missing, state.mean, noise_sd, reflect, rng)
+
+    def _sweep_complete(self, state: GaussianState, reflect: bool, rng: Generator) -> None:
+        tucker, data = state.tucker, self.data
+        if relay_pays(data.shape, tucker.core.shape):
+            projection, state.relay = relay_factors(tucker, data, state.relay, reflect, rng)
+        else:
+            projection = update_factors(tucker, data, reflect, rng)
+        update_given_factors(tucker, projection, self.total, data.size, self.prior, reflect, rng)
 
     def draw(self, state: GaussianState, number: int) -> Draw:
         """Report the mean and the variances."""
@@ -79,13 +90,16 @@ class GaussianModel:
 
     def save(self, state: GaussianState) -> dict[str, Any]:
         drawn = np.empty(0) if state.filled is None else np.asarray(state.filled).take(self.missing)
-        return {"tucker": state.tucker.save(), "missing": drawn}
+        relay = {} if state.relay is None else {"relay": state.relay.save()}
+        return {"tucker": state.tucker.save(), "missing": drawn, **relay}
 
     def restore(self, saved: dict[str, Any]) -> GaussianState:
         state = GaussianState(State.restore(saved["tucker"]), None)
         if len(self.missing):
             state.filled = np.array(self.data)
             state.filled.put(self.missing, saved["missing"])
+        if "relay" in saved:
+            state.relay = Relay.of(self.data, **saved["relay"])
         return state
 
 

@@ -15,6 +15,7 @@ from sktucker._sampling.runner.loadings import Loadings
 from sktucker._sampling.runner.model import Model
 from sktucker._sampling.runner.moments import Moments, Summary, pool
 from sktucker._sampling.runner.recorder import Recorder
+from sktucker._sampling.runner.thin_mean import ThinMeanRecorder
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._sampling.runner.workers import Workers
 from sktucker._tensor.products import Array
@@ -56,6 +57,8 @@ class Schedule(NamedTuple):
     thin: int
     # The draws that each chain kept in earlier runs.
     n_earlier: int = 0
+    # Whether only the traces will be read.
+    is_warm_up: bool = False
 
     @property
     def end(self) -> int:
@@ -99,7 +102,7 @@ def run_chains(
     cells: Cells | None = None,
 ) -> Drawn:
     """Run chains to the schedule's end, and count their sweeps on a progress bar."""
-    runs = [(chain, Recorder(model.mean_recorder(), schedule.n_draws)) for chain in chains]
+    runs = [(chain, _recorder(model, schedule)) for chain in chains]
     bar.total, early = bar.n + _sweeps_left(runs, schedule), None
     if cells is not None and len(runs) == 1 and schedule.n_draws > 1:
         # A lone chain's halves stand in for two chains.
@@ -117,6 +120,13 @@ def run_chains(
         raise FloatingPointError("A chain's draws overflowed. Rescale the data, or lower the rank.")
     loadings = [own for _, recorder in runs for own in recorder.loadings]
     return Drawn([chain for chain, _ in runs], summaries[0], traces, by_chain, loadings)
+
+
+def _recorder(model: Model, schedule: Schedule) -> Recorder:
+    mean = model.mean_recorder()
+    if isinstance(mean, ThinMeanRecorder):
+        mean.takes_moments = not schedule.is_warm_up
+    return Recorder(mean, schedule.n_draws)
 
 
 def _run_to(

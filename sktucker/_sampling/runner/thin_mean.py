@@ -29,6 +29,8 @@ class ThinMeanRecorder:
     """Lets draws wait as thin matrices, so that a batch of them reads the moments once."""
 
     def __init__(self, shape: Shape, traced_cells: Array) -> None:
+        # Warm-up needs only the traces.
+        self.takes_moments = True
         self._moments, self._cells = Moments.empty(shape), traced_cells
         self._totals: list[float] = []
         self._traced: list[Array] = []
@@ -56,10 +58,8 @@ class ThinMeanRecorder:
             self._flush()
         self._lefts = self._rights = np.empty(0)
         squares = np.array(self._totals) / self._moments.mean.size
-        return {"mean": self._moments}, {
-            "mean_square": squares,
-            "mean_cells": np.vstack(self._traced),
-        }
+        traces = {"mean_square": squares, "mean_cells": np.vstack(self._traced)}
+        return {"mean": self._moments} if self.takes_moments else {}, traces
 
     def _make_room(self, left: Array, right: Array) -> None:
         """Make room for a few draws, in a fraction of the memory that a large array takes."""
@@ -73,7 +73,8 @@ class ThinMeanRecorder:
         moments, waiting = self._moments, len(self._totals) - self._moments.count
         lefts, rights = self._lefts[:waiting], self._rights[:waiting]
         mean, spread = (own.reshape(self._n_rows, -1) for own in (moments.mean, moments.spread))
-        in_parts(partial(_accumulate, lefts, rights, moments.count, mean, spread), *mean.shape)
+        if self.takes_moments:
+            in_parts(partial(_accumulate, lefts, rights, moments.count, mean, spread), *mean.shape)
         moments.count += waiting
         at_row, at_column = np.divmod(self._cells, mean.shape[1])
         self._traced.append(np.einsum("dck,dkc->dc", lefts[:, at_row], rights[:, :, at_column]))

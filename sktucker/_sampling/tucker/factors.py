@@ -26,13 +26,21 @@ from sktucker._tensor.products import Array, Shape
 
 def update_factors(state: State, data: Array | Chunked, reflect: bool, rng: Generator) -> Array:
     """Move each factor under its matrix von Mises-Fisher law, and return the projected data."""
-    shape, rank = data.shape, state.core.shape
-    for modes, partial in _partial_projections(data, state.factors, rank):
-        columns, sizes = joined(state.factors), as_arrays(shape, rank, modes)
-        pulls = flat(partial), (state.core / state.noise_variance).ravel()
-        projection = _update_modes(*pulls, columns, sizes, reflect, handle(rng))
-        state.factors[:] = split(columns, state.factors)
-    return projection.reshape(rank)
+    for modes, partial in _partial_projections(data, state.factors, state.core.shape):
+        projection = update_modes(state, modes, partial, state.core, reflect, rng)
+    return projection
+
+
+def update_modes(
+    state: State, modes: Shape, partial: Array, core: Array, reflect: bool, rng: Generator
+) -> Array:
+    """Move some modes, given the data and the core in the same bases along all the others."""
+    columns = joined(state.factors)
+    sizes = as_arrays(tuple(map(len, state.factors)), core.shape, modes)
+    pulls = flat(partial), (core / state.noise_variance).ravel()
+    projection = _update_modes(*pulls, columns, sizes, reflect, handle(rng))
+    state.factors[:] = split(columns, state.factors)
+    return projection.reshape(core.shape)
 
 
 def _partial_projections(

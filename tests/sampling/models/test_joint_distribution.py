@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from sktucker._sampling.latent.ordering import order_cells
+from sktucker._sampling.models import gaussian
 from sktucker._sampling.models.gaussian import GaussianModel, GaussianState
 from sktucker._sampling.models.rank import RankModel, RankState
 from sktucker._sampling.tucker.state import Prior
@@ -98,6 +99,25 @@ def test_gaussian_sweeps_keep_the_joint_law(shape, rank, heteroscedastic, n_miss
         for reflect in reflections:
             model.sweep(GaussianState(state, array if n_missing else None), int(reflect), rng)
         after.append(statistics(state, array, unobserved))
+    assert_same_means(before, after, MOVING)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((4, 3, 3), (2, 2, 2)), ((3, 4, 2, 3), (2, 3, 2, 1))], ids=["3", "4"]
+)
+def test_sweeps_that_relay_a_projection_keep_the_joint_law(shape, rank, monkeypatch):
+    monkeypatch.setattr(gaussian, "relay_pays", lambda *_: True)
+    rng, prior = np.random.default_rng(0), Prior(True, 3.0, 2.0 * np.prod(shape), 3.0, 5.0)
+    none, before, after = np.zeros(shape, bool), [], []
+    for _ in range(N_REPLICATES):
+        tucker, array = draw_from_prior(shape, rank, prior, rng)
+        before.append(statistics(tucker, array, none))
+        model = GaussianModel(array, np.flatnonzero(none), (array**2).sum(), prior, 1)
+        state = GaussianState(tucker, None)
+        for number in range(4):
+            model.sweep(state, number, rng)
+        after.append(statistics(tucker, array, none))
+    assert state.relay is not None
     assert_same_means(before, after, MOVING)
 
 

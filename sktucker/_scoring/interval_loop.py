@@ -12,9 +12,9 @@ from sktucker._tensor.products import Array
 
 _LOG_ROOT = log(2 * pi) / 2
 # Mills' ratio times (x + _BEND) is a smooth function of (x - _BEND) / (x + _BEND). A polynomial of
-# this degree matches it to 1e-14.
+# this degree matches it to 1e-14, and its terms come in threes.
 _BEND, _DEGREE = 5.0, 20
-_TAYLOR = np.array([1 / factorial(k) for k in range(12, -1, -1)])
+_TAYLOR = np.array([1 / factorial(k) for k in range(13, -1, -1)])
 # Adding this rounds a float to an integer, and leaves that in its lowest bits.
 _ROUNDER, _LEAST_EXPONENT = 1.5 * 2**52, -700.0
 # So many probabilities, each scaled to be over 1e-9, are multiplied before a logarithm is taken.
@@ -70,18 +70,23 @@ def _log_sum(masses: Array, log_units: Array) -> float:
 def _mills(x: float) -> float:
     """Return the normal's upper tail over its density, for x >= 0."""
     inverse = 1 / (x + _BEND)
-    t, total = (x - _BEND) * inverse, 0.0
-    for k in range(_DEGREE + 1):
-        total = total * t + _MILLS[k]
-    return total * inverse
+    t = (x - _BEND) * inverse
+    # Horner's rule in t^3, three times over, since one chain would wait on each step.
+    cube, first, second, third = t * t * t, _MILLS[0], _MILLS[1], _MILLS[2]
+    for k in range(3, _DEGREE + 1, 3):
+        first, second = first * cube + _MILLS[k], second * cube + _MILLS[k + 1]
+        third = third * cube + _MILLS[k + 2]
+    return ((first * t + second) * t + third) * inverse
 
 
 @inlined
 def _exp(x: float) -> float:
     """Return exp(x) for x <= 0, as a power of 2 times a Taylor series."""
     rounded = np.float64(max(x, _LEAST_EXPONENT) * (1 / log(2)) + _ROUNDER)
-    rest, total = max(x, _LEAST_EXPONENT) - (rounded - _ROUNDER) * log(2), 0.0
-    for k in range(len(_TAYLOR)):
-        total = total * rest + _TAYLOR[k]
+    rest = max(x, _LEAST_EXPONENT) - (rounded - _ROUNDER) * log(2)
+    square, odd, even = rest * rest, _TAYLOR[0], _TAYLOR[1]
+    for k in range(2, len(_TAYLOR), 2):
+        odd, even = odd * square + _TAYLOR[k], even * square + _TAYLOR[k + 1]
+    total = odd * rest + even
     power = np.int64((rounded.view(np.int64) + 1023 & 2047) << 52).view(np.float64)
     return total * power if x > _LEAST_EXPONENT else 0.0

@@ -22,8 +22,10 @@ _SETTLED_SCORES, _SETTLED_CURVATURE = 1e-8, 1e-12
 class _Bins(NamedTuple):
     """All variables' bins end to end, and where each column's start, and how many it has."""
 
-    tops: Array
-    cuts: Array
+    # The top of the bin before, and the latent interval.
+    floors: Array
+    lows: Array
+    highs: Array
     starts: Array
     counts: Array
 
@@ -49,12 +51,15 @@ def posterior_modes(
     rank, kept = len(components), margins.scored if scoring else slice(None)
     scores, log_probabilities = np.zeros((len(samples), rank)), np.empty(len(samples))
     offsets = np.searchsorted(margins.variables()[kept], np.arange(len(margins.offsets)))
-    tops, cuts, bins = _plain(margins.tops[kept]), _plain(margins.cuts[kept]), None
+    # Adding zero takes the sign off a negative zero.
+    floors, highs, bins = np.roll(margins.tops[kept], 1) + 0.0, _plain(margins.cuts[kept]), None
+    lows = np.roll(highs, 1)
+    lows[offsets[:-1]] = -inf
     settled = _SETTLED_CURVATURE if scoring else _SETTLED_SCORES
     for block in sample_blocks(samples, rank, cells=2**20):
         if bins is None or block.cells is not None:
             own, variables = block.columns_of(components), block.column_variables(mode)
-            bins = _Bins(tops, cuts, offsets[variables], np.diff(offsets)[variables])
+            bins = _Bins(floors, lows, highs, offsets[variables], np.diff(offsets)[variables])
             both = _padded_both_ways(own)
         results = scores[block.rows], log_probabilities[block.rows]
         _climb_all(_plain(block.matrix), bins, *both, settled, *results)
@@ -85,7 +90,7 @@ def _climb_all(
 ) -> None:
     """``rows`` and ``columns`` are the padded components and their transpose, flat."""
     width, rank = padded(values.shape[1]), scores.shape[1]
-    cells, found = np.zeros((4, width)), np.empty(values.shape[1], np.uint64)
+    cells, found = np.zeros((4, width)), np.empty((2, values.shape[1]), np.int64)
     weighted, products = np.zeros((rank + 1) * width), np.zeros((rank + 1) * padded(rank))
     trial, step = np.zeros(rank), np.zeros(rank)
     work = _Work(cells[0], cells[1], cells[2], cells[3], weighted, products, trial, step)
@@ -99,29 +104,30 @@ def _climb_all(
 @bare_routine
 def _find_intervals(values: Array, bins: _Bins, found: Array, low: Array, high: Array) -> None:
     """Do as `latent_intervals` does. All cells bisect in step, so their reads overlap."""
-    most = 1
+    most, places, lengths = 1, found[0], found[1]
     for i in range(len(values)):
-        found[i], most = 0, max(most, bins.counts[i])
-    stride = np.uint64(1)
-    while stride * np.uint64(2) < most:
-        stride *= np.uint64(2)
-    while stride:
+        places[i], lengths[i], most = bins.starts[i], bins.counts[i], max(most, bins.counts[i])
+    while most > 1:
         for i in range(len(values)):
-            ahead = min(found[i] + stride, np.uint64(bins.counts[i] - 1))
-            below = bins.tops[np.uint64(bins.starts[i] + max(np.int64(ahead) - 1, 0))] < values[i]
-            found[i] += (ahead - found[i]) * np.uint64(below)
-        stride //= np.uint64(2)
+            half = lengths[i] >> 1
+            # A comparison would compile to a branch, which no processor could predict.
+            gap = np.float64(bins.floors[np.uint64(places[i] + half)] - values[i])
+            places[i] += half & (gap.view(np.int64) >> 63)
+            lengths[i] -= half
+        most -= most >> 1
     for i in range(len(values)):
-        place = bins.starts[i] + np.int64(found[i])
-        low[i] = bins.cuts[place - 1] if found[i] else -inf
-        high[i] = bins.cuts[place] if values[i] == values[i] else inf
+        place, is_seen = np.uint64(places[i]), values[i] == values[i]
+        low[i], high[i] = (
+            bins.lows[place] if is_seen else -inf,
+            bins.highs[place] if is_seen else inf,
+        )
 
 
 @bare_routine
 def _climb(scores: Array, rows: Array, columns: Array, settled: float, work: _Work) -> float:
     """Climb a concave log posterior from zero by Newton's steps, halving any that fails to rise."""
     rank, width, trial, step = len(scores), len(work.mean), work.trial, work.step
-    best, log_det, gain = -inf, 0.0, inf
+    best = -inf
     for k in range(rank):
         step[k] = 0.0
     for _ in range(_MAX_STEPS):
@@ -138,12 +144,14 @@ def _climb(scores: Array, rows: Array, columns: Array, settled: float, work: _Wo
                 step[k] /= 2
             continue
         _weigh(rows, columns, work)
-        best, (log_det, gain) = height, _solve(work.products, trial, step)
+        best, gain = height, _solve(work.products, trial, step)
         for k in range(rank):
             scores[k] = trial[k] + (step[k] if gain < settled else 0.0)
         if gain < settled:
             break
-    return best - log_det / 2
+    for k in range(rank):
+        best += log(work.products[k * padded(rank) + k]) / 2
+    return best
 
 
 @bare_routine
@@ -164,20 +172,19 @@ def _weigh(rows: Array, columns: Array, work: _Work) -> None:
 
 
 @bare_routine
-def _solve(products: Array, scores: Array, step: Array) -> tuple[float, float]:
+def _solve(products: Array, scores: Array, step: Array) -> float:
     """Add the prior, and set Newton's step by elimination.
 
-    Returns the precision's log determinant, and the step's product with the gradient.
+    Leaves the pivots' inverses on the diagonal, and returns the step's product with the gradient.
     """
-    rank, wide, log_det, gain = len(scores), padded(len(scores)), 0.0, 0.0
+    rank, wide, gain = len(scores), padded(len(scores)), 0.0
     for k in range(rank):
         products[k * wide + k] += 1
         step[k] = products[rank * wide + k] - scores[k]
     for k in range(rank):
         # The prior alone gives a pivot of 1, so anything less is rounding.
-        pivot = max(products[k * wide + k], 1.0)
-        inverse = products[k * wide + k] = 1 / pivot
-        log_det, gain = log_det + log(pivot), gain + step[k] * step[k] * inverse
+        inverse = products[k * wide + k] = 1 / max(products[k * wide + k], 1.0)
+        gain += step[k] * step[k] * inverse
         for i in range(k + 1, rank):
             ratio = products[np.uint64(k * wide + i)] * inverse
             step[i] -= ratio * step[k]
@@ -188,4 +195,4 @@ def _solve(products: Array, scores: Array, step: Array) -> tuple[float, float]:
         for j in range(k + 1, rank):
             total -= products[np.uint64(k * wide + j)] * step[j]
         step[k] = total * products[k * wide + k]
-    return log_det, gain
+    return gain

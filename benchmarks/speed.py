@@ -51,9 +51,9 @@ def main() -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)
     versions = ", ".join(f"{m.__name__} {m.__version__}" for m in (np, tl, pyttb))
     print(f"{os.cpu_count()} cores, {versions}")
-    for estimator in (BayesianTucker, ScaleFreeTucker):
+    for estimator, levels in (BayesianTucker, None), (ScaleFreeTucker, 2):
         # Compile, and load the kernels, before anything is timed.
-        estimator(2, n_draws=9, **ONE_CHAIN).fit(simulate((9, 8, 7), 2, levels=2))
+        estimator(2, n_draws=9, **ONE_CHAIN).fit(simulate((9, 8, 7), 2, levels=levels))
     for section in sections:
         # Draws are compared on one thread, and whole fits at every library's default.
         with threadpool_limits(None if section in (least_squares, whole_fit, new_samples) else 1):

@@ -44,8 +44,9 @@ def suggest_model(X: Any, *, random_state: arguments.Seed = None) -> BaseTucker:
     Returns
     -------
     BayesianTucker or ScaleFreeTucker
-        With ``n_draws="auto"``, the automatic rank, and any of ``effects``, ``noise_modes``,
-        ``serial_mode`` and ``variable_mode`` that help. Its repr shows them.
+        With ``n_draws="auto"``, and any of ``effects``, ``noise_modes``, ``serial_mode`` and
+        ``variable_mode`` that help. Its repr shows them. The rank is automatic, unless one past
+        that rank's cap predicts better.
 
     Examples
     --------

@@ -58,8 +58,9 @@ class Data(NamedTuple):
             values = values if total < _LARGEST_SINGLE else np.asarray(values, float)
             missing = None if isfinite(total) else find_missing(values)
             if missing is not None:
-                flat = values.reshape(-1)
-                total = sum(sum_of_squares(np.nan_to_num(flat[p])) for p in blocks(len(flat), 1))
+                flat, gaps = values.reshape(-1), missing.reshape(-1)
+                parts = (np.where(gaps[part], 0.0, flat[part]) for part in blocks(len(flat), 1))
+                total = sum(map(sum_of_squares, parts))
         return cls(values, missing, labels, total)
 
     @property

@@ -7,7 +7,7 @@ from math import prod
 
 from sktucker._data.held import ChunkedData, Data, Source, SparseData
 from sktucker._tensor.additive import additive_fit, effects_alone
-from sktucker._tensor.dimensions import attainable
+from sktucker._tensor.dimensions import attainable, limited
 from sktucker._tensor.hooi import hooi, with_first_guess
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Shape
@@ -43,24 +43,20 @@ def rank_for_share(data: Source, terms: list[Shape] | None, share: float) -> Sha
         return explained(attainable(limits)) >= share
 
     high = 1
-    while not reaches(_limited(most, high)) and high < max(most):
+    while not reaches(limited(most, high)) and high < max(most):
         high *= 2
-    if not reaches(_limited(most, high)) and prod(most) < prod(shape):
+    if not reaches(limited(most, high)) and prod(most) < prod(shape):
         raise ValueError(
             f"rank={share} is out of reach: at {most}, the largest automatic rank of a sparse "
             f"or Dask array, the fit explains {explained(most):.3f}. Give a smaller share, "
             "or a rank."
         )
-    limit = _least(partial(_limited, most), reaches, high // 2 + 1, high)
-    rank = attainable(_limited(most, limit))
+    limit = _least(partial(limited, most), reaches, high // 2 + 1, high)
+    rank = limited(most, limit)
     for mode in range(len(shape)):
         change = partial(_with_entry, rank, mode)
         rank = attainable(change(_least(change, reaches, 1, rank[mode])))
     return rank
-
-
-def _limited(rank: Shape, limit: int) -> Shape:
-    return tuple(min(entry, limit) for entry in rank)
 
 
 def _with_entry(rank: Shape, mode: int, entry: int) -> Shape:

@@ -46,8 +46,7 @@ class PosteriorTucker(TuckerWithCovariates):
     @cached_property
     def mean_array_std_(self) -> Array:
         """The posterior standard deviation of each cell's mean."""
-        cells = self._wanted(None)
-        return np.sqrt(self._moments(cells).variance())
+        return np.sqrt(self._moments(self._wanted(None)).variance())
 
     @cached_property
     def trace_(self) -> dict[str, Array]:

@@ -23,7 +23,7 @@ from sktucker._estimators.sampled import SampledTucker
 from sktucker._estimators.scale_free import ScaleFreeTucker
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._tensor.additive import n_additive
-from sktucker._tensor.dimensions import attainable
+from sktucker._tensor.dimensions import limited
 from sktucker._tensor.held_out import Losses, relative_gain
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.rank import Estimate, beyond_cap, generous_rank
@@ -104,10 +104,6 @@ def _skewness(data: Held, mode: int | None) -> float:
     return float(np.abs(np.bincount(variables, scores**3) / counts).mean())
 
 
-def _limited(rank: Shape, limit: int) -> Shape:
-    return attainable([min(entry, limit) for entry in rank])
-
-
 class _Search:
     def __init__(self, data: Held, layout: Layout, is_tied: bool, rng: Generator) -> None:
         self._data, self._layout, self._is_tied = data, layout, is_tied
@@ -119,10 +115,10 @@ class _Search:
         if self._units_mode is not None:
             self._standardised = in_common_units(data, self._units_mode, centred=True)
         limit = _LOW_RANK if isinstance(data, Data) else _LISTED_RANK
-        self._roomy = Estimate(_limited(data.shape, limit))
+        self._roomy = Estimate(limited(data.shape, limit))
         if isinstance(data, Data) and not is_tied:
             self._roomy = generous_rank(self._standardised.values, data.missing)
-        self._rank = _limited(self._roomy.rank, _HIGH_RANK)
+        self._rank = limited(self._roomy.rank, _HIGH_RANK)
 
     def run(self, first: Choice) -> Choice:
         if self._units_mode is not None and first.estimator is BayesianTucker:
@@ -138,7 +134,7 @@ class _Search:
 
     def _at_trial_rank(self, first: Choice) -> _Tried:
         """Keep a high rank only if it predicts better, for it can swallow the misfits."""
-        high, low = self._tried(first), _limited(self._rank, _LOW_RANK)
+        high, low = self._tried(first), limited(self._rank, _LOW_RANK)
         if self._roomy.doubt is None or low == self._rank:
             return high
         other = self._tried(first.with_(rank=low))

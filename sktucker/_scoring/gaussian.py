@@ -15,7 +15,10 @@ _SUPPORT = 0.25, 0.5
 
 def weighted_grams(rows: Array, weights: Array) -> Array:
     """Return rows @ diag(w) @ rows.T for each w among the weights."""
-    return (weights[:, None, :] * rows) @ rows.T
+    if len(rows) > len(weights):
+        return (weights[:, None, :] * rows) @ rows.T
+    pairs = (rows[:, None] * rows).reshape(len(rows) ** 2, rows.shape[1])
+    return (weights @ pairs.T).reshape(len(weights), len(rows), len(rows))
 
 
 def _unit_components(components: Array) -> tuple[Array, Array, Array]:
@@ -42,8 +45,11 @@ def _groups(samples: Rows, directions: Array, complete: bool) -> Iterator[_Group
         sample_blocks(samples, 1) if complete else sample_blocks(samples, len(directions), 2**18)
     ):
         values, own = block.matrix, block.columns_of(directions)
-        observed = None if complete else ~np.isnan(values)
-        yield _Group(block.rows, values if complete else np.nan_to_num(values), observed, own)
+        if complete:
+            yield _Group(block.rows, values, None, own)
+        else:
+            observed = ~np.isnan(values)
+            yield _Group(block.rows, np.where(observed, values, 0.0), observed, own)
 
 
 def supported_scores(

@@ -11,6 +11,11 @@ def attainable(rank: Sequence[int]) -> Shape:
     return tuple(min(entry, prod(rank) // entry) for entry in rank)
 
 
+def limited(rank: Sequence[int], limit: int) -> Shape:
+    """Return the largest rank within this one that has no entry above a limit."""
+    return attainable([min(entry, limit) for entry in rank])
+
+
 def n_parameters(shape: Shape, rank: Shape) -> int:
     """Return the dimension of the set of arrays of a rank."""
     return prod(rank) + sum(r * (n - r) for n, r in zip(shape, rank, strict=True))

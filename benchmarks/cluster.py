@@ -1,8 +1,9 @@
-"""Fit an array four times the memory of two Dask workers, and compare with the fit in memory.
+"""Fit an array four times a Dask worker's memory on two, and compare with the fit in memory.
 
-Usage: python benchmarks/cluster.py    (needs the bench extra, 4 GB of disk and 8 GB of memory)
+Usage: python benchmarks/cluster.py    (needs the bench extra, 2 GB of disk and 4 GB of memory)
 """
 
+import logging
 import multiprocessing
 import resource
 import sys
@@ -12,6 +13,8 @@ from functools import partial
 
 import dask.array as da
 import numpy as np
+import zarr
+from dask.array.core import slices_from_chunks
 from distributed import Client, LocalCluster
 from report import Rows, print_table
 from sklearn.exceptions import ConvergenceWarning
@@ -19,17 +22,23 @@ from timing import ONE_CHAIN, seconds_a_draw, simulate, timed
 
 from sktucker import BayesianTucker, HOOITucker
 
-SHAPE, CHUNKS, RANK, MEMORY_LIMIT = (1000, 800, 500), (125, 200, 125), 5, 400 * 10**6
-LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+SHAPE, CHUNKS, RANK, MEMORY_LIMIT = (800, 640, 400), (100, 160, 100), 5, 400 * 10**6
+LOCAL = {
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "silence_logs": logging.ERROR,
+}
 
 
 def write(folder: str) -> None:
     rng = np.random.default_rng(0)
-    sizes = zip(SHAPE, CHUNKS, strict=True)
-    first, second, third = (da.from_array(rng.normal(size=(n, RANK)), (c, -1)) for n, c in sizes)
-    mean = da.einsum("ir,jr,kr->ijk", first, second, third, optimize=True)
-    noise = da.random.default_rng(0).normal(0, 20, SHAPE, chunks=CHUNKS)
-    (mean + noise).to_zarr(folder, compressors=None)
+    factors = [rng.normal(size=(size, RANK)) for size in SHAPE]
+    stored = zarr.create_array(folder, shape=SHAPE, chunks=CHUNKS, dtype=float, compressors=None)
+    for part in slices_from_chunks(da.from_zarr(stored).chunks):
+        rows = (factor[own] for factor, own in zip(factors, part, strict=True))
+        mean = np.einsum("ir,jr,kr->ijk", *rows, optimize=True)
+        stored[part] = rng.normal(mean, 20)
 
 
 def peak_gigabytes() -> float:
@@ -38,11 +47,9 @@ def peak_gigabytes() -> float:
 
 
 def beyond_memory(folder: str) -> Rows:
-    X, cells = (
-        da.from_zarr(folder),
-        tuple(np.random.default_rng(0).integers(SHAPE, size=(9999, 3)).T),
-    )
-    makers = partial(HOOITucker, RANK), partial(BayesianTucker, RANK, n_draws=8, **ONE_CHAIN)
+    X = da.from_zarr(folder)
+    cells = tuple(np.random.default_rng(0).integers(SHAPE, size=(9999, 3)).T)
+    makers = partial(HOOITucker, RANK), partial(BayesianTucker, RANK, n_draws=4, **ONE_CHAIN)
     with LocalCluster(2, memory_limit=MEMORY_LIMIT, **LOCAL) as cluster, Client(cluster):
         fits = [timed(partial(make().fit, X), 1) for make in makers]
     peak, whole = peak_gigabytes(), X.compute()
@@ -60,7 +67,7 @@ def overhead() -> Rows:
     with LocalCluster(2, **LOCAL) as cluster, Client(cluster):
         for chunks in (100, 200, 200), 100, 50:
             held = da.from_array(X, chunks).persist()
-            seconds = seconds_a_draw(BayesianTucker(10), held, 30)
+            seconds = seconds_a_draw(BayesianTucker(10), held, 40)
             yield [held.npartitions, 1e3 * seconds, seconds / in_memory]
 
 

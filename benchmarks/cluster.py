@@ -63,16 +63,19 @@ def beyond_memory(folder: str) -> Rows:
 
 def overhead() -> Rows:
     X = simulate((200,) * 3, 10)
-    in_memory = seconds_a_draw(BayesianTucker(10), X, 60)
+    # This compiles, or loads the kernels.
+    BayesianTucker(10, n_draws=2, **ONE_CHAIN).fit(X)
+    in_memory = seconds_a_draw(BayesianTucker(10), X, 200)
     with LocalCluster(2, **LOCAL) as cluster, Client(cluster):
         for chunks in (100, 200, 200), 100, 50:
             held = da.from_array(X, chunks).persist()
-            seconds = seconds_a_draw(BayesianTucker(10), held, 40)
+            seconds = seconds_a_draw(BayesianTucker(10), held, 20)
             yield [held.npartitions, 1e3 * seconds, seconds / in_memory]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
+    warnings.filterwarnings("ignore", "Sending large graph")
     with tempfile.TemporaryDirectory() as scratch:
         # Another process writes it, so that this one's peak memory is the fits' alone.
         (writer := multiprocessing.Process(target=write, args=[scratch])).start()

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from report import Rows
 from tensorly.decomposition import tucker
-from timing import ONE_CHAIN, SPARSE, in_turn, peak_bytes, seconds_a_draw, simulate, timed
+from timing import ONE_CHAIN, SPARSE, in_turn, peak_bytes, sampler, seconds_a_draw, simulate, timed
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
 
@@ -64,11 +64,18 @@ def memory() -> Rows:
     cases = [
         ("BayesianTucker", BayesianTucker, X),
         ("ScaleFreeTucker, continuous", ScaleFreeTucker, X),
-        ("ScaleFreeTucker, 98 % zeros", ScaleFreeTucker, simulate(X.shape, 10, levels=SPARSE)),
+        (
+            "ScaleFreeTucker, 98 % zeros filled in",
+            ScaleFreeTucker,
+            simulate(X.shape, 10, levels=SPARSE),
+        ),
     ]
     for name, estimator, data in cases:
         fits = (partial(estimator(10, n_draws=n, **ONE_CHAIN).fit, data) for n in (10, 40))
-        yield [name, *(peak_bytes(fit) / X.nbytes for fit in fits)]
+        # Integrating zeros out takes long to start at this size. large_arrays.py has its memory.
+        with sampler("filled in"):
+            peaks = [peak_bytes(fit) / X.nbytes for fit in fits]
+        yield [name, *peaks]
 
 
 def growth() -> Rows:

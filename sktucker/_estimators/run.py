@@ -49,6 +49,6 @@ class Run:
 
 def to_data_order(summary: Summary, traces: dict[str, Array], axes: Shape) -> None:
     """Renumber the modes of chains that held the data's in the order ``axes``, in place."""
-    summary["mean"] = summary["mean"].transposed(tuple(np.argsort(axes).tolist()))
+    summary["mean"].transpose(tuple(np.argsort(axes).tolist()))
     for name in (name for name in ("eigenvalues", "concentration") if f"{name}_0" in traces):
         traces |= {f"{name}_{axis}": traces[f"{name}_{k}"] for k, axis in enumerate(axes)}

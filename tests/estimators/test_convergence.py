@@ -51,14 +51,15 @@ def test_a_lone_chains_halves_are_found_from_one_set_of_moments():
     np.testing.assert_allclose([late.mean, late.spread], [expected.mean, expected.spread])
 
 
-def test_a_lone_chain_holds_one_set_of_moments():
+@pytest.mark.parametrize(("sampler", "n_arrays"), [(BayesianTucker, 3.6), (ScaleFreeTucker, 5.9)])
+def test_a_lone_chain_holds_one_set_of_moments(sampler, n_arrays):
     X = make_tucker((100, 100, 100), 2, signal_sd=1, random_state=0)[0]
-    model = BayesianTucker(2, n_chains=1, n_warmup=0, n_draws=4).fit(X)
+    model = sampler(2, n_chains=1, n_warmup=0, n_draws=4).fit(X)
     tracemalloc.start()
     model.fit(X)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 3.6 * X.nbytes
+    assert peak < n_arrays * X.nbytes
 
 
 @pytest.mark.parametrize("n_draws", [1, 10, 40])

@@ -47,10 +47,10 @@ class Moments:
         spread = whole.spread - early.spread - gap**2 * early.count * count / self.count
         return [early, Moments(count, early.mean + gap, np.maximum(spread, 0.0))]
 
-    def transposed(self, axes: Shape) -> "Moments":
-        """Return the moments of the transposed array, which may share memory with these."""
-        mean, spread = (np.ascontiguousarray(a.transpose(axes)) for a in (self.mean, self.spread))
-        return Moments(self.count, mean, spread)
+    def transpose(self, axes: Shape) -> None:
+        """Make them those of the transposed array. Each is freed before the next is copied."""
+        self.mean = np.ascontiguousarray(self.mean.transpose(axes))
+        self.spread = np.ascontiguousarray(self.spread.transpose(axes))
 
     @_SPREAD_MAY_OVERFLOW
     def add(self, draws: Array) -> None:

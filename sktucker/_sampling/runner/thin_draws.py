@@ -85,11 +85,10 @@ class ThinDraws:
             stride = 2 ** (self.last // most).bit_length()
             self.draws = [draw for draw in draws if draw[0] % stride == 0]
 
-    def transposed(self, axes: Shape) -> "ThinDraws":
-        """Return the draws of the transposed array."""
-        covariates = {name: x.transpose(axes).copy() for name, x in self.covariates.items()}
-        draws = [(number, parts.transposed(axes)) for number, parts in self.draws]
-        return replace(self, covariates=covariates, draws=draws)
+    def transpose(self, axes: Shape) -> None:
+        """Make them the draws of the transposed array."""
+        self.covariates = {name: x.transpose(axes).copy() for name, x in self.covariates.items()}
+        self.draws = [(number, parts.transposed(axes)) for number, parts in self.draws]
 
     def at(self, cells: Cells | None) -> Moments:
         """Return the moments at some cells, or at all. They must not be changed."""

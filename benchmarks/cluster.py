@@ -67,7 +67,7 @@ def overhead() -> Rows:
     BayesianTucker(10, n_draws=2, **ONE_CHAIN).fit(X)
     in_memory = seconds_a_draw(BayesianTucker(10), X, 200)
     with LocalCluster(2, **LOCAL) as cluster, Client(cluster):
-        for chunks in (100, 200, 200), 100, 50:
+        for chunks in 100, 50:
             held = da.from_array(X, chunks).persist()
             seconds = seconds_a_draw(BayesianTucker(10), held, 20)
             yield [held.npartitions, 1e3 * seconds, seconds / in_memory]

@@ -58,9 +58,8 @@ def posterior_modes(
     settled = _SETTLED_CURVATURE if scoring else _SETTLED_SCORES
     for block in sample_blocks(samples, rank, cells=2**20):
         if bins is None or block.cells is not None:
-            own, variables = block.columns_of(components), block.column_variables(mode)
-            bins = _Bins(floors, lows, highs, offsets[variables], np.diff(offsets)[variables])
-            both = _padded_both_ways(own)
+            bins = _Bins(floors, lows, highs, *_spans(offsets, block.column_variables(mode)))
+            both = _padded_both_ways(block.columns_of(components))
         results = scores[block.rows], log_probabilities[block.rows]
         _climb_all(_plain(block.matrix), bins, *both, settled, *results)
     return scores, log_probabilities
@@ -69,6 +68,10 @@ def posterior_modes(
 def _plain(array: Array) -> Array:
     """Copy only what the kernel would have to be compiled anew for."""
     return np.require(array, float, ["C", "W", "E"])
+
+
+def _spans(offsets: Array, variables: Array) -> tuple[Array, Array]:
+    return offsets[variables], np.diff(offsets)[variables]
 
 
 def _padded_both_ways(components: Array) -> tuple[Array, Array]:
@@ -90,7 +93,9 @@ def _climb_all(
 ) -> None:
     """``rows`` and ``columns`` are the padded components and their transpose, flat."""
     width, rank = padded(values.shape[1]), scores.shape[1]
-    cells, found = np.zeros((4, width)), np.empty((2, values.shape[1]), np.int64)
+    cells = np.zeros((4, width))
+    # The search for a sample's bins borrows two rows that its climb overwrites.
+    found = cells.view(np.int64)[2:]
     weighted, products = np.zeros((rank + 1) * width), np.zeros((rank + 1) * padded(rank))
     trial, step = np.zeros(rank), np.zeros(rank)
     work = _Work(cells[0], cells[1], cells[2], cells[3], weighted, products, trial, step)

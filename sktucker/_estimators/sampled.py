@@ -291,7 +291,7 @@ class SampledTucker(PosteriorTucker):
 
     def _explained_share(self, data: Source) -> float:
         if self._terms.is_empty and not self._is_latent and data.n_observed == prod(data.shape):
-            return sum_of_squares(self.core_) / data.sum_of_squares
+            return min(sum_of_squares(self.core_) / data.sum_of_squares, 1.0)
         cells, values = observed_sample(data, _SHARE_CELLS)
         signal = self._tucker_values(cells)
         whole = float(self._squares(values, cells, signal)[1].sum())

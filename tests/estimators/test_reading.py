@@ -51,6 +51,13 @@ def test_on_a_matrix_the_shares_are_pcas():
     assert sampler.explained_variance_ratio_[0] > shares[0] / 2
 
 
+def test_monte_carlo_error_does_not_take_the_shares_past_one():
+    X = 1000 + np.random.default_rng(0).normal(size=(12, 6, 5))
+    for seed in range(8):
+        model = BayesianTucker(1, **RUN | {"random_state": seed}).fit(X)
+        assert 0.9999 < model.explained_variance_ratio_.sum() <= 1
+
+
 def test_the_latent_shares_are_those_of_the_array_behind_the_order():
     X = make_tucker((60, 20, 5), 2, signal_sd=1, random_state=0)[0]
     seen = BayesianTucker(2, effects="main", **RUN).fit(X)

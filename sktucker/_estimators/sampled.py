@@ -142,7 +142,8 @@ class SampledTucker(PosteriorTucker):
             self._set_posterior(problem)
             self._set_factor_spread(stages, before)
         self._set_diagnostics()
-        self._explained = self._explained_share(data)
+        # Monte Carlo error may take the share past 1.
+        self._explained = min(self._explained_share(data), 1.0)
         self._terms = self._terms.without_samples()
         cautions = self._finish(data) + self._convergence_warnings(data, watched)
         return cautions + cap_warnings(problem.estimate, self.rank_)
@@ -291,11 +292,11 @@ class SampledTucker(PosteriorTucker):
 
     def _explained_share(self, data: Source) -> float:
         if self._terms.is_empty and not self._is_latent and data.n_observed == prod(data.shape):
-            return min(sum_of_squares(self.core_) / data.sum_of_squares, 1.0)
+            return sum_of_squares(self.core_) / data.sum_of_squares
         cells, values = observed_sample(data, _SHARE_CELLS)
         signal = self._tucker_values(cells)
         whole = float(self._squares(values, cells, signal)[1].sum())
-        return min(sum_of_squares(signal) / whole, 1.0) if whole else 0.0
+        return sum_of_squares(signal) / whole if whole else 0.0
 
     def _set_diagnostics(self) -> None:
         checks = {name: ess_and_r_hat(trace) for name, trace in self._run.traces.items()}

@@ -14,6 +14,7 @@ from sktucker._data.layout import Training
 from sktucker._data.reading import Reading, read_stored
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import cell_log_densities, check_type
+from sktucker._estimators.transformer import TuckerTransformer
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.held_out import keep_slices_in_view
 from sktucker._tensor.products import Array, Shape
@@ -27,7 +28,7 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def suggest_model(X: Any, *, random_state: arguments.Seed = None) -> BaseTucker:
+def suggest_model(X: Any, *, random_state: arguments.Seed = None) -> TuckerTransformer:
     """Return an unfitted sampler whose class and arguments suit an array.
 
     Cheap checks look for ties, skew, additive effects, uneven noise and serial residuals. Short

@@ -1,14 +1,13 @@
-"""The flow that the three estimators share. Subclasses fill in the fit and the scores."""
+"""The flow of a fit that the three estimators share, and what it says of the training array."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import cached_property
 from math import prod, sqrt
 from typing import Any, Self
 
-import numpy as np
 from numpy.random import Generator
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -20,17 +19,13 @@ from sktucker._data.arguments import (
     read_share,
     resolve_rank,
 )
-from sktucker._data.checks import check_modes
 from sktucker._data.covariates import Covariates
 from sktucker._data.export import fit_dataset
-from sktucker._data.held import ChunkedData, find_missing
 from sktucker._data.layout import Layout, Training
 from sktucker._data.lean_input import read_lean
-from sktucker._data.limits import MAX_CELLS, check_cell_count, check_dense_result
-from sktucker._data.reading import Reading, read_array
+from sktucker._data.limits import MAX_CELLS, check_cell_count
 from sktucker._data.wanted_cells import read_cells
 from sktucker._data.warn import warn
-from sktucker._estimators.new_samples import NewSamples, read_score_covariates
 from sktucker._estimators.public_class import PublicClass
 from sktucker._estimators.saved import open_state, save_state, without_copies
 from sktucker._estimators.term_attributes import (
@@ -39,7 +34,6 @@ from sktucker._estimators.term_attributes import (
     intercept,
     term_estimates,
 )
-from sktucker._scoring.scorers import Samples, Scorer
 from sktucker._scoring.terms import FittedTerms
 from sktucker._tensor.hosvd import slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, expand
@@ -50,9 +44,7 @@ from sktucker._tensor.sparse.cells import Cells, tucker_at
 _EAGER_ENTRIES = 2**24
 
 
-class BaseTucker(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, metaclass=PublicClass
-):
+class BaseTucker(BaseEstimator, metaclass=PublicClass):
     """A Tucker decomposition whose mode 0 holds the samples."""
 
     rank: Any
@@ -105,84 +97,6 @@ class BaseTucker(
             The fitted estimator. If the fit fails or is interrupted, it is left as it was.
         """
         return self._fit_or_leave(X, None)
-
-    def transform(self, X: Any) -> Array:
-        """Return each sample's factor scores, from its observed cells.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_new, n_1, ...)
-            Samples in the layout that `fit` got. Labelled ones are aligned by their labels.
-
-        Returns
-        -------
-        ndarray of shape (n_new, rank_[0])
-            Least-squares scores (HOOITucker), posterior means (BayesianTucker) or posterior
-            modes (ScaleFreeTucker, which gives means if it has terms). HOOITucker shrinks those
-            of a sample whose observed cells say little about them, as BayesianTucker does.
-        """
-        return self._transform(X, None)
-
-    def inverse_transform(self, X: Any) -> Array:
-        """Return the samples that factor scores stand for.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_new, rank_[0])
-            Factor scores.
-
-        Returns
-        -------
-        ndarray of shape (n_new, n_1, ...)
-            Samples on the data's scale, in the layout that `fit` got.
-        """
-        return self._inverse_transform(X, None)
-
-    def score_samples(self, X: Any) -> Array:
-        """Return each sample's log predictive density, with its scores integrated out.
-
-        ScaleFreeTucker gives the log probability of the sample's levels. A variable with more
-        than 20 distinct values is scored in 20 quantile bins of the training data.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_new, n_1, ...)
-            Samples. Only observed cells count.
-
-        Returns
-        -------
-        ndarray of shape (n_new,)
-        """
-        return self._score_samples(X, None)
-
-    def score(self, X: Any, y: Any = None) -> float:
-        """Return the mean of `score_samples`. On held-out samples it falls with overfitting.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_new, n_1, ...)
-        y : ignored
-
-        Returns
-        -------
-        float
-        """
-        return float(self.score_samples(X).mean())
-
-    def impute(self, X: Any) -> Any:
-        """Return a copy of X with each missing cell predicted from its sample's observed cells.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_new, n_1, ...)
-
-        Returns
-        -------
-        array of the shape of X
-            Dense: a DataArray or a table if X is one, else an ndarray. An ordered categorical
-            column is filled with the nearest of its training levels.
-        """
-        return self._impute(X, None)
 
     def reconstruct(self, *, statistic: str | None = None, cells: Any = None) -> Array:
         """Return the training array's fitted values on the data's scale, missing cells too.
@@ -245,10 +159,6 @@ class BaseTucker(
         """Build the training array's mean, at some cells or at all, as a new array."""
 
     @abstractmethod
-    def _scorer(self, components: Array) -> Scorer:
-        """Return the fit's view of new samples, whose cells have these loadings."""
-
-    @abstractmethod
     def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
         """Return the log predictive density of values at some cells of the training array."""
 
@@ -268,46 +178,6 @@ class BaseTucker(
         draft.__dict__.update(without_copies(self.__dict__))
         return draft
 
-    def _transform(self, X: Any, covariates: Any) -> Array:
-        new = self._read_samples(X, covariates, read_lean)
-        if isinstance(new.data, ChunkedData) and self._terms.is_empty and not self._is_latent:
-            # A complete sample's scores depend only on its projection, however its chunks lie.
-            projected = new.data.array.projected(self.factors_, (0,))
-            if np.isfinite(projected).all():
-                components = self.core_.reshape(self.rank_[0], -1) / sqrt(len(self.factors_[0]))
-                return self._scorer(components).scores(Samples(projected, True, {}))
-        return new.mapped(self._scorer(self.components_).scores, self._terms)
-
-    def _score_samples(self, X: Any, covariates: Any) -> Array:
-        new = self._read_samples(X, covariates, read_lean)
-        return new.mapped(self._scorer(self.components_).log_densities, self._terms)
-
-    def _inverse_transform(self, X: Any, covariates: Any) -> Array:
-        self._check_takes_samples()
-        given, layout, terms = read_array(X), self._layout, self._terms
-        scores = given.coded({})
-        if scores.ndim != 2 or scores.shape[1] != self.rank_[0]:
-            raise ValueError(
-                f"Scores must have shape (n_samples, {self.rank_[0]}); got {scores.shape}."
-            )
-        if find_missing(scores) is not None:
-            raise ValueError("Scores must not contain NaN.")
-        check_dense_result((len(scores), *layout.shape[1:]))
-        mean = (scores @ self.components_).reshape(len(scores), *layout.shape[1:])
-        known = read_score_covariates(covariates, given, mean, layout, terms)
-        return self._restored(terms.around(mean, known), None)
-
-    def _impute(self, X: Any, covariates: Any) -> Any:
-        check_dense_result([size for size in getattr(X, "shape", ()) if size == size])
-        new = self._read_samples(X, covariates, read_array)
-        data = new.data.dense()
-        values = data.values.copy()
-        if data.missing is not None:
-            samples = Samples(data.values, False, new.covariates, new.gaps(self._terms))
-            predictions = self._scorer(self.components_).predictions(samples)
-            np.copyto(values, self._to_data_scale(predictions, None), where=np.isnan(values))
-        return self._layout.restore_like(X, values, new.aligned, new.alignment)
-
     def _check_parameters(self) -> None:
         check_flag(self.verbose, "verbose")
         if self.rotation is not None:
@@ -318,9 +188,6 @@ class BaseTucker(
             f"This {type(self).__name__} was saved by an earlier sktucker, which did not store "
             f"what {name} needs. Refit it."
         )
-
-    def _check_takes_samples(self) -> None:
-        check_is_fitted(self)
 
     def _predictive_mean(self, cells: Cells | None) -> Array:
         return self._mean(cells)
@@ -393,21 +260,6 @@ class BaseTucker(
             self, given.values if given.table is None else given.table, skip_check_array=True
         )
         return training
-
-    def _read_samples(self, X: Any, covariates: Any, read: Callable[[Any], Reading]) -> NewSamples:
-        self._check_takes_samples()
-        given, layout = read(X), self._layout
-        check_modes(given.values.shape, given.labels)
-        if given.table is not None and len(layout.input_shape) == 2:
-            validate_data(self, given.table, skip_check_array=True, reset=False)
-        aligned, alignment = layout.align(given, type(self).__name__)
-        if given.table is None:
-            validate_data(self, aligned.values, skip_check_array=True, reset=False)
-        return NewSamples.read(given, aligned, alignment, covariates, layout, self._terms)
-
-    @property
-    def _n_features_out(self) -> int:
-        return self.rank_[0]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -23,7 +23,7 @@ from sktucker._data.layout import Training
 from sktucker._data.limits import check_dense_result
 from sktucker._data.terms import resolve_effects
 from sktucker._estimators.automatic_rank import cap_warnings, rank_for_share
-from sktucker._estimators.base import BaseTucker
+from sktucker._estimators.transformer import TuckerTransformer
 from sktucker._sampling.term_names import LEVEL, effect_name
 from sktucker._scoring.gaussian import cell_log_densities
 from sktucker._scoring.scorers import CentredScorer, GaussianScorer, Scorer
@@ -38,7 +38,7 @@ from sktucker._tensor.rank import Estimate
 from sktucker._tensor.sparse.cells import Cells
 
 
-class HOOITucker(BaseTucker):
+class HOOITucker(TuckerTransformer):
     """Least-squares Tucker decomposition, by higher-order orthogonal iteration.
 
     Missing cells are refilled with their fitted values between sweeps, unless X is a large sparse

@@ -2,11 +2,11 @@
 
 from typing import Any, Self
 
-from sktucker._estimators.base import BaseTucker
+from sktucker._estimators.transformer import TuckerTransformer
 from sktucker._tensor.products import Array
 
 
-class TuckerWithCovariates(BaseTucker):
+class TuckerWithCovariates(TuckerTransformer):
     """Adds the keyword ``covariates``, which metadata routing reads off these signatures."""
 
     def fit(self, X: Any, y: Any = None, *, covariates: Any = None) -> Self:
@@ -52,5 +52,5 @@ class TuckerWithCovariates(BaseTucker):
         return self._impute(X, covariates)
 
     for _method in transform, inverse_transform, score_samples, score, impute:
-        _method.__doc__ = getattr(BaseTucker, _method.__name__).__doc__
+        _method.__doc__ = getattr(TuckerTransformer, _method.__name__).__doc__
     del _method

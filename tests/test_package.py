@@ -137,6 +137,54 @@ def test_kernels_work_where_no_cache_can_be_written(installed):
     assert list(installed.rglob("*.nb?")) == []
 
 
+def cached_in(folder):
+    return {"env": os.environ | {"NUMBA_CACHE_DIR": str(folder)}}
+
+
+def test_kernels_work_on_a_full_disk(tmp_path):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (512, 512)); "
+    assert run(limit + SMALL_KERNEL, **cached_in(tmp_path)) == "0.75 0\n"
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == []
+
+
+def test_kernels_work_for_a_user_with_no_home_folder(tmp_path):
+    homeless = "import pwd; pwd.getpwuid = {}.__getitem__; "
+    unset = {"HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"}
+    env = {name: value for name, value in os.environ.items() if name not in unset}
+    assert run(homeless + SMALL_KERNEL, cwd=tmp_path, env=env) == "0.75 0\n"
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.slow
+def test_a_damaged_cache_file_is_compiled_again_and_replaced(tmp_path):
+    run(SMALL_KERNEL, **cached_in(tmp_path))
+    (path,) = tmp_path.rglob("*.nbc")
+    whole = path.read_bytes()
+    for damaged in whole[:100], whole[:2000] + bytes(500) + whole[2500:]:
+        path.write_bytes(damaged)
+        printed = [run(SMALL_KERNEL, **cached_in(tmp_path)) for _ in range(2)]
+        assert printed == ["0.75 0\n", "0.75 1\n"]
+
+
+INTERRUPTED = """
+import signal, numba.core.codegen as codegen
+signal.signal(signal.SIGINT, signal.default_int_handler)
+hook = codegen.CPUCodeLibrary._object_compiled_hook
+def interrupted(module, code):
+    signal.raise_signal(signal.SIGINT)
+    hook(module, code)
+codegen.CPUCodeLibrary._object_compiled_hook = staticmethod(interrupted)
+try:
+    {}
+except KeyboardInterrupt:
+    print("interrupted", signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+"""
+
+
+def test_ctrl_c_inside_the_compiler_reaches_the_caller(tmp_path):
+    assert run(INTERRUPTED.format(SMALL_KERNEL), **cached_in(tmp_path)) == "interrupted True\n"
+
+
 @pytest.mark.slow
 def test_a_change_to_a_routine_reaches_the_cached_kernel_that_calls_it(installed):
     options = {"cwd": installed, "env": os.environ | {"NUMBA_CACHE_DIR": str(installed / "cache")}}

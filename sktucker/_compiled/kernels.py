@@ -16,7 +16,8 @@ from numba.experimental import structref
 from numba.extending import register_jitable
 from numpy.random import Generator
 
-from sktucker._compiled.code_cache import cache_folder
+from sktucker._compiled.code_cache import CodeCache, cache_folder
+from sktucker._compiled.interrupts import deferred_interrupt
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,18 +31,12 @@ _SUMMING: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "con
 
 
 def _cached(function: Function, options: dict[str, Any]) -> Function:
-    folder, config = cache_folder(), cast(Any, numba.config)
-    if folder is None:
-        return numba.njit(nogil=True, **options)(function)
-    # numba settles a function's folder as it is decorated, so other code keeps its own setting.
-    chosen, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-    try:
-        return numba.njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:
-        # An install with no source files cannot be cached.
-        return numba.njit(nogil=True, **options)(function)
-    finally:
-        config.CACHE_DIR = chosen
+    dispatcher: Any = numba.njit(nogil=True, **options)(function)
+    if dispatcher is not function:
+        dispatcher.compile = deferred_interrupt()(dispatcher.compile)
+        if (folder := cache_folder()) is not None:
+            dispatcher._cache = CodeCache(function, folder)
+    return dispatcher
 
 
 def kernel(function: Function) -> Function:

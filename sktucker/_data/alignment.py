@@ -1,6 +1,10 @@
-"""Matching one array's axes and labels to another's."""
+"""The one rule by which anything labelled is matched to an array.
 
-from collections.abc import Sequence
+Axes go by name, and entries by label, wherever both sides have them. Labels that do not match are
+refused. The row numbers that pandas makes up are not labels.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +14,8 @@ from sktucker._data.label_text import label_texts
 from sktucker._data.labels import Labels
 from sktucker._data.packed_indexes import Packed, items_of, keys_of
 from sktucker._data.packed_scalars import PLAIN_TYPES
-from sktucker._tensor.products import Array
+from sktucker._data.warn import warn
+from sktucker._tensor.products import Array, Shape
 
 
 class Alignment(NamedTuple):
@@ -18,6 +23,10 @@ class Alignment(NamedTuple):
 
     axes: Sequence[int]
     orders: dict[int, Array]
+
+    @property
+    def transposes(self) -> bool:
+        return list(self.axes) != sorted(self.axes)
 
     def apply(self, values: Any) -> Any:
         """Bring an array, dense or sparse, into the fitted order."""
@@ -34,18 +43,18 @@ class Alignment(NamedTuple):
 
 
 def align(fitted: Labels, new: Labels, first_axis: int = 1) -> Alignment:
-    """Match the axes from ``first_axis`` on by name and by label, wherever both sides have them."""
+    """Match the axes from ``first_axis`` on, which must have the same labels in any order."""
     axes, known_names, names = list(range(len(new.indexes))), fitted.names, new.names
     if len(new.indexes) != len(fitted.indexes):
         return Alignment(axes, {})
-    if known_names and names:
-        if not set(known_names[first_axis:]) <= set(names):
-            raise ValueError(
-                f"Got the dimensions {names}, but expected {known_names}. Rename them to "
-                "match, or pass a plain array to go by position."
-            )
+    if known_names and names and set(known_names[first_axis:]) <= set(names):
         later = [names.index(name) for name in known_names[first_axis:]]
         axes = [*(set(axes) - set(later)), *later]
+    elif fitted.requires_names and new.requires_names:
+        raise ValueError(
+            f"Got the dimensions {names}, but expected {known_names}. Rename them to "
+            "match, or pass a plain array to go by position."
+        )
     orders = {}
     for axis in range(first_axis, len(axes)):
         known, given = fitted.indexes[axis], new.indexes[axes[axis]]
@@ -58,28 +67,112 @@ def align(fitted: Labels, new: Labels, first_axis: int = 1) -> Alignment:
 
 def label_order(known: Packed, given: Packed, where: str) -> Array | None:
     """Return where each known label lies among the given ones, or None if all are in place."""
-    expected, found = comparable_keys(known, given)
+    places = locate(
+        given,
+        known,
+        where,
+        lambda label: f'Got the unknown label "{label}" in {where}. Drop or rename it.',
+    )
+    order = locate(
+        known,
+        given,
+        where,
+        lambda label: (
+            f'The label "{label}" is absent from {where}. Reindex the array to have it: NaN '
+            "marks a missing cell."
+        ),
+    )
+    return None if np.array_equal(places, np.arange(len(order))) else order
+
+
+def locate(wanted: Packed, among: Packed, where: str, complaint: Callable[[str], str]) -> Array:
+    """Return where each wanted label lies among others, or refuse with a complaint about it."""
+    expected, found = comparable_keys(wanted, among)
     if expected == found:
-        return None
-    position, allowed = {key: i for i, key in enumerate(found)}, set(expected)
-    for i, key in enumerate(found):
-        if key not in allowed:
-            label = label_texts(items_of(given))[i]
-            alike = label in label_texts(items_of(known))
-            cure = "The expected one reads the same, but has another type or time zone."
-            raise ValueError(
-                f'Got the unknown label "{label}" in {where}. '
-                + (cure if alike else "Drop or rename it.")
-            )
-    for i, key in enumerate(expected):
+        return np.arange(len(found))
+    position = {key: k for k, key in enumerate(found)}
+    for k, key in enumerate(expected):
         if key not in position:
-            raise ValueError(
-                f'The label "{label_texts(items_of(known))[i]}" is absent from {where}. Reindex '
-                "the array to have it: NaN marks a missing cell."
-            )
-    if not len(expected) == len(found) == len(position):
+            label = label_texts(items_of(wanted))[k]
+            alike = label in label_texts(items_of(among))
+            hint = " One reads the same, but has another type or time zone."
+            raise ValueError(complaint(label) + hint * alike)
+    if len(position) < len(found):
         raise ValueError(f"The labels of {where} repeat, so they cannot be put in order.")
-    return np.array([position[key] for key in expected])
+    return np.array([position[key] for key in expected], int)
+
+
+def broadcast_by_label(
+    values: Array, own: Labels, labels: Labels, shape: Shape, where: str, modes: Sequence[int]
+) -> Array:
+    """Order a labelled array to broadcast against X. It may have more labels than X does.
+
+    Axes that are not named for one of X's modes take those of ``modes`` that are left.
+    """
+    dims, names = labels.axis_names(), own.axis_names()
+    unknown = [name for name in names if name is None or name not in dims]
+    if unknown and own.requires_names and labels.requires_names:
+        raise ValueError(f"{where} has the dimension {unknown[0]!r}, but X has only {dims}.")
+    if unknown and own.requires_names and values.ndim != len(shape):
+        raise ValueError(f"{where} has named dimensions, but X has none to align them with.")
+    if len(set(names)) < len(names) or len(set(dims)) < len(dims):
+        # A network's two axes may have one name, which then tells nothing.
+        names = [name if names.count(name) == dims.count(name) == 1 else None for name in names]
+    named = [dims.index(name) if name is not None and name in dims else None for name in names]
+    spare = iter(mode for mode in modes if mode not in named)
+    taken = [next(spare) if mode is None else mode for mode in named]
+    for axis, (mode, index) in enumerate(zip(taken, own.indexes, strict=True)):
+        is_constant = values.shape[axis] == 1 < shape[mode] and named[axis] is None
+        if index is not None and not is_constant and _go_by_label(labels, mode, index, where):
+            values = values.take(_positions(labels, mode, index, where), axis)
+    sizes = dict(zip(taken, values.shape, strict=True))
+    return values.transpose(np.argsort(taken)).reshape([sizes.get(k, 1) for k in range(len(shape))])
+
+
+def _positions(labels: Labels, mode: int, index: Packed, where: str) -> Array:
+    of_mode = describe_mode(mode, labels.names)
+    return locate(
+        labels.indexes[mode] or {},
+        index,
+        f"{where[0].lower()}{where[1:]}, along {of_mode},",
+        lambda label: f'{where} does not align with X: it lacks "{label}" of {of_mode}.',
+    )
+
+
+def _go_by_label(labels: Labels, mode: int, index: Packed, where: str) -> bool:
+    """Tell labels from row numbers, which keep their values when scikit-learn splits a table."""
+    known = labels.indexes[mode]
+    if known is None or "positions" in index:
+        return False
+    expected, found = comparable_keys(known, index)
+    if set(expected) <= set(found):
+        return True
+    if "positions" in known:
+        return False
+    if not (_are_unnamed_numbers(known, expected) or _are_unnamed_numbers(index, found)):
+        return True
+    wanted, given = (label_texts(items_of(own)) for own in (known, index))
+    position = {text: k for k, text in enumerate(given)}
+    if all(position.get(text, k) == k for k, text in enumerate(wanted)):
+        return False
+    if len(wanted) != len(given) or set(wanted) == set(given):
+        return True
+    ranks = [np.argsort(_as_numbers(own), kind="stable") for own in (expected, found)]
+    if not np.array_equal(ranks[0], ranks[1]) and (np.diff(ranks[1]) < 0).any():
+        return True
+    warn(
+        f"{where} is matched by position along {describe_mode(mode, labels.names)}, as its index "
+        "looks like row numbers. Index it by X's labels to match by those."
+    )
+    return False
+
+
+def _are_unnamed_numbers(index: Packed, keys: list[Any]) -> bool:
+    return index.get("names", [None]) == [None] and all(type(key) is int for key in keys)
+
+
+def _as_numbers(keys: list[Any]) -> list[float]:
+    return [float(key) if str(key).isdecimal() else np.inf for key in keys]
 
 
 def comparable_keys(first: Packed, second: Packed) -> tuple[list[Any], list[Any]]:

@@ -51,19 +51,28 @@ def folded_shape(shape: Shape, sample_shape: Any) -> Shape:
     return shape[0], *folded
 
 
-def check_observed(data: Source, may_be_empty: int | None) -> None:
-    """Require an observed cell in every slice: nothing else ties a slice to the fit."""
+def check_observed(data: Source, serial_mode: int | None, obstacle: str | None = None) -> None:
+    """Require an observed cell in every slice: nothing else ties a slice to the fit.
+
+    A serial mode's slices may be empty, unless an argument, the obstacle, gives each an unknown.
+    """
     if isinstance(data, ChunkedData) or data.n_observed == prod(data.shape):
         return
     if data.n_observed == 0:
         raise ValueError("Every cell of X is missing.")
-    for mode in (mode for mode in range(len(data.shape)) if mode != may_be_empty):
+    for mode in (mode for mode in range(len(data.shape)) if mode != serial_mode or obstacle):
         empty = np.flatnonzero(~data.seen_along((mode,)))
         if len(empty):
             others = f", as are {len(empty) - 1} more in that mode" if len(empty) > 1 else ""
+            cure = _cure(data, mode)
+            if mode == serial_mode:
+                cure = (
+                    f"{obstacle} gives each slice of this mode an unknown of its own, which its "
+                    f"neighbours do not supply. Point {obstacle} elsewhere, or drop the slice."
+                )
             raise ValueError(
                 f"The slice at {data.labels.describe(mode, empty[0])} is wholly missing{others}, "
-                f"so nothing can be learned about it. {_cure(data, mode)}"
+                f"so nothing can be learned about it. {cure}"
             )
 
 

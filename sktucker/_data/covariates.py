@@ -5,14 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._data.alignment import Alignment, comparable_keys
-from sktucker._data.arguments import describe_mode
+from sktucker._data.alignment import Alignment, broadcast_by_label, comparable_keys
+from sktucker._data.categories import Coded, check_distinct
 from sktucker._data.held import Held, find_missing
-from sktucker._data.labels import Labels
-from sktucker._data.optional import is_instance
-from sktucker._data.packed_indexes import Packed
-from sktucker._data.reading import Reading, read_array
-from sktucker._data.tables import as_table
+from sktucker._data.labels import Labels, pandas_labels, xarray_labels
+from sktucker._data.optional import is_instance, require
+from sktucker._data.packed_indexes import Packed, pack_index
+from sktucker._data.reading import read_array
+from sktucker._data.tables import (
+    as_table,
+    read_columns,
+    read_objects,
+    read_pandas_column,
+    to_pandas,
+)
+from sktucker._data.times import is_sequence
 from sktucker._tensor.products import Array, Shape
 
 Covariates = dict[Hashable, Array]
@@ -20,18 +27,15 @@ Covariates = dict[Hashable, Array]
 
 def read_covariates(
     covariates: Any, labels: Labels, shape: Shape, alignment: Alignment, folded: Shape
-) -> Covariates:
-    """Read covariates against an array as it was given, and order and fold them as it was.
-
-    An axis along which a covariate is constant has length 1.
-    """
+) -> dict[Hashable, Coded]:
+    """Read covariates against an array as it was given, and order and fold them as it was."""
     arrays = {}
-    for name, own in _split(covariates, labels, shape, len(folded)).items():
+    for name, (own, levels) in _split(covariates, labels, shape, len(folded)).items():
         where = f"The covariate {name!r}"
         find_missing(own, where)
         if own.ndim <= len(shape) and _broadcasts(own.shape, shape):
-            whole = np.broadcast_to(own, shape).transpose(alignment.axes)
-            own = _in_order(_compact(whole), alignment)
+            own = own.reshape((1,) * (len(shape) - own.ndim) + own.shape)
+            own = _in_order(own.transpose(alignment.axes), alignment)
             if len(folded) != len(shape) and own.shape[1] > 1:
                 own = own.reshape(len(own), *folded[1:])
             own = own.reshape(*own.shape, *[1] * (len(folded) - own.ndim))
@@ -40,7 +44,7 @@ def read_covariates(
                 f"{where} has shape {own.shape}, which does not broadcast against X's {shape}. "
                 "Give it an axis of length 1 for each mode along which it is constant."
             )
-        arrays[name] = np.array(_compact(own.reshape(*[1] * (len(folded) - own.ndim), *own.shape)))
+        arrays[name] = Coded(own.reshape((1,) * (len(folded) - own.ndim) + own.shape), levels)
     return arrays
 
 
@@ -49,14 +53,15 @@ def _broadcasts(own: Shape, shape: Shape) -> bool:
     return len(own) <= len(shape) and all(size in (1, full) for size, full in pairs)
 
 
-def _compact(array: Array) -> Array:
+def compact(array: Array) -> Array:
+    """Return a copy in which each axis along which the array is constant has length 1."""
     for axis in range(array.ndim):
         first = array[(slice(None),) * axis + (slice(1),)]
         if array.strides[axis] == 0 or np.array_equal(
             array, np.broadcast_to(first, array.shape), True
         ):
             array = first
-    return array
+    return np.array(array)
 
 
 def _in_order(array: Array, alignment: Alignment) -> Array:
@@ -65,19 +70,22 @@ def _in_order(array: Array, alignment: Alignment) -> Array:
     return array
 
 
-def _split(covariates: Any, labels: Labels, shape: Shape, n_folded: int) -> Covariates:
+def _split(covariates: Any, labels: Labels, shape: Shape, n_folded: int) -> dict[Hashable, Coded]:
     """Return each covariate by name, with its axes in X's order."""
     if covariates is None:
         return {}
     if is_instance(covariates, "pandas", "Series"):
         covariates = covariates.to_frame("x0" if covariates.name is None else covariates.name)
     if (table := as_table(covariates)) is not None:
-        return _from_table(read_array(table, "covariates"), labels, shape)
+        return _from_table(table, labels, shape)
     if isinstance(covariates, Mapping):
-        return {name: _from_array(own, name, labels, shape) for name, own in covariates.items()}
+        return {
+            name: read_against(own, labels, shape, f"The covariate {name!r}", vector_mode=0)
+            for name, own in covariates.items()
+        }
     if is_instance(covariates, "xarray", "DataArray"):
         further = [dim for dim in covariates.dims if dim not in labels.dims()]
-        if labels.names and not further:
+        if not further:
             return _split({covariates.name or "x0": covariates}, labels, shape, n_folded)
         dim = further[-1]
         names = covariates[dim].values.tolist() if dim in covariates.coords else None
@@ -90,79 +98,90 @@ def _split(covariates: Any, labels: Labels, shape: Shape, n_folded: int) -> Cova
             f"lengths {shape} or 1, and then one more axis for the covariates. Or pass a table "
             "with a row a sample, or a dict of arrays that broadcast against X."
         )
-    return _named(None, list(np.moveaxis(stacked, -1, 0)))
+    return _named(None, [Coded(own, None) for own in np.moveaxis(stacked, -1, 0)])
 
 
 def _named(names: list[Any] | None, parts: list[Any]) -> dict[Hashable, Any]:
     names = names or [f"x{position}" for position in range(len(parts))]
-    if len(set(names)) < len(names):
-        raise ValueError(f"The covariates' names repeat: {names}. Give each its own.")
+    check_distinct(names)
     return dict(zip(names, parts, strict=True))
 
 
-def _from_table(table: Reading, labels: Labels, shape: Shape) -> Covariates:
-    """Read a column a covariate. Rows go by label where both sides have the same kind."""
-    values, (rows, columns) = table.coded({}), table.labels.indexes
-    wanted = labels.indexes[0]
-    if rows is not None and wanted is not None and "positions" not in rows:
-        expected, found = comparable_keys(wanted, rows)
-        # Row numbers are no labels, unless they are X's own.
-        numbered = all(type(key) is int for key in found) and not set(expected) <= set(found)
-        if not numbered and ("positions" not in wanted or set(expected) <= set(found)):
-            values = values[_positions(labels, 0, rows, "covariates")]
-    if len(values) != shape[0]:
+def _from_table(table: Any, labels: Labels, shape: Shape) -> dict[Hashable, Coded]:
+    """Read a column a covariate. A column named for the samples' mode holds their labels."""
+    own, columns = read_columns(table, "covariates")
+    rows, header = own.indexes
+    names = None if header is None or "positions" in header else own.texts(1, 0)
+    covariates = _named(names, [Coded(*column) for column in columns])
+    known, dim = labels.indexes[0], labels.axis_names()[0]
+    if known is not None and dim is not None and str(dim) in (names or []):
+        is_measured = is_sequence(known, str(dim)) and covariates[str(dim)].levels is None
+        ids = pack_index(_items(table, (names or []).index(str(dim)))) | {"names": [dim]}
+        # A trend may be a column of years, and it need not count them as X's labels do.
+        if not is_measured or _includes(known, ids):
+            rows = ids
+        if not is_measured:
+            del covariates[str(dim)]
+    order = np.arange(table.shape[0])
+    order = broadcast_by_label(order, Labels(None, [rows], []), labels, shape, "covariates", [0])
+    if order.size == len(order) != shape[0]:
         raise ValueError(
-            f"covariates has {len(values)} rows, but X has {shape[0]} samples: they do not align."
+            f"covariates has {len(order)} rows, but X has {shape[0]} samples: they do not align."
         )
-    names = None if columns is None or "positions" in columns else table.labels.texts(1, 0)
-    return _named(names, [column.reshape(-1, *[1] * (len(shape) - 1)) for column in values.T])
+    return {name: Coded(values[order], levels) for name, (values, levels) in covariates.items()}
 
 
-def _from_array(given: Any, name: Hashable, labels: Labels, shape: Shape) -> Array:
-    where, dims = f"The covariate {name!r}", labels.dims()
+def _items(table: Any, position: int) -> list[Any]:
+    return list(to_pandas(table).iloc[:, position])
+
+
+def _includes(first: Packed, second: Packed) -> bool:
+    expected, found = comparable_keys(first, second)
+    return set(expected) <= set(found)
+
+
+def read_against(given: Any, labels: Labels, shape: Shape, where: str, vector_mode: int) -> Coded:
+    """Read an array that is to broadcast against X. A Series runs along ``vector_mode``."""
+    (values, levels), own = _read_coded(given, where)
+    if not any(own.indexes) and own.keys is None:
+        return Coded(values, levels)
+    if values.ndim > len(shape) and not own.requires_names:
+        return Coded(values, levels)
+    is_series = is_instance(given, "pandas", "Series")
+    modes = [vector_mode] if is_series else range(max(len(shape) - values.ndim, 0), len(shape))
+    return Coded(broadcast_by_label(values, own, labels, shape, where, modes), levels)
+
+
+def _read_coded(given: Any, where: str) -> tuple[Coded, Labels]:
+    """Read numbers as `read_array` does, and text or categories as codes."""
+    if is_instance(given, "pandas", "Categorical"):
+        given = require("pandas", "labels").Series(given)
     if is_instance(given, "pandas", "Series"):
-        if labels.names is None or given.index.name not in dims:
-            return next(
-                iter(
-                    _from_table(
-                        read_array(given.to_frame(name), "covariates"), labels, shape
-                    ).values()
-                )
-            )
-        given = given.to_xarray()
-    own = read_array(given, where)
-    values = own.coded({})
-    if own.labels.names is None or labels.names is None:
-        if own.labels.names is not None and values.ndim not in (0, len(shape)):
-            raise ValueError(f"{where} has named dimensions, but X has none to align them with.")
-        if values.ndim != len(shape) or own.labels.names is not None:
-            return values
-        modes = list(range(len(shape)))
-    else:
-        if unknown := [dim for dim in own.labels.dims() if dim not in dims]:
-            raise ValueError(f"{where} has the dimension {unknown[0]!r}, but X has only {dims}.")
-        modes = [dims.index(dim) for dim in own.labels.dims()]
-    for axis, (mode, index) in enumerate(zip(modes, own.labels.indexes, strict=True)):
-        if index is not None and labels.indexes[mode] is not None:
-            values = values.take(_positions(labels, mode, index, where), axis)
-    sizes = dict(zip(modes, values.shape, strict=True))
-    return values.transpose(np.argsort(modes)).reshape([sizes.get(k, 1) for k in range(len(shape))])
+        return Coded(*read_pandas_column(given, where)), pandas_labels(given)
+    labelled = is_instance(given, "xarray", "DataArray")
+    if labelled and is_instance(given.data, "pandas", "Categorical"):
+        return _read_coded(given.data, where)[0], xarray_labels(given)
+    if (texts := _texts(given)) is None:
+        own = read_array(given, where)
+        return Coded(own.coded({}), None), own.labels
+    codes, levels = read_objects(texts.ravel().tolist(), where)
+    if is_instance(given, "pandas", "DataFrame"):
+        return Coded(codes.reshape(texts.shape), levels), pandas_labels(given)
+    labels = xarray_labels(given) if labelled else Labels.blank(texts.ndim)
+    return Coded(codes.reshape(texts.shape), levels), labels
 
 
-def _positions(labels: Labels, mode: int, index: Packed, where: str) -> Array:
-    """Find X's labels among a covariate's, which may have more."""
-    expected, found = comparable_keys(labels.indexes[mode] or {}, index)
-    if expected == found:
-        return np.arange(len(found))
-    position = {key: k for k, key in enumerate(found)}
-    if len(position) < len(found):
-        raise ValueError(
-            f"{where} repeats labels of {describe_mode(mode, labels.names)}, so it does not align."
-        )
-    for k, key in enumerate(expected):
-        if key not in position:
-            raise ValueError(f"{where} does not align with X: it lacks {labels.describe(mode, k)}.")
-    return np.array([position[key] for key in expected])
+def _texts(given: Any) -> Array | None:
+    """Return an array's entries as objects, if any is text."""
+    dtypes = (
+        given.dtypes
+        if is_instance(given, "pandas", "DataFrame")
+        else [getattr(given, "dtype", None)]
+    )
+    if all(getattr(dtype, "kind", "O") in "biuf" for dtype in dtypes):
+        return None
+    entries = np.asarray(given, object)
+    return entries if any(isinstance(entry, str) for entry in entries.flat) else None
 
 
 def without_gaps(
@@ -181,7 +200,21 @@ def without_gaps(
     return filled
 
 
-def complete_for_samples(given: Covariates, training: Covariates) -> Covariates:
+def gap_warnings(covariates: Covariates) -> list[Warning]:
+    """Warn of covariates that are missing where X is, and so take their average."""
+    if not (names := [name for name, own in covariates.items() if np.isnan(own).any()]):
+        return []
+    message = (
+        f"The covariates {names} are missing at some missing cells of X, where they take their "
+        "training average. Predictions of those cells rest on that, and their intervals do not "
+        "allow for it. Give the values, or planned ones for a forecast."
+    )
+    return [UserWarning(message)]
+
+
+def complete_for_samples(
+    given: Covariates, training: Covariates, routing_advice: str
+) -> Covariates:
     """Add the training covariates that did not vary by sample, which alone have any rows."""
     if list(given) == [f"x{position}" for position in range(len(training))] != list(training):
         given = dict(zip(training, given.values(), strict=True))
@@ -191,6 +224,6 @@ def complete_for_samples(given: Covariates, training: Covariates) -> Covariates:
     if absent := [name for name, own in training.items() if name not in given and len(own) == 0]:
         raise ValueError(
             f"The covariates {absent} vary by sample, so new samples need them: pass covariates=. "
-            "In a Pipeline or a search, turn on scikit-learn's metadata routing and request them."
+            + routing_advice
         )
     return training | given

@@ -16,7 +16,8 @@ def as_floats(X: Any, name: str) -> Array:
     """Convert real numbers to C-ordered float64, copying only if their type or layout differs."""
     if sparse.issparse(X):
         check_dtype(X.dtype, name)
-        X = X.astype(np.float64).toarray()
+        # SciPy cannot make a dense array of half precision.
+        X = (X.astype(np.float64) if X.dtype.kind == "f" else X).toarray()
     elif isinstance(X, SparseArray):
         X = X.toarray()
     elif isinstance(X, Chunked):

@@ -19,7 +19,7 @@ class Labels(NamedTuple):
     keys: list[Any] | None
     # An axis's packed index. It may also have a coordinate's "attrs", and "ordered", which says
     # whether the labels are a sequence, such as time, where their type does not. "positions" marks
-    # the row or column numbers that pandas makes up.
+    # the row or column numbers that pandas makes up, and "of_table" an axis of a table.
     indexes: list[Packed | None]
     # A DataArray's other coordinates, each a packed index with its "key", "axes" and "shape".
     others: list[Packed]
@@ -33,6 +33,18 @@ class Labels(NamedTuple):
     def names(self) -> list[str] | None:
         """The dimensions' names as text, if they have any."""
         return None if self.keys is None else [str(dim) for dim in self.dims()]
+
+    @property
+    def requires_names(self) -> bool:
+        """Whether the names must be matched, as a DataArray's must. A table's are optional."""
+        return self.keys is not None and not any("of_table" in (own or {}) for own in self.indexes)
+
+    def axis_names(self) -> list[Hashable]:
+        """Return the name of each dimension, or else of its index, or else None."""
+        if self.keys is not None:
+            return self.dims()
+        names = [(index or {}).get("names", []) for index in self.indexes]
+        return [unpack_scalar(own[0]) if len(own) == 1 else None for own in names]
 
     def dims(self) -> list[Hashable]:
         """Return the dimensions' names, or stand-ins."""
@@ -59,14 +71,15 @@ class Labels(NamedTuple):
 
 
 def pandas_labels(X: Any) -> Labels:
-    """Read the labels of a DataFrame or a Series."""
+    """Read the labels of a DataFrame or a Series. A pivot table's axis names name its modes."""
     indexes: list[Packed | None] = []
     for index in X.axes:
-        mere_positions = is_instance(index, "pandas", "RangeIndex") and index.start == 0
-        indexes.append(
-            pack_index(index) | ({"ordered": False, "positions": True} if mere_positions else {})
-        )
-    return Labels(None, indexes, [])
+        counts = is_instance(index, "pandas", "RangeIndex") and index.start == 0
+        marks = {"ordered": False, "positions": True} if counts and index.name is None else {}
+        indexes.append(pack_index(index) | marks | {"of_table": True})
+    names = [index.name for index in X.axes]
+    is_pivot = len(set(names) - {None}) == 2
+    return Labels(list(map(pack_scalar, names)) if is_pivot else None, indexes, [])
 
 
 def xarray_labels(X: Any) -> Labels:

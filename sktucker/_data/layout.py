@@ -1,13 +1,15 @@
 """The training array's layout: new data are brought into it, and results out of it."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sktucker._data.alignment import Alignment
 from sktucker._data.arguments import describe_mode
+from sktucker._data.categories import Categories, Coded, as_numbers, find_categories
 from sktucker._data.checks import check_modes, folded_shape
-from sktucker._data.covariates import Covariates, read_covariates
+from sktucker._data.covariates import Covariates, compact, read_covariates
 from sktucker._data.held import ChunkedData, Data, Held, Source, SparseData
 from sktucker._data.labels import Labels
 from sktucker._data.levels import Levels
@@ -32,6 +34,8 @@ class Layout(NamedTuple):
     columns: dict[int, Levels] | None
     # Those of a whole array of codes.
     levels: Levels | None
+    # Those of each covariate that is a category.
+    categories: Categories
 
     @property
     def labels(self) -> Labels:
@@ -78,14 +82,19 @@ class Layout(NamedTuple):
         if labels.keys is None and not any(labels.indexes[1:]):
             labels = fitted._replace(indexes=[labels.indexes[0], *fitted.indexes[1:]])
         folded = shape[alignment.axes[0]], *self.shape[1:]
-        return read_covariates(covariates, labels, shape, alignment, folded)
+        return self._numbers(read_covariates(covariates, labels, shape, alignment, folded))
 
-    def training_covariates(self, covariates: Any) -> Covariates:
-        """Return covariates that broadcast against the folded training array."""
+    def with_covariates(self, covariates: Any) -> tuple["Layout", Covariates]:
+        """Return the layout with the training covariates' categories, and those covariates."""
         in_place = Alignment(range(len(self.input_shape)), {})
-        return read_covariates(
+        given = read_covariates(
             covariates, self.input_labels, self.input_shape, in_place, self.shape
         )
+        layout = self._replace(categories=find_categories(given))
+        return layout, layout._numbers(given)
+
+    def _numbers(self, covariates: dict[Hashable, Coded]) -> Covariates:
+        return {name: compact(own) for name, own in as_numbers(covariates, self.categories).items()}
 
     def training_array(self, X: Any) -> Array:
         """Return an array of the training shape, folded or not, as the model sees it."""
@@ -133,7 +142,8 @@ class Layout(NamedTuple):
         if not is_instance(X, "xarray", "DataArray"):
             return values
         filled = X.copy(data=values)
-        if self.levels is not None and aligned.levels is not None:
+        if self.levels is not None and (aligned.levels is not None or aligned.holds_levels):
+            filled.attrs.pop("levels", None)
             filled.attrs["ordered_levels"] = items_of(self.levels.packed)
         return filled
 
@@ -154,7 +164,7 @@ class Training(NamedTuple):
         check_modes(shape, given.labels)
         folded = folded_shape(shape, sample_shape)
         return cls(
-            given, Layout(shape, folded, given.labels, given.ordered_columns(), given.levels)
+            given, Layout(shape, folded, given.labels, given.ordered_columns(), given.levels, {})
         )
 
     def source(self) -> Source:

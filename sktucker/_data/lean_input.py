@@ -21,7 +21,7 @@ def read_lean(X: Any) -> Reading:
     """Read as `read_stored` does, but leave a large float32 or Dask array as it is."""
     labelled = is_instance(X, "xarray", "DataArray")
     values = X.data if labelled else X
-    if not _may_stay(values) or (labelled and "ordered_levels" in X.attrs):
+    if not _may_stay(values) or (labelled and {"ordered_levels", "levels"} & X.attrs.keys()):
         return read_stored(X)
     markers = markers_of(X) if labelled else np.empty(0)
     labels = xarray_labels(X) if labelled else Labels.blank(values.ndim)

@@ -18,6 +18,8 @@ class Levels(NamedTuple):
 
     packed: Packed
     ordered: bool
+    # Whether they were found in text, and not declared as categories.
+    is_text: bool = False
 
     @classmethod
     def of(cls, levels: Any, ordered: bool) -> "Levels":
@@ -42,7 +44,7 @@ class Levels(NamedTuple):
     def decode(self, codes: Array) -> Array:
         """Return the numbers for codes, which may lie between levels or beyond them."""
         numbers = self.in_arrays()
-        if not _is_monotone(numbers):
+        if not is_monotone(numbers):
             codes = self.nearest(codes)
         return _extended_interpolation(codes, np.arange(len(numbers)), numbers)
 
@@ -50,7 +52,7 @@ class Levels(NamedTuple):
         """Undo `decode`. A whole number must be a level, and others pass as fitted values."""
         numbers = self.in_arrays()
         unknown = ~np.isin(values, numbers) & np.isfinite(values)
-        if _is_monotone(numbers) and (numbers % 1 == 0).all():
+        if is_monotone(numbers) and (numbers % 1 == 0).all():
             unknown[unknown] = values[unknown] % 1 == 0
         if unknown.any():
             raise self._unknown(f"{values[unknown][0]:.15g}", where)
@@ -69,6 +71,18 @@ class Levels(NamedTuple):
         if (unknown := np.isnan(recoded) & ~np.isnan(codes)).any():
             raise self._unknown(given.text_of(codes[unknown][0]), where)
         return recoded
+
+    def measurements(self, codes: Array, where: str, reason: str) -> Array:
+        """Return the numbers that the codes' levels are, or refuse with a reason."""
+        items = items_of(self.packed)
+        numbers = look_up(codes, list(map(as_number, items)), where)
+        for code in np.unique(codes[np.isnan(numbers) & ~np.isnan(codes)]):
+            if str(item := items[int(code)]).lower() != "nan":
+                raise ValueError(
+                    f"{where} must hold numbers, with NaN for missing cells, but it has {item!r}, "
+                    f"and {reason}."
+                )
+        return numbers
 
     def text_of(self, code: float) -> str:
         """Name one level for a message."""
@@ -101,7 +115,8 @@ def look_up(codes: Array, table: Any, where: str) -> Array:
     return np.append(np.asarray(table, float), np.nan)[np.where(missing, -1, codes).astype(int)]
 
 
-def _is_monotone(numbers: Array) -> bool:
+def is_monotone(numbers: Array) -> bool:
+    """Tell whether numbers only rise, or only fall."""
     return len(set(np.sign(np.diff(numbers)))) <= 1
 
 

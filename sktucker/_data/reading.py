@@ -9,7 +9,7 @@ import numpy as np
 from sktucker._data.alignment import Alignment, align
 from sktucker._data.floats import as_floats, not_rectangular
 from sktucker._data.labels import Labels, pandas_labels, xarray_labels
-from sktucker._data.levels import Levels, as_number, look_up
+from sktucker._data.levels import Levels
 from sktucker._data.limits import check_cell_count
 from sktucker._data.optional import is_instance
 from sktucker._data.packed_indexes import items_of
@@ -33,10 +33,14 @@ class Reading(NamedTuple):
     levels: Levels | None = None
     # The data frame that was read, if it was one.
     table: Any = None
+    # Whether `from_long` made the values from ordered levels that are numbers.
+    holds_levels: bool = False
 
     def aligned(self, labels: Labels, first_axis: int) -> tuple["Reading", Alignment]:
         """Return the array in the order of other labels."""
         alignment = align(labels, self.labels, first_axis)
+        if alignment.transposes and self.columns:
+            return self._replace(values=self.coded({}), columns={}).aligned(labels, first_axis)
         columns, own = self.columns, self.labels
         if (order := alignment.orders.get(1)) is not None:
             columns = {new: columns[old] for new, old in enumerate(order) if old in columns}
@@ -52,8 +56,7 @@ class Reading(NamedTuple):
     def coded(self, columns: dict[int, Levels], levels: Levels | None = None) -> Array:
         """Return the values, as codes of the given levels where there are any, else as numbers."""
         values = read_array(self.values, self.name).values
-        if levels is not None and self.levels is not None:
-            values = levels.recode(values, self.levels, self.name)
+        values = self._in_codes_of(levels, values)
         if columns or self.columns:
             values = values.copy()
             for position in sorted({*columns, *self.columns}):
@@ -70,11 +73,15 @@ class Reading(NamedTuple):
         array = self.values
         if not isinstance(array, SparseArray):
             return None
-        if levels is None or self.levels is None:
-            return array
-        if not array.lists_observed and levels.recode(np.zeros(1), self.levels, self.name)[0]:
+        if not array.lists_observed and self._in_codes_of(levels, np.zeros(1))[0]:
             return None
-        return replace(array, values=levels.recode(array.values, self.levels, self.name))
+        return replace(array, values=self._in_codes_of(levels, array.values))
+
+    def _in_codes_of(self, levels: Levels | None, values: Array) -> Array:
+        if levels is not None and self.levels is not None:
+            return levels.recode(values, self.levels, self.name)
+        # A model of format 2 or earlier may have been fitted on the codes of such levels.
+        return levels.encode(values, self.name) if levels and self.holds_levels else values
 
     def _column(self, position: int, known: Levels | None) -> Array:
         index, given = self.labels.indexes[1], self.columns.get(position)
@@ -84,20 +91,8 @@ class Reading(NamedTuple):
             return values if known is None else known.encode(values, where)
         if known is not None:
             return known.recode(values, given, where)
-        items = items_of(given.packed)
-        numbers = look_up(values, list(map(as_number, items)), where)
-        for code in np.unique(values[np.isnan(numbers) & ~np.isnan(values)]):
-            if str(item := items[int(code)]).lower() != "nan":
-                cure = (
-                    "numbers were expected"
-                    if given.ordered
-                    else "only ordered categories have codes"
-                )
-                raise ValueError(
-                    f"{where} must hold numbers, with NaN for missing cells, but it has {item!r}, "
-                    f"and {cure}."
-                )
-        return numbers
+        reason = "numbers were expected" if given.ordered else "only ordered categories have codes"
+        return given.measurements(values, where, reason)
 
 
 def read_stored(X: Any) -> Reading:
@@ -110,7 +105,7 @@ def read_stored(X: Any) -> Reading:
     array = as_sparse(X.data, "X")
     fill = float(_unmarked(np.array(array.fill), X))
     array = SparseArray.of(array.cells, _unmarked(array.values, X), fill)
-    return Reading(array, xarray_labels(X), "X", {}, _levels_of(X))
+    return _labelled(array, X, "X")
 
 
 def read_array(X: Any, name: str = "X") -> Reading:
@@ -124,7 +119,7 @@ def read_array(X: Any, name: str = "X") -> Reading:
     # A lazy array may not know its shape yet.
     check_cell_count([size for size in getattr(X, "shape", ()) if size == size])
     if is_instance(X, "xarray", "DataArray"):
-        return _read_xarray(X, name)
+        return _labelled(_unmarked(as_floats(X.data, name), X), X, name)
     if is_instance(X, "pandas", "Series"):
         values = read_array(X.to_frame(), name).coded({})[:, 0]
         return Reading(values, pandas_labels(X), name, {})
@@ -134,8 +129,11 @@ def read_array(X: Any, name: str = "X") -> Reading:
     return Reading(values, Labels.blank(values.ndim), name, {})
 
 
-def _read_xarray(X: Any, name: str) -> Reading:
-    return Reading(_unmarked(as_floats(X.data, name), X), xarray_labels(X), name, {}, _levels_of(X))
+def _labelled(values: Any, X: Any, name: str) -> Reading:
+    """Return the values of a DataArray with its labels and levels."""
+    levels = X.attrs.get("ordered_levels")
+    levels = None if levels is None else Levels.of(np.ravel(np.array(levels, object)), True)
+    return Reading(values, xarray_labels(X), name, {}, levels, holds_levels="levels" in X.attrs)
 
 
 def markers_of(X: Any) -> Array:
@@ -150,11 +148,6 @@ def markers_of(X: Any) -> Array:
 def _unmarked(values: Array, X: Any) -> Array:
     markers = markers_of(X)
     return np.where(np.isin(values, markers), np.nan, values) if len(markers) else values
-
-
-def _levels_of(X: Any) -> Levels | None:
-    levels = X.attrs.get("ordered_levels")
-    return None if levels is None else Levels.of(np.ravel(np.array(levels, object)), True)
 
 
 def _is_bare(parts: Sequence[Any]) -> bool:
@@ -182,8 +175,8 @@ def _stacked(parts: list[Reading], name: str) -> Reading:
     if len({part.values.shape for part in parts}) > 1:
         raise not_rectangular(name)
     for position, part in enumerate(parts):
-        axes, orders = align(first.labels, part.labels, first_axis=0)
-        if orders or list(axes) != sorted(axes):
+        alignment = align(first.labels, part.labels, first_axis=0)
+        if alignment.orders or alignment.transposes:
             raise ValueError(
                 f"Sample {position} of the list has its labels in another order than sample 0. "
                 "Join the samples by label first, with xarray.concat say."

@@ -3,7 +3,6 @@
 from math import isnan, prod
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from sktucker._data.floats import check_dtype
@@ -34,7 +33,7 @@ def as_sparse(X: Any, name: str) -> SparseArray:
     if not sparse.issparse(X):
         X = X.asformat("coo")
         return SparseArray.of(Cells.of(shape, X.coords), X.data.astype(float), float(X.fill_value))
-    X = X.tocoo()
-    # SciPy adds up the entries of a repeated cell.
-    flat, entries = np.unique(Cells.of(shape, X.coords).flat(), return_inverse=True)
-    return SparseArray.of(Cells.at(shape, flat), np.bincount(entries, X.data, len(flat)), 0.0)
+    # SciPy adds up the entries of a repeated cell in their own dtype, so True and True is True.
+    X = X.tocoo(copy=True)
+    X.sum_duplicates()
+    return SparseArray.of(Cells.of(shape, X.coords), X.data.astype(float), 0.0)

@@ -1,5 +1,6 @@
 """Data frames of pandas, and through narwhals those of polars, Arrow and others."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -9,7 +10,7 @@ from sktucker._data.floats import as_floats, check_dtype
 from sktucker._data.labels import Labels, pandas_labels
 from sktucker._data.levels import Levels
 from sktucker._data.optional import is_instance, require
-from sktucker._data.packed_indexes import items_of, pack_index, unpack_index
+from sktucker._data.packed_indexes import is_absent, items_of, pack_index, unpack_index
 from sktucker._tensor.products import Array
 
 # A column's numbers, or its codes and what they stand for.
@@ -34,24 +35,31 @@ def _is_pandas(X: Any) -> bool:
 
 def read_table(table: Any, name: str) -> tuple[Array, Labels, dict[int, Levels]]:
     """Return a table's values and labels, and the levels of the columns that hold codes."""
-    if _is_pandas(table):
-        labels = pandas_labels(table)
-        if all(dtype.kind in "biuf" for dtype in table.dtypes):
-            return np.asarray(table.to_numpy(np.float64, na_value=np.nan), order="C"), labels, {}
-        series, read = list(table.items()), _read_pandas_column
-    else:
-        frame = nw.from_native(table, eager_only=True)
-        labels = Labels(None, [None, pack_index(frame.columns)], [])
-        series, read = [(column.name, column) for column in frame.iter_columns()], _read_column
+    if _is_pandas(table) and all(dtype.kind in "biuf" for dtype in table.dtypes):
+        values = np.asarray(table.to_numpy(np.float64, na_value=np.nan), order="C")
+        return values, pandas_labels(table), {}
+    labels, columns = read_columns(table, name)
     values, levels = np.empty(table.shape), {}
-    for position, (label, column) in enumerate(series):
-        values[:, position], own = read(column, f"The column {label!r} of {name}")
+    for position, (numbers, own) in enumerate(columns):
+        values[:, position] = numbers
         if own is not None:
             levels[position] = own
     return values, labels, levels
 
 
-def _read_pandas_column(column: Any, where: str) -> Column:
+def read_columns(table: Any, name: str) -> tuple[Labels, Iterator[Column]]:
+    """Return a table's labels, and read its columns one at a time."""
+    if _is_pandas(table):
+        labels, series, read = pandas_labels(table), list(table.items()), read_pandas_column
+    else:
+        frame = nw.from_native(table, eager_only=True)
+        labels = Labels(None, [None, pack_index(frame.columns)], [])
+        series, read = [(column.name, column) for column in frame.iter_columns()], _read_column
+    return labels, (read(column, f"The column {label!r} of {name}") for label, column in series)
+
+
+def read_pandas_column(column: Any, where: str) -> Column:
+    """Read a Series."""
     column = numpy_backed(column)
     if column.dtype == "category":
         codes = column.cat.codes.to_numpy()
@@ -61,7 +69,7 @@ def _read_pandas_column(column: Any, where: str) -> Column:
     check_dtype(column.dtype, where)
     if column.dtype.kind != "O":
         return column.to_numpy(np.float64, na_value=np.nan), None
-    return _read_objects(column.to_numpy(object, na_value=None).tolist(), where)
+    return read_objects(column.to_numpy(object, na_value=None).tolist(), where)
 
 
 def numpy_backed(column: Any) -> Any:
@@ -80,16 +88,16 @@ def _read_column(column: Any, where: str) -> Column:
         levels = column.cat.get_categories().to_list()
         return _codes(column.to_list(), levels), Levels.of(levels, True)
     if dtype in (nw.String, nw.Categorical, nw.Object):
-        return _read_objects(column.to_list(), where)
+        return read_objects(column.to_list(), where)
     raise ValueError(f"{where} must hold numbers, but its dtype is {dtype}.")
 
 
-def _read_objects(items: list[Any], where: str) -> Column:
+def read_objects(items: list[Any], where: str) -> Column:
     """Read text as unordered levels: a fitted model may know them."""
     if not any(isinstance(item, str) for item in items):
         return as_floats(np.fromiter(items, object, len(items)), where), None
-    levels = [item for item in dict.fromkeys(items) if item is not None]
-    return _codes(items, levels), Levels.of(levels, False)
+    levels = [item for item in dict.fromkeys(items) if not is_absent(item)]
+    return _codes(items, levels), Levels(pack_index(levels), ordered=False, is_text=True)
 
 
 def _codes(items: list[Any], levels: list[Any]) -> Array:

@@ -1,17 +1,18 @@
 """The argument ``cells``: some cells of the training array, by position or by label."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sktucker._data.alignment import comparable_keys
+from sktucker._data.alignment import locate
 from sktucker._data.arguments import describe_mode
-from sktucker._data.label_text import label_texts
-from sktucker._data.labels import Labels
+from sktucker._data.covariates import read_against
+from sktucker._data.labels import Labels, pandas_labels
 from sktucker._data.layout import Layout
 from sktucker._data.limits import check_dense_result
-from sktucker._data.optional import require
-from sktucker._data.packed_indexes import items_of, pack_index
+from sktucker._data.optional import is_instance, require
+from sktucker._data.packed_indexes import pack_index
 from sktucker._data.tables import as_table, numpy_backed, to_pandas
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells
@@ -40,6 +41,37 @@ def read_cells(cells: Any, layout: Layout) -> Cells | None:
         f"cells has {len(cells)} index arrays, but the array has {len(layout.input_shape)} modes, "
         f"with shape {layout.input_shape}. Give one a mode."
     )
+
+
+def read_thresholds(given: Any, layout: Layout, wanted: Cells | None, cells: Any) -> Array:
+    """Return a threshold for each wanted cell. ``cells`` is those cells as they were given."""
+    shape, labels = layout.input_shape, layout.input_labels
+    is_series = is_instance(given, "pandas", "Series")
+    if is_series and wanted is not None and len(given) == len(wanted):
+        rows = (
+            pandas_labels(cells).indexes[0] if is_instance(cells, "pandas", "DataFrame") else None
+        )
+        given = read_against(given, Labels(None, [rows], []), (len(wanted),), "threshold", 0).values
+    elif is_series or as_table(given) is not None or is_instance(given, "xarray", "DataArray"):
+        given, levels = read_against(given, labels, shape, "threshold", len(shape) - 1)
+        given = (
+            given if levels is None else levels.measurements(given, "threshold", "no text will do")
+        )
+        if wanted is not None:
+            given = Cells.at(shape, wanted.flat()).pick(
+                given.reshape(given.shape or (1,) * len(shape))
+            )
+    shape = shape if wanted is None else (len(wanted),)
+    try:
+        thresholds = np.broadcast_to(np.asarray(given, float), shape)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"threshold must be a number, or numbers that broadcast to shape {shape}; got "
+            f"{given!r:.60}."
+        ) from None
+    if np.isnan(thresholds).any():
+        raise ValueError("threshold must not be NaN or None.")
+    return thresholds
 
 
 def _in_bounds(cells: tuple[Any, ...], shape: Shape, labels: Labels) -> Cells:
@@ -84,17 +116,11 @@ def _look_up(frame: Any, labels: Labels) -> tuple[Array, ...]:
             indices.append(column.to_numpy())
             continue
         codes, distinct = pandas.factorize(column, use_na_sentinel=False)
-        expected, found = comparable_keys(known, given := pack_index(pandas.Index(distinct)))
-        position, where = (
-            {key: k for k, key in enumerate(expected)},
-            describe_mode(mode, labels.names),
-        )
-        if len(position) < len(expected):
-            raise ValueError(f"The labels of {where} repeat, so cells must go by position.")
-        for k in (k for k, key in enumerate(found) if key not in position):
-            label = label_texts(items_of(given))[k]
-            raise ValueError(
-                f'cells has the label "{label}", which {where} does not. Drop that row.'
-            )
-        indices.append(np.array([position[key] for key in found], int)[codes])
+        where = describe_mode(mode, labels.names)
+        places = locate(pack_index(pandas.Index(distinct)), known, where, partial(_unknown, where))
+        indices.append(places[codes])
     return tuple(indices)
+
+
+def _unknown(where: str, label: str) -> str:
+    return f'cells has the label "{label}", which {where} does not. Drop that row.'

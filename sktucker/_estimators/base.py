@@ -19,7 +19,7 @@ from sktucker._data.arguments import (
     read_share,
     resolve_rank,
 )
-from sktucker._data.covariates import Covariates
+from sktucker._data.covariates import Covariates, gap_warnings
 from sktucker._data.export import fit_dataset
 from sktucker._data.layout import Layout, Training
 from sktucker._data.lean_input import read_lean
@@ -166,7 +166,8 @@ class BaseTucker(BaseEstimator, metaclass=PublicClass):
         self._check_parameters()
         draft = self._draft()
         training, rng = draft._read_training(X), make_generator(self.random_state)
-        cautions = draft._fit(training, training.layout.training_covariates(covariates), rng)
+        draft._layout, known = training.layout.with_covariates(covariates)
+        cautions = draft._fit(training, known, rng) + gap_warnings(known)
         self.__dict__ = draft.__dict__
         for caution in cautions:
             warn(str(caution), type(caution))
@@ -265,6 +266,15 @@ class BaseTucker(BaseEstimator, metaclass=PublicClass):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.three_d_array = True
         return tags
+
+    def __dir__(self) -> list[str]:
+        """Leave out the arrays that are not built yet, which a notebook's display would read."""
+        kind = type(self)
+        lazy = {
+            name for name in dir(kind) if isinstance(getattr(kind, name, None), cached_property)
+        }
+        names = set(object.__dir__(self)) - (lazy - vars(self).keys())
+        return [name for name in names if hasattr(self, name)]
 
     def __getstate__(self) -> dict[str, Any]:
         return save_state(super().__getstate__())

@@ -91,10 +91,14 @@ class Extension(NamedTuple):
             return np.ones(0 if self.serial_mode is None else self.shape[self.serial_mode] - 1)
         return self.steps / np.median(self.steps)
 
-    def may_be_empty(self, variable_mode: int | None) -> int | None:
-        """Return the serial mode, whose slices may be missing if they have no other unknowns."""
-        own_unknowns = {*self.noise_modes.values(), *self.coef_modes, variable_mode}
-        return None if self.serial_mode in own_unknowns else self.serial_mode
+    def unknowns_by_time(self, variable_mode: int | None) -> str | None:
+        """Name an argument that gives each slice of the serial mode an unknown of its own."""
+        arguments = {
+            "variable_mode": [variable_mode],
+            "noise_modes": self.noise_modes.values(),
+            "coef_mode": self.coef_modes,
+        }
+        return next((name for name, modes in arguments.items() if self.serial_mode in modes), None)
 
     def normal_level(self) -> Shape | None:
         """Return the modes of the unshrunk level: those of the units, if an effect has them."""

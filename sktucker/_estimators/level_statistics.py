@@ -1,12 +1,10 @@
 """Predictive means and probabilities in the user's terms, where a column may be ordered levels."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from sktucker._data.layout import Layout
-from sktucker._data.optional import is_instance
 from sktucker._scoring.predictive import Predictive
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.cells import Cells
@@ -20,31 +18,15 @@ def expected_values(predictive: Predictive, layout: Layout, cells: Cells | None)
     return values if cells is not None else values.reshape(layout.input_shape)
 
 
-def exceedances(predictive: Predictive, layout: Layout, cells: Cells | None, given: Any) -> Array:
-    """Return each cell's predictive probability of a value above a threshold."""
-    shape = layout.input_shape if cells is None else (len(cells),)
-    thresholds = _read_thresholds(given, layout, shape, cells).ravel()
+def exceedances(
+    predictive: Predictive, layout: Layout, cells: Cells | None, thresholds: Array
+) -> Array:
+    """Return each cell's predictive probability of a value above its threshold."""
+    shape, thresholds = thresholds.shape, thresholds.ravel()
     values = predictive.above(thresholds)
     for own, numbers, chances in _level_chances(predictive, layout, cells):
         values[own] = chances.sum(axis=1, where=numbers > thresholds[own, np.newaxis])
     return values.reshape(shape)
-
-
-def _read_thresholds(given: Any, layout: Layout, shape: Any, cells: Cells | None) -> Array:
-    if is_instance(given, "xarray", "DataArray") and given.ndim:
-        (thresholds,) = layout.training_covariates({"threshold": given}).values()
-        whole = np.broadcast_to(thresholds, layout.shape)
-        given = whole.reshape(shape) if cells is None else cells.pick(thresholds)
-    try:
-        thresholds = np.broadcast_to(np.asarray(given, float), shape)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"threshold must be a number, or numbers that broadcast to shape {shape}; got "
-            f"{given!r:.60}."
-        ) from None
-    if np.isnan(thresholds).any():
-        raise ValueError("threshold must not be NaN or None.")
-    return thresholds
 
 
 def _level_chances(

@@ -1,11 +1,14 @@
 """How each earlier format of saved state becomes the next. A step changes a dict in place."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from sktucker._data.labels import Labels
 from sktucker._data.packed_indexes import Packed, pack_index
+from sktucker._data.times import time_steps
 
 State = dict[str, Any]
 
@@ -108,4 +111,17 @@ def _zone(text: str) -> str | float:
     return text
 
 
-MIGRATIONS = {1: _from_format_1}
+def _from_format_2(state: State) -> None:
+    if "_layout" not in state:
+        return
+    state["_layout"]["categories"] = {}
+    mode, correlation, gaps, step = state["_terms"]["serial"]
+    if mode == 0 and step is not None:
+        # New samples' gaps are measured in this step, and format 2 took 20190131 for a number.
+        with suppress(ValueError):
+            steps = time_steps(Labels(**state["_layout"]["labels"]), 0, len(gaps) + 1)
+            step = step if steps is None else float(np.median(steps))
+        state["_terms"]["serial"] = mode, correlation, gaps, step
+
+
+MIGRATIONS = {1: _from_format_1, 2: _from_format_2}

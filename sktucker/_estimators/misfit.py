@@ -147,6 +147,11 @@ def tie_warnings(data: Source) -> list[Warning]:
         "noise cannot describe, so the intervals are unreliable. Use ScaleFreeTucker, with "
         "variable_mode set to the mode whose slices are different variables, or None."
     )
+    if value == 0:
+        message += (
+            " The cells that a SciPy matrix does not store count as zeros. If they are missing, "
+            "mark them with NaN, as in a sparse.COO whose fill_value is NaN."
+        )
     return [MisfitWarning(message)]
 
 

@@ -7,15 +7,17 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn import get_config
 
 from sktucker._data.alignment import Alignment
-from sktucker._data.covariates import Covariates, complete_for_samples, without_gaps
+from sktucker._data.covariates import Covariates, complete_for_samples, gap_warnings, without_gaps
 from sktucker._data.held import ChunkedData, Data, Held, Source, SparseData
 from sktucker._data.labels import Labels
 from sktucker._data.layout import Layout
 from sktucker._data.limits import check_visited
 from sktucker._data.reading import Reading
 from sktucker._data.times import time_steps
+from sktucker._data.warn import warn
 from sktucker._scoring.scorers import Samples
 from sktucker._scoring.terms import FittedTerms
 from sktucker._tensor.products import Array, blocks
@@ -42,10 +44,11 @@ class NewSamples(NamedTuple):
         covariates: Any,
         layout: Layout,
         terms: FittedTerms,
+        predicts: bool,
     ) -> "NewSamples":
-        """Check aligned samples and their covariates."""
+        """Check aligned samples and their covariates. ``predicts`` if missing cells matter too."""
         data = layout.samples(aligned)
-        known = _covariates(covariates, given, alignment, data, layout, terms)
+        known = _covariates(covariates, given, alignment, data, layout, terms, predicts)
         return cls(data, known, given, aligned, alignment)
 
     def mapped(self, method: Callable[[Samples], Array], terms: FittedTerms) -> Array:
@@ -123,7 +126,7 @@ def read_score_covariates(
     labels = Labels(None, [scores.labels.indexes[0], *[None] * (values.ndim - 1)], [])
     given, in_place = Reading(values, labels, "X", {}), Alignment(range(values.ndim), {})
     # No cell is observed, so a covariate may have gaps anywhere.
-    return _covariates(covariates, given, in_place, None, layout, terms)
+    return _covariates(covariates, given, in_place, None, layout, terms, predicts=True)
 
 
 def _covariates(
@@ -133,9 +136,23 @@ def _covariates(
     data: Source | None,
     layout: Layout,
     terms: FittedTerms,
+    predicts: bool,
 ) -> Covariates:
-    known = complete_for_samples(
-        layout.sample_covariates(covariates, given, alignment), terms.covariates
-    )
+    known = layout.sample_covariates(covariates, given, alignment)
+    known = complete_for_samples(known, terms.covariates, _routing_advice())
     # Each chunk is checked when it is read.
-    return known if isinstance(data, ChunkedData) else without_gaps(known, data, terms.averages)
+    filled = known if isinstance(data, ChunkedData) else without_gaps(known, data, terms.averages)
+    for caution in gap_warnings(known) if predicts else []:
+        warn(str(caution))
+    return filled
+
+
+def _routing_advice() -> str:
+    if not get_config()["enable_metadata_routing"]:
+        return (
+            "In a Pipeline or a search, turn on scikit-learn's metadata routing and request them."
+        )
+    return (
+        "In a Pipeline or a search, request them for each method that is called. A named scorer "
+        "and cross_val_predict call predict without them: leave scoring=None, or split by hand."
+    )

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from sktucker._data.arguments import (
     check_level,
 )
-from sktucker._data.wanted_cells import read_cells
+from sktucker._data.wanted_cells import read_cells, read_thresholds
 from sktucker._estimators.level_statistics import exceedances, expected_values
 from sktucker._estimators.run import Run
 from sktucker._estimators.with_covariates import TuckerWithCovariates
@@ -110,8 +110,8 @@ class PosteriorTucker(TuckerWithCovariates):
         Parameters
         ----------
         threshold : float or array-like
-            On the data's scale. An array must broadcast against the result, by name if it is a
-            DataArray.
+            On the data's scale. An array must broadcast against the result, by name and label
+            if it has them.
         cells : tuple of index arrays, or table, optional
             As for `reconstruct`.
 
@@ -121,7 +121,8 @@ class PosteriorTucker(TuckerWithCovariates):
             In the layout that `fit` got.
         """
         wanted = self._wanted(cells)
-        return exceedances(self._predictive(wanted), self._layout, wanted, threshold)
+        thresholds = read_thresholds(threshold, self._layout, wanted, cells)
+        return exceedances(self._predictive(wanted), self._layout, wanted, thresholds)
 
     def _wanted(self, cells: Any) -> Cells | None:
         check_is_fitted(self)

@@ -23,6 +23,7 @@ from sktucker._data.folds import Fold
 from sktucker._data.held import ChunkedData, Source, SparseData, for_any_model, for_plain_model
 from sktucker._data.layout import Layout, Training
 from sktucker._data.sampled_cells import observed_sample
+from sktucker._data.times import unread_times
 from sktucker._estimators.automatic_rank import cap_warnings, rank_for_share
 from sktucker._estimators.convergence import Checks, complaint
 from sktucker._estimators.extension import Extension
@@ -146,6 +147,8 @@ class SampledTucker(PosteriorTucker):
         self._explained = min(self._explained_share(data), 1.0)
         self._terms = self._terms.without_samples()
         cautions = self._finish(data) + self._convergence_warnings(data, watched)
+        if self._terms.serial_mode is not None:
+            cautions += unread_times(self._layout.labels, self._terms.serial_mode)
         return cautions + cap_warnings(problem.estimate, self.rank_)
 
     def _read_request(
@@ -163,7 +166,7 @@ class SampledTucker(PosteriorTucker):
             data = data.dense("A warm start from a fit in memory")
         data = for_plain_model(data)
         data = data if isinstance(data, ChunkedData) else held_for_sampling(data, fills_in)
-        check_observed(data, extension.may_be_empty(self._variable_mode))
+        check_observed(data, extension.serial_mode, extension.unknowns_by_time(self._variable_mode))
         identity = {"X": data.fingerprint(), "shape": data.shape, "fills_in": fills_in}
         identity |= self._settings() | extension.identity()
         if earlier is not None:

@@ -19,7 +19,7 @@ from sktucker._scoring.terms import FittedTerms, Piece
 State = dict[str, Any]
 
 # Raise this when saved state changes, and add a step to MIGRATIONS.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Public attributes that are built from the run when they are first read.
 _COPIES = "mean_array_", "mean_array_std_", "trace_"
 
@@ -57,6 +57,7 @@ def _save_layout(layout: Layout) -> State:
         "labels": {"keys": labels.keys, "indexes": labels.indexes, "others": labels.others},
         "columns": columns and {position: own.packed for position, own in columns.items()},
         "levels": layout.levels and layout.levels.packed,
+        "categories": {name: own.packed for name, own in layout.categories.items()},
     }
 
 
@@ -68,6 +69,7 @@ def _open_layout(saved: State) -> Layout:
         Labels(labels["keys"], labels["indexes"], labels["others"]),
         columns and {position: Levels(packed, True) for position, packed in columns.items()},
         saved["levels"] and Levels(saved["levels"], True),
+        {name: Levels(packed, False) for name, packed in saved["categories"].items()},
     )
 
 

@@ -6,13 +6,17 @@ from math import sqrt
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sktucker._data.checks import check_modes
 from sktucker._data.held import ChunkedData, find_missing
+from sktucker._data.labels import Labels
 from sktucker._data.lean_input import read_lean
 from sktucker._data.limits import check_dense_result
+from sktucker._data.optional import require
+from sktucker._data.packed_indexes import pack_index, unpack_index
 from sktucker._data.reading import Reading, read_array
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.new_samples import NewSamples, read_score_covariates
@@ -105,8 +109,20 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseT
     def _scorer(self, components: Array) -> Scorer:
         """Return the fit's view of new samples, whose cells have these loadings."""
 
-    def _transform(self, X: Any, covariates: Any) -> Array:
+    def _transform(self, X: Any, covariates: Any) -> Any:
         new = self._read_samples(X, covariates, read_lean)
+        scores, index = self._scores(new), new.given.labels.indexes[new.alignment.axes[0]]
+        chosen = getattr(self, "_sklearn_output_config", {}).get("transform")
+        if index is None or (chosen or get_config()["transform_output"]) != "pandas":
+            return scores
+        # scikit-learn keeps the index of a table that it is handed.
+        names = new.given.labels.axis_names()[new.alignment.axes[0]]
+        rows = unpack_index(index)
+        return require("pandas", "labels").DataFrame(
+            scores, rows if rows.nlevels > 1 else rows.rename(names)
+        )
+
+    def _scores(self, new: NewSamples) -> Array:
         if isinstance(new.data, ChunkedData) and self._terms.is_empty and not self._is_latent:
             # A complete sample's scores depend only on its projection, however its chunks lie.
             projected = new.data.array.projected(self.factors_, (0,))
@@ -122,6 +138,11 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseT
     def _inverse_transform(self, X: Any, covariates: Any) -> Array:
         self._check_takes_samples()
         given, layout, terms = read_array(X), self._layout, self._terms
+        names = self.get_feature_names_out().tolist()
+        if given.values.ndim == 2 and set(given.labels.texts(1, 0)) & set(names):
+            given = given.aligned(Labels(None, [None, pack_index(names)], []), first_axis=1)[
+                0
+            ]._replace(labels=given.labels)
         scores = given.coded({})
         if scores.ndim != 2 or scores.shape[1] != self.rank_[0]:
             raise ValueError(
@@ -136,7 +157,7 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseT
 
     def _impute(self, X: Any, covariates: Any) -> Any:
         check_dense_result([size for size in getattr(X, "shape", ()) if size == size])
-        new = self._read_samples(X, covariates, read_array)
+        new = self._read_samples(X, covariates, read_array, predicts=True)
         data = new.data.dense()
         values = data.values.copy()
         if data.missing is not None:
@@ -148,7 +169,9 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseT
     def _check_takes_samples(self) -> None:
         check_is_fitted(self)
 
-    def _read_samples(self, X: Any, covariates: Any, read: Callable[[Any], Reading]) -> NewSamples:
+    def _read_samples(
+        self, X: Any, covariates: Any, read: Callable[[Any], Reading], predicts: bool = False
+    ) -> NewSamples:
         self._check_takes_samples()
         given, layout = read(X), self._layout
         check_modes(given.values.shape, given.labels)
@@ -157,7 +180,7 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseT
         aligned, alignment = layout.align(given, type(self).__name__)
         if given.table is None:
             validate_data(self, aligned.values, skip_check_array=True, reset=False)
-        return NewSamples.read(given, aligned, alignment, covariates, layout, self._terms)
+        return NewSamples.read(given, aligned, alignment, covariates, layout, self._terms, predicts)
 
     @property
     def _n_features_out(self) -> int:

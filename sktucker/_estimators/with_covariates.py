@@ -21,9 +21,9 @@ class TuckerWithCovariates(TuckerTransformer):
             A mapping or Dataset of arrays that broadcast against X, by name and label if both
             have them; a table with a row a sample; or an array that broadcasts against X and has
             the covariates on one further, last axis. scikit-learn can split the last two with X.
-            A covariate may be NaN where X is missing, and is taken at its average there. The
-            methods on new samples take the same keyword, and need the covariates that vary by
-            sample.
+            A category or text gets a coefficient for each level but the first. A covariate may be
+            NaN where X is missing, and is taken at its average there, with a warning. The methods
+            on new samples take the same keyword, and need the covariates that vary by sample.
 
         Returns
         -------

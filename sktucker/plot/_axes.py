@@ -41,9 +41,19 @@ def set_texts(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
     ax.set_title(title, **PLAIN)
     ax.set_xlabel(xlabel, **PLAIN)
     ax.set_ylabel(ylabel, **PLAIN)
-    if ax.get_legend_handles_labels()[0]:
-        for text in ax.legend(fontsize="small").get_texts():
-            text.set(**PLAIN)
+    # matplotlib would leave out any label that starts with an underscore, as its own do.
+    named = [
+        own for own in (*ax.lines, *ax.patches, *ax.collections, *ax.containers) if _is_named(own)
+    ]
+    if named:
+        legend = ax.legend(named, [""] * len(named), fontsize="small")
+        for text, own in zip(legend.get_texts(), named, strict=True):
+            text.set(text=own.get_label(), **PLAIN)
+
+
+def _is_named(artist: Any) -> bool:
+    label = artist.get_label()
+    return isinstance(label, str) and not re.fullmatch(r"|_nolegend_|_(child|container)\d+", label)
 
 
 def shortened(texts: Sequence[str]) -> list[str]:

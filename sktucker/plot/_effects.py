@@ -9,12 +9,13 @@ from scipy.special import ndtri
 from sktucker._data.arguments import check_level
 from sktucker._data.labels import Labels
 from sktucker._data.optional import require
+from sktucker._data.times import is_sequence
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import estimates_of, layout_of
 from sktucker._estimators.term_attributes import Estimate
 from sktucker._tensor.products import Array
 from sktucker.plot._axes import PLAIN, check_estimator, set_texts, shortened
-from sktucker.plot._positions import even_ticks, is_sequence, lay_out
+from sktucker.plot._positions import even_ticks, lay_out
 from sktucker.plot._ranked import MOST_ROWS, draw_rows
 
 _COLUMNS = 3

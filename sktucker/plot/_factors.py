@@ -7,13 +7,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from sktucker._data.arguments import check_choice, is_integer, resolve_mode
+from sktucker._data.times import is_sequence
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import explained_share, layout_of
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hosvd import canonical_form, slice_energies, truncated_hosvd
 from sktucker._tensor.products import Array, sum_of_squares
 from sktucker.plot._axes import check_estimator, get_axes, labelled_scatter, set_texts, whole_name
-from sktucker.plot._positions import is_sequence, lay_out
+from sktucker.plot._positions import lay_out
 
 _MAX_MARKERS, _LEGEND_ROW = 30, 0.07
 _REACH = ndtri(0.95)

@@ -1,62 +1,16 @@
-"""Whether a mode's labels form a sequence, and how they lie along an axis."""
+"""How a mode's labels lie along an axis."""
 
-import re
 from typing import Any
 
 import numpy as np
 
-from sktucker._data.calendar_names import calendar_positions
 from sktucker._data.label_text import TIME_UNITS, label_texts
 from sktucker._data.optional import require
 from sktucker._data.packed_indexes import Packed, items_of
-from sktucker._data.spacing import place
+from sktucker._data.times import NUMBERED, place
+from sktucker._data.written_times import CYCLE_LENGTHS
 from sktucker._tensor.products import Array
 from sktucker.plot._axes import shortened
-
-# Words in a dimension's name which settle what its whole numbers are.
-_MARKS_OF_IDS = "id code key uid zip"
-_QUANTITIES = """
-    t time timepoint date year quarter month week weekday day hour minute second ms lag step slot
-    period wave visit session epoch frame age dose depth height level distance temperature
-    concentration frequency hz wavelength wavenumber nm emission excitation"""
-_THINGS = """
-    sample subject patient participant person respondent user customer student judge panelist
-    rater item product store site station sensor firm country gene replicate node source target"""
-_YEARS = range(1800, 2200)
-
-
-def is_sequence(index: Packed | None, name: str, factor: Array | None) -> bool:
-    """Tell whether a line through the labels means anything."""
-    if index is None or "ordered" in index:
-        return index is not None and bool(index["ordered"])
-    items = items_of(index)
-    if (placed := place(items)) is None:
-        return _named_positions(items) is not None
-    kind, numbers = placed
-    if kind != "number" or (numbers[np.isfinite(numbers)] % 1).any():
-        return True
-    names = " ".join(map(str, [name, *index.get("names", [])]))
-    words = {w.lower() for w in re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", names)}
-    words |= {word.removesuffix("s") for word in words}
-    if words.intersection(_MARKS_OF_IDS.split()):
-        return False
-    if words.intersection(_QUANTITIES.split()) or "units" in index.get("attrs", {}):
-        return True
-    if words.intersection(_THINGS.split()):
-        return False
-    smooth = factor is not None and _is_smooth(factor[np.argsort(numbers), :3])
-    return smooth or all(n in _YEARS for n in numbers)
-
-
-def _is_smooth(columns: Array) -> bool:
-    """Tell whether neighbours are more alike, in some column, than chance would make them."""
-    centred = columns - columns.mean(axis=0)
-    least = max(0.5, 3 / np.sqrt(len(columns)))
-    return bool(((centred[1:] * centred[:-1]).sum(axis=0) > least * (centred**2).sum(axis=0)).any())
-
-
-def _named_positions(items: list[Any]) -> list[int] | None:
-    return calendar_positions(items) if all(isinstance(item, str) for item in items) else None
 
 
 def lay_out(ax: Any, index: Packed | None, size: int) -> tuple[Array, Array, str | None]:
@@ -98,10 +52,11 @@ def even_ticks(ax: Any, texts: list[str]) -> None:
 def _kind_and_numbers(index: Packed, items: list[Any]) -> tuple[str, Array]:
     placed, stated = place(items), index.get("kind") == "categories" and index["ordered"]
     given = index["codes"].astype(float) if stated else np.arange(float(len(items)))
-    if placed is None:
-        named = None if index.get("ordered") else _named_positions(items)
-        return "names", given if named is None else np.array(named, float)
+    if placed is None or placed[0] == NUMBERED:
+        return "names", given
     kind, numbers = placed
+    if kind in CYCLE_LENGTHS:
+        return "names", given if index.get("ordered") else numbers
     if stated and (np.diff(numbers[np.argsort(given)]) < 0).any():
         return "names", given
     if np.isinf(numbers).any():

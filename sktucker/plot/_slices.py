@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from sktucker._data.arguments import resolve_mode
+from sktucker._data.times import is_sequence
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import layout_of, sums_by_slice
 from sktucker.plot._axes import check_estimator, get_axes, set_texts, whole_name
-from sktucker.plot._positions import is_sequence, lay_out
+from sktucker.plot._positions import lay_out
 from sktucker.plot._ranked import draw_rows
 
 

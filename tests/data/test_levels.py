@@ -96,18 +96,36 @@ def test_metrics_match_two_tables_by_value():
     assert relative_squared_error(table(KEEN, WORDS), table(KEEN, WORDS, categories=False)) == 0
 
 
-def test_long_tables_are_matched_by_value():
-    def array(codes, categories):
-        long = table(codes, NUMBERS).astype(int).melt(ignore_index=False).rename_axis("who")
-        long["value"] = pd.Categorical(long["value"], categories, ordered=True)
-        return from_long(long, ["who", "variable"], "value")
+def long_array(codes, levels, categories=True):
+    long = table(codes, levels).astype(object).melt(ignore_index=False).rename_axis("who")
+    stated = [level for level in levels if categories or level in set(long["value"])]
+    long["value"] = pd.Categorical(long["value"], stated, ordered=True)
+    return from_long(long, ["who", "variable"], "value")
 
-    model = HOOITucker(1).fit(array(CODES, NUMBERS))
-    assert_allclose(model.transform(array(KEEN, None)), model.transform(KEEN))
-    filled = model.impute(array(KEEN, None))
+
+def test_long_tables_are_matched_by_value():
+    model, keen = HOOITucker(1).fit(long_array(CODES, WORDS)), long_array(KEEN, WORDS, False)
+    assert_allclose(model.transform(keen), model.transform(KEEN))
+    filled = model.impute(keen)
     assert_array_equal(
-        np.array(filled.attrs["ordered_levels"])[filled.astype(int)], np.array(NUMBERS)[KEEN]
+        np.array(filled.attrs["ordered_levels"])[filled.astype(int)], np.array(WORDS)[KEEN]
     )
+
+
+def test_a_long_table_keeps_the_scale_of_levels_that_are_numbers():
+    assert_array_equal(long_array(CODES, NUMBERS), np.array(NUMBERS)[CODES])
+    long, wide = (
+        ScaleFreeTucker(1, n_draws=20, n_warmup=20, random_state=0).fit(X)
+        for X in (long_array(CODES, NUMBERS), table(CODES, NUMBERS))
+    )
+    assert_allclose(long.exceedance(5), wide.exceedance(5), atol=1e-9)
+    assert_allclose(long.reconstruct(statistic="mean"), wide.reconstruct(statistic="mean"))
+
+
+def test_a_model_of_the_codes_of_numbers_reads_the_numbers():
+    codes = long_array(CODES, WORDS).assign_attrs(ordered_levels=NUMBERS)
+    model = HOOITucker(1).fit(codes)
+    assert_allclose(model.transform(long_array(KEEN, NUMBERS)), model.transform(KEEN))
 
 
 def test_columns_of_one_variable_with_unlike_levels_warn():

@@ -74,20 +74,6 @@ def test_dates_sort_by_time(kind):
     assert_array_equal(array, [[2], [1]])
 
 
-@pytest.mark.parametrize(
-    "dates",
-    [
-        ["01/02/2024", "05/12/2023"],
-        ["1 Feb 2024", "5 Dec 2023"],
-        ["2020-Jan", "2020-Apr"],
-        ["2020-01-01 1:00 PM", "2020-01-01 9:00 AM"],
-    ],
-)
-def test_dates_left_as_text_draw_a_warning(dates):
-    with pytest.warns(UserWarning, match="'a' holds dates as text"):
-        labels_of(dates)
-
-
 def test_categories_keep_their_order_and_give_their_codes():
     scale = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
     frame = pd.DataFrame(
@@ -140,6 +126,7 @@ def test_a_table_past_the_limit_is_refused_with_its_size():
         ('a,b,v|p,x,"1.250,5"|p,y,3', "thousands='.' and decimal=','"),
         ("a,b,v|p,x,1 250|p,y,3", "thousands=' '"),
         ("a,b,v|p,x,12%|p,y,3", "Strip units"),
+        *((f"a,b,v|p,x,4%|p,y,{text}", "is negative") for text in ("\u22120.5", "(0.5)", "0.5-")),
         ("a,b,v|p,x,1|a,b,v", "repeats the header"),
         ("a;b;v|p;x;1", "sep=';'"),
         ("a\tb\tv|p\tx\t1", r"sep='\\t'"),

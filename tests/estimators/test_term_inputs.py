@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from sklearn import config_context
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
 from tests.estimators.panel import make_panel
@@ -68,8 +69,19 @@ def test_new_samples_need_only_the_covariates_that_vary_by_sample():
 
 
 def test_a_covariate_may_be_missing_where_the_data_are():
-    model = fit({"dose": DOSE.where(DOSE < 1)}, X.where(DOSE < 1))
+    covariates, gappy = {"dose": DOSE.where(DOSE < 1)}, X.where(DOSE < 1)
+    with pytest.warns(UserWarning, match=r"\['dose'\] are missing.*training average"):
+        model = fit(covariates, gappy)
     assert np.isfinite(model.reconstruct()).all()
+    with pytest.warns(UserWarning, match="training average"):
+        model.impute(gappy, covariates=covariates)
+
+
+@pytest.mark.parametrize(("routing", "advice"), [(False, "turn on"), (True, "named scorer")])
+def test_advice_on_absent_covariates_follows_the_routing(routing, advice):
+    model = fit({"age": AGE})
+    with config_context(enable_metadata_routing=routing), pytest.raises(ValueError, match=advice):
+        model.transform(X)
 
 
 BY_ITEM = np.arange(4.0)
@@ -83,7 +95,7 @@ BY_ITEM = np.arange(4.0)
         (pd.DataFrame({"a": range(7)}), {}, "7 rows, but X has 8 samples"),
         ({"a": AGE[1:]}, {}, 'does not align with X: it lacks "u0"'),
         ({"a": AGE.rename(unit="who")}, {}, "has the dimension 'who'"),
-        (pd.DataFrame({"a": list("xyzxyzxy")}), {}, "column 'a' of covariates must hold numbers"),
+        (pd.DataFrame({"a": list("stuvwxyz")}), {}, "'a' must hold numbers.*make them the index"),
         ({"a": np.array(list("wxyz"))}, {}, "covariate 'a' must hold numbers"),
         ({"a": DOSE.where(DOSE < 1)}, {}, "'a' is missing at the observed cell"),
         ({"a": DOSE.where(DOSE < 1, np.inf)}, {}, "'a' contains infinity"),
@@ -131,9 +143,14 @@ def test_times_must_increase(times, message):
 def test_only_the_serial_mode_may_have_an_empty_slice():
     gappy = X.where(X["time"] != 2)
     assert np.isfinite(fit(None, gappy, serial_mode=1).reconstruct()).all()
-    for options in {}, {"serial_mode": 0}, {"serial_mode": 1, "noise_modes": [1]}:
-        with pytest.raises(ValueError, match="wholly missing"):
+    for options in {}, {"serial_mode": 0}:
+        with pytest.raises(ValueError, match=r"wholly missing.*Only a sampler's serial_mode"):
             fit(None, gappy, **options)
+    for name, value in ("noise_modes", [1]), ("coef_mode", 1):
+        with pytest.raises(ValueError, match=f"wholly missing.*Point {name} elsewhere"):
+            fit({"age": AGE}, gappy, serial_mode=1, **{name: value})
+    with pytest.raises(ValueError, match="Point variable_mode elsewhere"):
+        ScaleFreeTucker(**SHORT, serial_mode=1, variable_mode=1).fit(gappy)
 
 
 def test_effects_that_leave_nothing_are_named():

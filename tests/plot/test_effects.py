@@ -48,3 +48,9 @@ def test_least_squares_has_no_intervals_and_bad_requests_are_named(model):
         plot.plot_effects(HOOITucker(1).fit(PANEL.X))
     with pytest.raises(ValueError, match="term must be one of"):
         plot.plot_effects(model, "height")
+
+
+def test_a_legend_keeps_a_label_that_starts_with_an_underscore():
+    X = make_panel().X.assign_coords(item=["_other", "b", "c", "d"])
+    ax = plot.plot_effects(HOOITucker(1, effects=[("time", "item")]).fit(X))
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_other", "b", "c", "d"]

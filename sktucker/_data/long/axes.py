@@ -8,23 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktucker._data.calendar_names import calendar_positions
 from sktucker._data.long.frame import is_blank
 from sktucker._data.long.suspects import TOTAL, warn_of_twins
 from sktucker._data.optional import is_instance, require
+from sktucker._data.times import NUMBERED, place
 from sktucker._data.warn import warn
+from sktucker._data.written_times import look_like_dates
 from sktucker._tensor.products import Array
 
 # A lone decimal is one number, but a date or a version is several.
 _NUMBER = re.compile(r"((?<![\d.])\d+\.\d+(?![\d.])|\d+)")
-# Text dates that a natural sort puts in order of time, and the wider set that look like dates.
-_SORTABLE_DATE = re.compile(r"\d{4}([-/.]\d\d?){1,2}([ T][\d:.]+Z?)?")
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = re.compile(
-    rf"(\d\d?[-/.]\d\d?[-/.]|(\d\d?[- ])?{_MONTH}[- .]+(\d\d?,? )?)\d{{2,4}}( .*)?"
-    rf"|\d{{4}}([- ]{_MONTH}|[-/.]\d\d?[-/.]\d\d?[ T]).*",
-    re.IGNORECASE,
-)
 
 
 class Axis(NamedTuple):
@@ -92,16 +85,15 @@ def _sorted(labels: Any, name: Hashable) -> tuple[Any, bool]:
     numbers = pandas.to_numeric(pandas.Series(texts, dtype=object), errors="coerce")
     if numbers.notna().all():
         return labels[np.argsort(numbers.to_numpy(), kind="stable")], False
-    if (positions := calendar_positions(texts)) is not None:
-        return labels[np.argsort(positions)], True
-    by_time = all(map(_SORTABLE_DATE.fullmatch, texts))
-    if not by_time and all(map(_DATE.fullmatch, texts)):
+    if (placed := place(texts)) is not None and placed[0] != NUMBERED:
+        return labels[np.argsort(placed[1], kind="stable")], True
+    if look_like_dates(texts):
         warn(
-            f"The column {name!r} holds dates as text, such as {texts[0]!r}, which may not sort by "
-            "time. Convert it with pandas.to_datetime, giving the format."
+            f"The column {name!r} holds dates as text, such as {texts[0]!r}, which could not be "
+            "read as times. Convert it with pandas.to_datetime, giving the format."
         )
     order = sorted(range(len(texts)), key=lambda i: (_natural_key(texts[i]), texts[i]))
-    return labels[order], by_time
+    return labels[order], False
 
 
 def _natural_key(text: str) -> list[Any]:

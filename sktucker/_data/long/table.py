@@ -32,7 +32,7 @@ def from_long(
 ) -> Any:
     """Turn a long table into a labelled array.
 
-    Labels sort naturally (2 before 10), and dates, months and weekdays by time. A categorical
+    Labels sort naturally (2 before 10), and dates, periods and weekdays by time. A categorical
     column keeps its order and its unused categories. Wholly empty rows are skipped. A slice of
     totals, or two labels that are nearly the same, draw a warning. Needs the ``labels`` extra.
 
@@ -43,9 +43,9 @@ def from_long(
     axes : sequence of column names
         The two or more columns that become modes. The first holds the samples.
     values : column name, optional
-        The column of numbers, or an ordered categorical, which gives its codes and leaves its
-        levels in ``attrs["ordered_levels"]``. An empty value is a missing cell. By default, rows
-        are counted.
+        The column of numbers, or an ordered categorical. Levels that are numbers keep their
+        values. Named ones give their codes, and are listed in ``attrs["ordered_levels"]``. An empty
+        value is a missing cell. By default, rows are counted.
     absent : float, optional
         The value of a cell with no row. By default it is missing, or 0 when counting.
     aggregate : {"sum", "mean", "max"}, optional
@@ -81,7 +81,7 @@ def from_long(
         raise ValueError(f"absent must be a number or None; got {absent!r}.")
     frame = read_frame(frame, axes if values is None else [*axes, values])
 
-    numbers, levels = (np.ones(len(frame)), None) if values is None else read_values(frame, values)
+    numbers, attrs = (np.ones(len(frame)), {}) if values is None else read_values(frame, values)
     read = {name: read_axis(frame, [name]) for name in axes if name not in pair}
     read |= dict.fromkeys(pair, read_axis(frame, pair)) if pair else {}
     shape = tuple(len(read[name].labels) for name in axes)
@@ -103,7 +103,6 @@ def from_long(
     for mode, name in enumerate(axes):
         warn_of_totals(checked, mode, list(read[name].labels), name)
     coords = {str(name): _coordinate(str(name), read[name]) for name in axes}
-    attrs = {} if levels is None else {"ordered_levels": levels}
     title = "count" if values is None else str(values)
     return xarray.DataArray(array, coords, list(coords), title, attrs)
 

@@ -6,20 +6,29 @@ from typing import Any
 
 import numpy as np
 
+from sktucker._data.levels import Levels, is_monotone, look_up
 from sktucker._data.long.frame import is_blank
 from sktucker._data.optional import require
 from sktucker._tensor.products import Array
 
+# A typographic minus or dash, an accountant's brackets, or a minus after the number.
+_NEGATIVE = re.compile(
+    r"\D*[\u2010-\u2015\u2212\uff0d].*\d.*|\D*\(\D*\d.*\)\D*|.*\d\s*[-\u2212]\D*"
+)
 
-def read_values(frame: Any, name: Hashable) -> tuple[Array, list[Any] | None]:
-    """Return a column as floats, with NaN where it is empty, and the levels if they are codes."""
+
+def read_values(frame: Any, name: Hashable) -> tuple[Array, dict[str, list[Any]]]:
+    """Return a column as floats, with NaN where it is empty, and attrs that list any levels."""
     pandas, column = require("pandas", "labels"), frame[name]
     if isinstance(column.dtype, pandas.CategoricalDtype) and column.cat.ordered:
         # Plain levels, so that the array can still be written to a file.
         levels = [v if isinstance(v, str | int | float) else str(v) for v in column.cat.categories]
-        return np.where(column.isna(), np.nan, column.cat.codes), levels
+        codes = np.where(column.isna(), np.nan, column.cat.codes)
+        if (numbers := Levels.of(levels, True).numbers()) is not None and is_monotone(numbers):
+            return look_up(codes, numbers, str(name)), {"levels": levels}
+        return codes, {"ordered_levels": levels}
     if column.dtype.kind in "biuf":
-        return np.asarray(column.to_numpy(dtype=float, na_value=np.nan)), None
+        return np.asarray(column.to_numpy(dtype=float, na_value=np.nan)), {}
     if column.dtype.kind in "cmM":
         raise ValueError(f"The column {name!r} must hold real numbers; it holds {column.dtype}.")
     column = column.astype(object)
@@ -32,7 +41,7 @@ def read_values(frame: Any, name: Hashable) -> tuple[Array, list[Any] | None]:
             f"The column {name!r} has text among its values, such as {column.iloc[row]!r} in the "
             f"row {column.index[row]}. {_advice(str(column.iloc[row]).strip(), others, str(name))}"
         )
-    return np.asarray(numbers), None
+    return np.asarray(numbers), {}
 
 
 def _advice(example: str, values: list[str], name: str) -> str:
@@ -41,10 +50,13 @@ def _advice(example: str, values: list[str], name: str) -> str:
     if re.fullmatch(r"[+-]?[\d,.'\u2019\s]*\d", example):
         return _separator_advice([value for value in values if re.search(r"\d", value)])
     if re.search(r"\d", example) and not example.startswith("#"):
-        return (
-            "Strip units, signs such as % or <, and typographic minus signs with .str.replace, "
-            "then convert with pandas.to_numeric."
-        )
+        steps = "Strip units and signs such as % or < with .str.replace"
+        if negative := next(filter(_NEGATIVE.fullmatch, values), None):
+            steps = (
+                f"A value such as {negative!r} is negative: with .str.replace, write it with a "
+                "leading '-', and remove any units"
+            )
+        return f"{steps}, then convert with pandas.to_numeric."
     return (
         "Use read_csv's na_values for a marker of missing values, or an ordered categorical for "
         "named levels."

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from sktucker._compiled.interrupts import kept_interrupt
 from sktucker._data.arguments import (
     Seed,
     check_choice,
@@ -27,7 +28,7 @@ from sktucker._data.limits import MAX_CELLS, check_cell_count
 from sktucker._data.wanted_cells import read_cells
 from sktucker._data.warn import warn
 from sktucker._estimators.public_class import PublicClass
-from sktucker._estimators.saved import open_state, save_state, without_copies
+from sktucker._estimators.saved import BUILT_WHEN_READ, open_state, save_state, without_copies
 from sktucker._estimators.term_attributes import (
     TermEstimates,
     dataset_variables,
@@ -167,7 +168,8 @@ class BaseTucker(BaseEstimator, metaclass=PublicClass):
         draft = self._draft()
         training, rng = draft._read_training(X), make_generator(self.random_state)
         draft._layout, known = training.layout.with_covariates(covariates)
-        cautions = draft._fit(training, known, rng) + gap_warnings(known)
+        with kept_interrupt():
+            cautions = draft._fit(training, known, rng) + gap_warnings(known)
         self.__dict__ = draft.__dict__
         for caution in cautions:
             warn(str(caution), type(caution))
@@ -269,11 +271,7 @@ class BaseTucker(BaseEstimator, metaclass=PublicClass):
 
     def __dir__(self) -> list[str]:
         """Leave out the arrays that are not built yet, which a notebook's display would read."""
-        kind = type(self)
-        lazy = {
-            name for name in dir(kind) if isinstance(getattr(kind, name, None), cached_property)
-        }
-        names = set(object.__dir__(self)) - (lazy - vars(self).keys())
+        names = set(object.__dir__(self)) - (set(BUILT_WHEN_READ) - vars(self).keys())
         return [name for name in names if hasattr(self, name)]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn import get_config
 
+from sktucker._compiled.interrupts import kept_interrupt
 from sktucker._data.alignment import Alignment
 from sktucker._data.covariates import Covariates, complete_for_samples, gap_warnings, without_gaps
 from sktucker._data.held import ChunkedData, Data, Held, Source, SparseData
@@ -51,6 +52,7 @@ class NewSamples(NamedTuple):
         known = _covariates(covariates, given, alignment, data, layout, terms, predicts)
         return cls(data, known, given, aligned, alignment)
 
+    @kept_interrupt()
     def mapped(self, method: Callable[[Samples], Array], terms: FittedTerms) -> Array:
         """Run a scorer's method on the samples, which are built a few at a time if need be."""
         data = self.data

@@ -22,6 +22,7 @@ State = dict[str, Any]
 FORMAT_VERSION = 3
 # Public attributes that are built from the run when they are first read.
 _COPIES = "mean_array_", "mean_array_std_", "trace_"
+BUILT_WHEN_READ = *_COPIES, "components_"
 
 
 def without_copies(attributes: State) -> State:

@@ -10,6 +10,7 @@ import numpy as np
 from joblib import delayed
 from numpy.random import SFC64, Generator
 
+from sktucker._compiled.interrupts import raise_lost_interrupt
 from sktucker._compiled.team import team_of
 from sktucker._sampling.runner.loadings import Loadings
 from sktucker._sampling.runner.model import Model
@@ -179,6 +180,7 @@ def _advance(
         began = monotonic()
         while chain.n_sweeps < schedule.end:
             model.sweep(chain.state, chain.n_sweeps, chain.rng)
+            raise_lost_interrupt()
             chain.n_sweeps += 1
             since_start = chain.n_sweeps - schedule.start
             if since_start > 0 and since_start % schedule.thin == 0:

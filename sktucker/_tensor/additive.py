@@ -1,6 +1,6 @@
 """Least-squares Tucker fits beside additive effects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hooi import LeastSquaresFit, hooi
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.predictive_rank import estimate_rank
-from sktucker._tensor.products import Array, Shape, expand, sum_of_squares
+from sktucker._tensor.products import Array, Shape, Tucker, expand, mode_product, sum_of_squares
 from sktucker._tensor.rank import Estimate
 from sktucker._tensor.stopping import Progress
 
@@ -35,6 +35,25 @@ def split_additive(additive: Array, terms: list[Shape]) -> dict[Shape, Array]:
         parts[modes] = additive.mean(axis=_others(modes, additive.ndim), keepdims=True)
         additive = additive - parts[modes]
     return parts
+
+
+def centred_tucker(tucker: Tucker, terms: Iterable[Shape]) -> tuple[Tucker, dict[Shape, Array]]:
+    """Centre a Tucker array along each mode whose means a term can hold. Also return those means.
+
+    This changes neither the fit nor the rank, so least squares alone would leave it open.
+    """
+    (core, factors), means = tucker, {}
+    for modes in (modes for modes in terms if len(modes) == tucker.core.ndim - 1):
+        (mode,) = _others(modes, core.ndim)
+        average, before, after = (
+            factors[mode].mean(0, keepdims=True),
+            factors[:mode],
+            factors[mode + 1 :],
+        )
+        means[modes] = expand(core, [*before, average, *after])
+        factor, triangle = np.linalg.qr(factors[mode] - average)
+        core, factors = mode_product(core, triangle, mode), [*before, factor, *after]
+    return Tucker(core, factors), means
 
 
 def n_additive(shape: Shape, terms: list[Shape]) -> int:
@@ -107,6 +126,8 @@ def additive_fit(
             sum_of_squares(np.nan_to_num(array - additive - expand(*tucker), copy=False))
         )
         on_sweep()
+    tucker, means = centred_tucker(tucker, terms)
+    additive += sum(means.values())
     n_iter = first.n_iter + progress.n_iter
     return AdditiveFit(
         first._replace(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sktucker._tensor.additive import centred_tucker
 from sktucker._tensor.dimensions import n_parameters
 from sktucker._tensor.products import (
     Array,
@@ -44,6 +45,12 @@ class SparseFit(NamedTuple):
     tucker: Tucker
     effects: Effects
     residual: float
+
+    def centred(self) -> "SparseFit":
+        """Return the same fit, with the effects holding whatever means they can."""
+        tucker, means = centred_tucker(self.tucker, self.effects)
+        effects = {modes: own + means.get(modes, 0.0) for modes, own in self.effects.items()}
+        return SparseFit(tucker, effects, self.residual)
 
 
 class Fitter(ABC):

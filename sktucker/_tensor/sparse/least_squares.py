@@ -30,7 +30,7 @@ def sparse_least_squares(
     first = staged_fit(fitter, first_fit(fitter, terms), rank)
     fit, progress = first, Progress(fitter.total, tol, first.residual)
     while progress.n_iter < max_iter and not progress.converged:
-        fit = fitter.sweep(fit, shrink=False)
+        fit = fitter.sweep(fit, shrink=False).centred()
         progress.record(fit.residual)
         on_sweep()
     outcome = fit.residual, progress.n_iter, progress.converged, first.residual
@@ -79,9 +79,9 @@ def refitted(fitter: Fitter, fit: SparseFit, rank: Shape) -> SparseFit:
 
 
 def _settled(fitter: Fitter, tucker: Tucker, effects: Effects) -> SparseFit:
-    fit = fitter.with_best_core(tucker, effects)
+    fit = fitter.with_best_core(tucker, effects).centred()
     progress = Progress(fitter.total, _STAGE_TOLERANCE, fit.residual)
     while progress.n_iter < _SWEEPS_A_STAGE and not progress.converged:
-        fit = fitter.sweep(fit, shrink=True)
+        fit = fitter.sweep(fit, shrink=True).centred()
         progress.record(fit.residual)
     return fit

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 
 __all__ = ["cell_cross_val_score", "rank_grid", "suggest_model"]
+
+_MOST_RANKS = 10**7
 
 
 def __dir__() -> list[str]:
@@ -92,6 +95,11 @@ def rank_grid(shape: Sequence[int], max_rank: int | Sequence[int | None]) -> lis
     """
     sizes = arguments.check_shape(shape, "shape", min_modes=2)
     limits = arguments.rank_limits(max_rank, sizes, None, "max_rank")
+    if (n_ranks := prod(attainable(limits))) > _MOST_RANKS:
+        raise ValueError(
+            f"There are {n_ranks:,} ranks up to {attainable(limits)}, and the limit for a grid is "
+            f"{_MOST_RANKS:,}. Lower max_rank."
+        )
     ranks = product(*(range(1, limit + 1) for limit in attainable(limits)))
     return [rank for rank in ranks if rank == attainable(rank)]
 
@@ -150,6 +158,11 @@ def cell_cross_val_score(
         data = data.dense("Hiding a share of the zeros")
         given = given._replace(values=data.values.reshape(given.values.shape))
     observed = data.listed().array
+    if cv > len(observed.values):
+        raise ValueError(
+            f"X has too few observed cells for cv={cv}: the limit is one fold for each of its "
+            f"{len(observed.values):,}. Lower cv."
+        )
     options = {} if covariates is None else {"covariates": covariates}
     folds = np.empty(len(observed.values), np.int32)
     folds.put(arguments.make_generator(random_state).permutation(len(folds)), np.arange(cv))

@@ -3,8 +3,9 @@
 import numpy as np
 
 from sktucker._data.covariates import Covariates
-from sktucker._data.held import Held, Observed
+from sktucker._data.held import Held
 from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.sparse.cells import Cells
 
 # Of a covariate's sum of squares, the least share that the level, and then the others, must leave.
 _LEFT_BY_LEVEL, _LEFT_BY_OTHERS = 1e-22, 1e-11
@@ -14,13 +15,21 @@ def check_independent(
     covariates: Covariates, data: Held, coef_modes: Shape, level: Shape | None, level_name: str
 ) -> None:
     """Require covariates that are independent of each other and of an unshrunk level."""
-    seen, names = data.observed(), list(covariates)
-    raw = [seen.pick(x / (np.abs(x).max() or 1.0)) for x in covariates.values()]
+    varying = {mode for x in covariates.values() for mode, size in enumerate(x.shape) if size > 1}
+    # Cells that agree in these modes are alike here, and one stands for them all.
+    cells, counts = data.observed_along(tuple(sorted({*varying, *coef_modes, *(level or ())})))
+    names = list(covariates)
+    raw = np.array([cells.pick(x / (np.abs(x).max() or 1.0)) for x in covariates.values()])
     # A level can mimic one slice's covariate on its own only if it is that slice's too.
     nested = level is not None and set(coef_modes) <= set(level)
-    counts = np.maximum(seen.sums(1.0, level or ()), 1)
-    arrays = [x - seen.pick(seen.sums(x, level or ()) / counts) for x in raw] if nested else raw
-    grams = np.array([[seen.sums(a * b, coef_modes).ravel() for a in arrays] for b in arrays]).T
+    sizes, arrays = np.maximum(cells.sums(counts, level or ()), 1), raw.copy()
+    for x in arrays if nested else ():
+        x -= cells.pick(cells.sums(counts * x, level or ()) / sizes)
+    arrays *= np.sqrt(counts)
+    slices = cells.flat(coef_modes)
+    ends = np.cumsum(np.bincount(slices, minlength=cells.sums(1.0, coef_modes).size))
+    by_slice = np.split(arrays[:, np.argsort(slices, kind="stable")], ends[:-1], axis=1)
+    grams = np.array([own @ own.T for own in by_slice])
 
     def refuse(position: int, slices: Array, cause: str) -> None:
         if slices.any():
@@ -32,13 +41,13 @@ def check_independent(
 
     rest = grams.copy()
     for p, x in enumerate(raw):
-        flat = grams[:, p, p] <= _LEFT_BY_LEVEL * seen.sums(x * x, coef_modes).ravel()
+        flat = grams[:, p, p] <= _LEFT_BY_LEVEL * cells.sums(counts * x * x, coef_modes).ravel()
         refuse(p, flat, level_name if nested else "zero")
         earlier = ", ".join(map(repr, names[:p])) + f" and {level_name}" * nested
         refuse(p, rest[:, p, p] <= _LEFT_BY_OTHERS * grams[:, p, p], earlier)
         rest -= rest[:, :, p, None] * rest[:, None, p] / rest[:, p, p, None, None]
     if level is not None and not nested:
-        shared = _mimics_level(raw, grams, seen, coef_modes, level)
+        shared = _mimics_level(raw * counts, grams, cells, sizes.ravel(), coef_modes, level)
         if shared is not None:
             raise ValueError(
                 f"The covariate {names[shared]!r}, with a coefficient for each slice, is collinear "
@@ -47,11 +56,10 @@ def check_independent(
 
 
 def _mimics_level(
-    arrays: list[Array], grams: Array, seen: Observed, coef_modes: Shape, level: Shape
+    totals: Array, grams: Array, cells: Cells, counts: Array, coef_modes: Shape, level: Shape
 ) -> int | None:
     """Return the covariate most to blame if all slices together can stand in for a level."""
-    counts = np.maximum(seen.sums(1.0, level).ravel(), 1)
-    sums = [np.moveaxis(seen.sums(x, coef_modes + level), coef_modes[0], 0) for x in arrays]
+    sums = [np.moveaxis(cells.sums(x, coef_modes + level), coef_modes[0], 0) for x in totals]
     overlaps = np.stack([own.reshape(len(grams), -1) for own in sums], axis=1) / np.sqrt(counts)
     explained = np.linalg.solve(np.linalg.cholesky(grams), overlaps)
     directions, sizes, _ = np.linalg.svd(explained.reshape(-1, len(counts)), full_matrices=False)

@@ -57,8 +57,10 @@ def compact(array: Array) -> Array:
     """Return a copy in which each axis along which the array is constant has length 1."""
     for axis in range(array.ndim):
         first = array[(slice(None),) * axis + (slice(1),)]
-        if array.strides[axis] == 0 or np.array_equal(
-            array, np.broadcast_to(first, array.shape), True
+        # Most arrays that vary show it in their last slice.
+        parts = array[(slice(None),) * axis + (slice(-1, None),)], array
+        if array.strides[axis] == 0 or all(
+            np.array_equal(own, np.broadcast_to(first, own.shape), True) for own in parts
         ):
             array = first
     return np.array(array)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sktucker._data.labels import Labels
 from sktucker._data.limits import check_cell_count
+from sktucker._data.memory import require_memory
 from sktucker._data.warn import warn
 from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.hosvd import fixed_generator
@@ -18,22 +19,6 @@ from sktucker._tensor.sparse.cells import Cells
 _SAMPLED_ZEROS = 2**20
 # Past this sum of squares, a sum of a few cells could overflow in single precision.
 _LARGEST_SINGLE = 1e70
-
-
-class _Mask(NamedTuple):
-    """The observed cells of a dense array, with the methods of `Cells` that checks use."""
-
-    seen: Array
-
-    def pick(self, array: Array) -> Array:
-        return array
-
-    def sums(self, values: Array | float, modes: Shape) -> Array:
-        others, whole = _others(modes, self.seen.ndim), np.broadcast_to(values, self.seen.shape)
-        return np.asarray(whole.sum(others, keepdims=True, where=self.seen))
-
-
-Observed = _Mask | Cells
 
 
 class Data(NamedTuple):
@@ -55,7 +40,7 @@ class Data(NamedTuple):
         """Find the missing cells. A complete array is read once."""
         with np.errstate(over="ignore", invalid="ignore"):
             total = sum_of_squares(values)
-            values = values if total < _LARGEST_SINGLE else np.asarray(values, float)
+            values = values if total < _LARGEST_SINGLE else _in_double(values)
             missing = None if isfinite(total) else find_missing(values)
             if missing is not None:
                 flat, gaps = values.reshape(-1), missing.reshape(-1)
@@ -80,6 +65,8 @@ class Data(NamedTuple):
 
     def listed(self) -> "SparseData":
         """Return the observed cells alone."""
+        cause = f"a list of {self.n_observed:,} observed cells. Keep fewer labels."
+        require_memory({cause: self.n_observed * (16 + 12 * len(self.shape))})
         array = SparseArray.observed_in(np.asarray(self.values, float))
         return SparseData(array, self.labels, self.sum_of_squares)
 
@@ -91,9 +78,11 @@ class Data(NamedTuple):
     def fingerprint(self) -> str:
         return fingerprint(self.values)
 
-    def observed(self) -> Observed:
-        """Return the observed cells, to sum over."""
-        return _Mask(np.ones(self.shape, bool) if self.missing is None else ~self.missing)
+    def observed_along(self, modes: Shape) -> tuple[Cells, Array]:
+        """Return a cell for each slice of some modes that has observed cells, and their number."""
+        seen = np.broadcast_to(True if self.missing is None else ~self.missing, self.shape)
+        counts = seen.sum(axis=_others(modes, seen.ndim), keepdims=True)
+        return Cells.of(self.shape, np.nonzero(counts)), counts[counts > 0]
 
     def seen_along(self, modes: Shape) -> Array:
         """Mark the slices of some modes that have an observed cell, to broadcast against X."""
@@ -157,14 +146,15 @@ class SparseData(NamedTuple):
         cells = hashlib.sha256(self.array.cells.coords.data).hexdigest()
         return f"{self.array.fill} {cells} {fingerprint(self.values)}"
 
-    def observed(self) -> Observed:
-        """Return the observed cells, or those listed and so many zeros as could stand for all."""
-        array = self.array
-        if array.lists_observed:
-            return array.cells
-        flat = fixed_generator().integers(array.size, size=_SAMPLED_ZEROS)
-        zeros = Cells.at(self.shape, flat[~np.isin(flat, array.cells.flat())])
-        return array.cells.subset(~np.isnan(array.values)).joined(zeros)
+    def observed_along(self, modes: Shape) -> tuple[Cells, Array]:
+        """Of an array of zeros, count the stored cells and so many zeros as could stand for all."""
+        cells = self.array.cells
+        if not self.array.lists_observed:
+            flat = fixed_generator().integers(self.array.size, size=_SAMPLED_ZEROS)
+            zeros = Cells.at(self.shape, flat[~np.isin(flat, cells.flat())])
+            cells = cells.subset(~np.isnan(self.values)).joined(zeros)
+        _, first, counts = np.unique(cells.flat(modes), return_index=True, return_counts=True)
+        return cells.subset(first), counts
 
     def seen_along(self, modes: Shape) -> Array:
         if self.array.lists_observed:
@@ -241,7 +231,7 @@ def for_any_model(data: Source, need: str) -> Held:
     """Return an array in memory and in double precision. ``need`` is what asks for that."""
     if isinstance(data, ChunkedData):
         return data.dense(need)
-    return data._replace(values=np.asarray(data.values, float)) if isinstance(data, Data) else data
+    return data._replace(values=_in_double(data.values)) if isinstance(data, Data) else data
 
 
 def for_plain_model(data: Source) -> Source:
@@ -251,6 +241,12 @@ def for_plain_model(data: Source) -> Source:
     if data.array.survey.n_infinite:
         raise _infinite("X", data.array.first_infinite())
     return data.dense("An array with missing cells") if data.array.survey.n_missing else data
+
+
+def _in_double(values: Array) -> Array:
+    if values.dtype != float:
+        check_cell_count(values.shape)
+    return np.asarray(values, float)
 
 
 def _others(modes: Shape, n_modes: int) -> Shape:

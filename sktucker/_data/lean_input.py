@@ -8,6 +8,7 @@ import numpy as np
 
 from sktucker._data.floats import as_floats
 from sktucker._data.labels import Labels, xarray_labels
+from sktucker._data.limits import check_cell_count
 from sktucker._data.optional import is_instance
 from sktucker._data.reading import Reading, markers_of, read_stored
 from sktucker._tensor.chunked import Chunked
@@ -29,6 +30,8 @@ def read_lean(X: Any) -> Reading:
         return Reading(_as_chunked(values, markers), labels, "X", {})
     if len(markers):
         return read_stored(X)
+    if not values.flags.c_contiguous:
+        check_cell_count(values.shape)
     return Reading(np.ascontiguousarray(values), labels, "X", {})
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from math import prod
 
+from sktucker._data.memory import require_memory
+
 # A dense array takes 8 bytes a cell, and is indexed by 32-bit integers.
 MAX_CELLS = 10**9
 # A stored cell takes about 200 bytes during a fit, and a factor has a row for each slice.
@@ -26,6 +28,7 @@ def check_cell_count(shape: Sequence[int], cure: str = _COARSER) -> None:
             f"{_describe(shape)} ({8 * n_cells / 1e9:,.0f} GB when dense), and the limit is "
             f"{MAX_CELLS:,}. {cure}"
         )
+    require_memory({f"a dense array of {n_cells:,} cells. {cure}": 8 * n_cells})
 
 
 def check_dense_result(shape: Sequence[int]) -> None:

@@ -116,8 +116,7 @@ def read_array(X: Any, name: str = "X") -> Reading:
         check_cell_count(table.shape)
         values, labels, columns = read_table(table, name)
         return Reading(values, labels, name, columns, table=table)
-    # A lazy array may not know its shape yet.
-    check_cell_count([size for size in getattr(X, "shape", ()) if size == size])
+    check_cell_count(known_shape(X))
     if is_instance(X, "xarray", "DataArray"):
         return _labelled(_unmarked(as_floats(X.data, name), X), X, name)
     if is_instance(X, "pandas", "Series"):
@@ -127,6 +126,14 @@ def read_array(X: Any, name: str = "X") -> Reading:
         return _stacked([read_array(part, name) for part in X], name)
     values = as_floats(X, name)
     return Reading(values, Labels.blank(values.ndim), name, {})
+
+
+def known_shape(X: Any) -> list[int]:
+    """Return what can be told of a shape without reading the cells. A list's first part tells."""
+    if isinstance(X, Sequence) and not isinstance(X, str | bytes | memoryview):
+        return [len(X), *known_shape(X[0])] if len(X) else [0]
+    # A lazy array may not know its shape yet.
+    return [size for size in getattr(X, "shape", ()) if size == size]
 
 
 def _labelled(values: Any, X: Any, name: str) -> Reading:

@@ -1,5 +1,6 @@
 """The least-squares estimator."""
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from sktucker._data.held import (
 )
 from sktucker._data.layout import Training
 from sktucker._data.limits import check_dense_result
+from sktucker._data.memory import require_fit_memory
 from sktucker._data.terms import resolve_effects
 from sktucker._estimators.automatic_rank import cap_warnings, rank_for_share
 from sktucker._estimators.transformer import TuckerTransformer
@@ -158,6 +160,14 @@ class HOOITucker(TuckerTransformer):
         effects = resolve_effects(self.effects, data.shape, data.labels.names)
         terms = None if effects is None else list(effects.values())
         data = for_plain_model(data) if terms is None else for_any_model(data, "A fit with effects")
+        is_sparse = isinstance(data, SparseData)
+        require_fit_memory(
+            data.shape,
+            given,
+            terms or [],
+            n_working_cells=0 if terms is None or is_sparse else 3 * prod(data.shape),
+            by_rows=isinstance(data, SparseData) and data.array.lists_observed,
+        )
         check_observed(data, None)
         check_magnitude(data)
         if share := read_share(self.rank):

@@ -22,6 +22,7 @@ from sktucker._data.covariates import Covariates
 from sktucker._data.folds import Fold
 from sktucker._data.held import ChunkedData, Source, SparseData, for_any_model, for_plain_model
 from sktucker._data.layout import Layout, Training
+from sktucker._data.memory import require_fit_memory
 from sktucker._data.sampled_cells import observed_sample
 from sktucker._data.times import unread_times
 from sktucker._estimators.automatic_rank import cap_warnings, rank_for_share
@@ -166,6 +167,19 @@ class SampledTucker(PosteriorTucker):
             data = data.dense("A warm start from a fit in memory")
         data = for_plain_model(data)
         data = data if isinstance(data, ChunkedData) else held_for_sampling(data, fills_in)
+        is_listed = isinstance(data, SparseData) and data.array.lists_observed
+        require_fit_memory(
+            data.shape,
+            self._given_rank(),
+            (extension.effects or {}).values(),
+            n_working_cells=0
+            if isinstance(data, ChunkedData)
+            else data.values.size * (self._is_latent + 3 * (not extension.is_empty)),
+            by_rows=is_listed,
+            n_covariates=len(covariates),
+            coef_modes=extension.coef_modes,
+            n_chains=self.n_chains,
+        )
         check_observed(data, extension.serial_mode, extension.unknowns_by_time(self._variable_mode))
         identity = {"X": data.fingerprint(), "shape": data.shape, "fills_in": fills_in}
         identity |= self._settings() | extension.identity()

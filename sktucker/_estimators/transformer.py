@@ -17,7 +17,7 @@ from sktucker._data.lean_input import read_lean
 from sktucker._data.limits import check_dense_result
 from sktucker._data.optional import require
 from sktucker._data.packed_indexes import pack_index, unpack_index
-from sktucker._data.reading import Reading, read_array
+from sktucker._data.reading import Reading, known_shape, read_array
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.new_samples import NewSamples, read_score_covariates
 from sktucker._scoring.scorers import Samples, Scorer
@@ -156,7 +156,7 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseT
         return self._restored(terms.around(mean, known), None)
 
     def _impute(self, X: Any, covariates: Any) -> Any:
-        check_dense_result([size for size in getattr(X, "shape", ()) if size == size])
+        check_dense_result(known_shape(X))
         new = self._read_samples(X, covariates, read_array, predicts=True)
         data = new.data.dense()
         values = data.values.copy()

@@ -15,8 +15,8 @@ from numpy.random import Generator
 
 from sktucker._sampling.laws.banded_normal import draw_block_tridiagonal
 from sktucker._sampling.terms.block import Block
-from sktucker._sampling.terms.grid import Grid, Stack
-from sktucker._sampling.terms.normal_equations import Equations, normal_equations
+from sktucker._sampling.terms.grid import Grid
+from sktucker._sampling.terms.normal_equations import Equations, Regressors
 from sktucker._sampling.terms.series import Whitener
 from sktucker._sampling.terms.state import ExtendedState
 from sktucker._sampling.terms.term import Term, a_few, in_own_units
@@ -30,26 +30,19 @@ class _Refund(NamedTuple):
 
     block: Block
     parts: list[Array]
-    stack: Stack
-    groups: Array | None
+    regressors: Regressors
 
 
 class Move(NamedTuple):
     """Directions: a unit of each coefficient, in each slice of ``shape``, with its refunds."""
 
     shape: Shape
-    rest: Stack
-    # The slice that each row lies in, or None if the slices are the columns.
-    groups: Array | None
+    rest: Regressors
     refunds: list[_Refund]
 
     @classmethod
     def of(cls, covariates: list[Array], shape: Shape, effects: list[Block], grid: Grid) -> "Move":
         """Split the covariates among the effects in turn, as an analysis of variance does."""
-
-        def groups(target: Grid) -> Array | None:
-            return None if shape[-1] > 1 else target.row_index(shape)
-
         refunds = []
         for block in effects:
             others = tuple(mode for mode in range(len(shape)) if mode not in block.modes)
@@ -57,9 +50,8 @@ class Move(NamedTuple):
             covariates = [
                 covariate - part for covariate, part in zip(covariates, parts, strict=True)
             ]
-            own = Grid(block.shape)
-            refunds.append(_Refund(block, parts, Stack.of(parts, own), groups(own)))
-        return cls(shape, Stack.of(covariates, grid), groups(grid), refunds)
+            refunds.append(_Refund(block, parts, Regressors.of(parts, shape, Grid(block.shape))))
+        return cls(shape, Regressors.of(covariates, shape, grid), refunds)
 
 
 @dataclass(frozen=True)
@@ -102,16 +94,12 @@ class Covariates(Term):
         """Add up what the data, the refunded effects' priors and the coefficients' own say."""
         values, noise, n_groups = state.values, state.noise, max(move.shape)
         weights, residual = 1 / noise.matrix_scales[0], state.residual(white=True)
-        total = normal_equations(
-            residual, move.rest, weights, noise.along_last, move.groups, n_groups
-        )
-        for block, _, stack, groups in move.refunds:
+        total = move.rest.equations(residual, weights, noise.along_last)
+        for block, _, regressors in move.refunds:
             if root := sqrt(block.precision(values)):
                 white = root * block.matrix(block.whitened(values[block.name], noise))
                 whitener = noise.along_last if block.serial else Whitener.identity(white.shape[1])
-                own = normal_equations(
-                    white, stack, np.full(len(white), root), whitener, groups, n_groups
-                )
+                own = regressors.equations(white, np.full(len(white), root), whitener)
                 for part, addition in zip(total, own, strict=True):
                     part += addition
         for position, block in enumerate(self.blocks):

@@ -37,6 +37,14 @@ class Grid:
         """Return, for each row, the row of a part that broadcasts to the grid."""
         return self.by_row(np.arange(prod(part[:-1]), dtype=np.uint32).reshape(part[:-1]))
 
+    def merged(self, part: Shape) -> tuple["Grid", Array]:
+        """Return a grid with one of each set of rows that a part makes alike, and each row's."""
+        if self.cells is None:
+            return Grid((*part[:-1], self.shape[-1])), self.row_index(part)
+        flat = self.cells.flat([mode for mode, size in enumerate(part[:-1]) if size > 1])
+        _, first, rows = np.unique(flat, return_index=True, return_inverse=True)
+        return Grid.listed(self.cells.subset(first)), rows.astype(np.uint32)
+
     def by_row_and_column(
         self, vectors: dict[int, Array], empty: float = 1.0
     ) -> tuple[Array, Array]:

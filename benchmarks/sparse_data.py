@@ -16,18 +16,17 @@ from report import Rows, print_table
 from sklearn.base import clone
 from sklearn.linear_model import RidgeCV
 from sklearn.preprocessing import OneHotEncoder
-from timing import SAMPLERS, sampler, timed
+from timing import timed
 
 from sktucker import BayesianTucker, ScaleFreeTucker, from_long
 
 
 def events(X: xr.DataArray, seeds: range) -> Rows:
     for seed in seeds:
-        for name in SAMPLERS:
-            with sampler(name):
-                model = ScaleFreeTucker(4, variable_mode=2, random_state=seed)
-                clone(model).set_params(n_draws=1, n_warmup=1).fit(X)
-                seconds = timed(partial(model.fit, X), 1)[0]
+        for name in "hamiltonian", "gibbs":
+            model = ScaleFreeTucker(4, variable_mode=2, sampler=name, random_state=seed)
+            clone(model).set_params(n_draws=1, n_warmup=1).fit(X)
+            seconds = timed(partial(model.fit, X), 1)[0]
             ess, r_hat = model.ess_["mean_square"], model.r_hat_
             cells = np.median(model.ess_["mean_cells"]), r_hat["mean_cells"].max()
             yield [seed, name, seconds, ess, r_hat["mean_square"], *cells, ess / seconds]
@@ -44,9 +43,8 @@ def ratings(X: xr.DataArray, seeds: range) -> Rows:
         training[wanted] = np.nan
         ridge = RidgeCV(np.logspace(-1, 2, 25)).fit(design[~hidden], values[~hidden])
         ridge_error = np.linalg.norm(ridge.predict(design[hidden]) - truth)
-        for name in SAMPLERS:
-            with sampler(name):
-                model = BayesianTucker(effects="main", random_state=seed).fit(training)
+        for name in "rowwise", "gibbs":
+            model = BayesianTucker(effects="main", sampler=name, random_state=seed).fit(training)
             low, high = model.predictive_interval(cells=wanted)
             error = np.linalg.norm(model.reconstruct(cells=wanted) - truth) / ridge_error
             noise = model.noise_variance_, model.r_hat_["noise_variance"]

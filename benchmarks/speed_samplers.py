@@ -9,7 +9,7 @@ import baseline
 import numpy as np
 from arviz_stats.base import array_stats
 from report import Rows
-from timing import ONE_CHAIN, SPARSE, in_turn, sampler, seconds_a_draw, simulate, timed
+from timing import ONE_CHAIN, SPARSE, in_turn, seconds_a_draw, simulate, timed
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
 from sktucker._sampling.integrated import hamiltonian
@@ -43,13 +43,9 @@ def scale_free() -> Rows:
     def normals() -> float:
         return timed(partial(rng.standard_normal, X.shape), 30)[0]
 
-    with sampler("filled in"):
-        draws = partial(seconds_a_draw, ScaleFreeTucker(4), X, 500)
-        yield [
-            "ms a draw that fills zeros in, against one normal a cell",
-            *in_turn(draws, normals, 5),
-        ]
-        filled = ScaleFreeTucker(4, n_chains=1, n_draws=1, random_state=0).fit(X)
+    draws = partial(seconds_a_draw, ScaleFreeTucker(4, sampler="gibbs"), X, 500)
+    yield ["ms a draw that fills zeros in, against one normal a cell", *in_turn(draws, normals, 5)]
+    filled = ScaleFreeTucker(4, n_chains=1, n_draws=1, sampler="gibbs", random_state=0).fit(X)
     with patch.object(hamiltonian, "_follow_path", wraps=hamiltonian._follow_path) as paths:
         model = ScaleFreeTucker(4, n_chains=1, random_state=0, warm_start=True)
         model.set_params(n_draws=1).fit(X)
@@ -62,7 +58,7 @@ def scale_free() -> Rows:
     ours = timed(partial(model.set_params(n_draws=1000).fit, X), 1)[0] / 1000
 
     # The baseline is spared its long warm-up: it starts from our chain's last state.
-    saved = filled._run.chains[0]["state"]
+    saved = filled._posterior.run.chains[0]["state"]
     state = saved["tucker"]
     draw = baseline.Draw(
         np.moveaxis(state["core"], 0, -1),
@@ -70,7 +66,10 @@ def scale_free() -> Rows:
         state["tau_squared"],
         np.split(np.roll(state["shares"], -4), 4),
     )
-    latent, cells = np.moveaxis(saved["latent"], 0, -1).copy(), rng.choice(X.size, 50)
+    latent, cells = (
+        np.moveaxis(saved["unseen"].reshape(-1, *X.shape[:-1]), 0, -1).copy(),
+        rng.choice(X.size, 50),
+    )
 
     def baseline_draw() -> np.ndarray:
         mean = baseline.scale_free_sweep(draw, latent, X, rng)
@@ -91,7 +90,8 @@ def terms() -> Rows:
         options = {"effects": "main", "serial_mode": 1} if extended else {}
         options |= {"noise_modes": [2, 0]} if extended and estimator is BayesianTucker else {}
         covariates = rng.standard_normal((*X.shape, 2)) if extended else None
-        model = estimator(rank, warm_start=True, **options, **ONE_CHAIN)
+        # Serial noise fills cells in, so the plain draw must too.
+        model = estimator(rank, warm_start=True, sampler="gibbs", **options, **ONE_CHAIN)
         model.set_params(n_draws=9).fit(X, covariates=covariates)
         fits = [
             partial(copy(model).set_params(n_draws=n).fit, X, covariates=covariates)
@@ -109,9 +109,7 @@ def terms() -> Rows:
     ]:
         X = np.where(rng.random(shape) < share, np.nan, simulate(shape, rank, levels=levels))
         name = f"{estimator.__name__}, {shape}, {share:.0%} missing, levels {levels}"
-        # Serial noise fills cells in, so the plain draw must too.
-        with sampler("filled in"):
-            both = draws(estimator, X, n_draws, True), draws(estimator, X, n_draws, False)
+        both = draws(estimator, X, n_draws, True), draws(estimator, X, n_draws, False)
         yield [name, *in_turn(*both, 7)]
     long, short = (
         np.where(rng.random(s) < 0.2, np.nan, simulate(s, rank))

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from report import Rows
 from tensorly.decomposition import tucker
-from timing import ONE_CHAIN, SPARSE, in_turn, peak_bytes, sampler, seconds_a_draw, simulate, timed
+from timing import ONE_CHAIN, SPARSE, in_turn, peak_bytes, seconds_a_draw, simulate, timed
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
 
@@ -71,10 +71,9 @@ def memory() -> Rows:
         ),
     ]
     for name, estimator, data in cases:
-        fits = (partial(estimator(10, n_draws=n, **ONE_CHAIN).fit, data) for n in (10, 40))
         # Integrating zeros out takes long to start at this size. large_arrays.py has its memory.
-        with sampler("filled in"):
-            peaks = [peak_bytes(fit) / X.nbytes for fit in fits]
+        models = (estimator(10, n_draws=n, sampler="gibbs", **ONE_CHAIN) for n in (10, 40))
+        peaks = [peak_bytes(partial(model.fit, data)) / X.nbytes for model in models]
         yield [name, *peaks]
 
 

@@ -1,29 +1,17 @@
 """What the speed benchmarks share: clocks, a memory gauge and simulated arrays."""
 
 import tracemalloc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from time import perf_counter
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 
-from sktucker._estimators import problems
 from sktucker.datasets import make_tucker
 
 SPARSE = (0.98, 0.01, 0.006, 0.004)
 ONE_CHAIN = {"n_chains": 1, "n_warmup": 0, "random_state": 0}
-SAMPLERS = {"integrated out": 1, "filled in": np.inf}
-
-
-@contextmanager
-def sampler(name: str) -> Iterator[None]:
-    """No argument picks the sampler, so move the sizes at which the choice is made."""
-    sizes = "_LEAST_LISTED_CELLS", "_LEAST_BULK_CELLS"
-    with patch.multiple(problems, **{k: SAMPLERS[name] * getattr(problems, k) for k in sizes}):
-        yield
 
 
 def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:

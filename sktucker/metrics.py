@@ -7,9 +7,9 @@ from scipy.stats import kendalltau
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._data.arguments import resolve_mode
-from sktucker._data.held import find_missing
 from sktucker._data.levels import Levels
 from sktucker._data.reading import Reading, read_array
+from sktucker._data.storage.dense import find_missing
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import check_type, layout_of, sums_by_slice
 from sktucker._tensor.products import Array

@@ -10,12 +10,10 @@ from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
 from sktucker._data import arguments
-from sktucker._data.held import SparseData
 from sktucker._data.layout import Training
 from sktucker._data.reading import Reading, read_stored
 from sktucker._estimators.base import BaseTucker
-from sktucker._estimators.inspection import cell_log_densities, check_type
-from sktucker._estimators.transformer import TuckerTransformer
+from sktucker._estimators.inspection import check_type, fit_of
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.held_out import keep_slices_in_view
 from sktucker._tensor.products import Array, Shape
@@ -31,7 +29,7 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def suggest_model(X: Any, *, random_state: arguments.Seed = None) -> TuckerTransformer:
+def suggest_model(X: Any, *, random_state: arguments.Seed = None) -> BaseTucker:
     """Return an unfitted sampler whose class and arguments suit an array.
 
     Cheap checks look for ties, skew, additive effects, uneven noise and serial residuals. Short
@@ -64,7 +62,7 @@ def suggest_model(X: Any, *, random_state: arguments.Seed = None) -> TuckerTrans
     from sktucker._estimators.suggestion import suggest
 
     rng, training = arguments.make_generator(random_state), Training.of(read_stored(X), None)
-    estimator, chosen = suggest(training.held(), training.layout, rng)
+    estimator, chosen = suggest(training.storage(), training.layout, rng)
     return estimator(n_draws="auto", random_state=random_state, **chosen)
 
 
@@ -153,11 +151,8 @@ def cell_cross_val_score(
     arguments.check_integer(cv, "cv", minimum=2)
     arguments.check_n_jobs(n_jobs)
     given = read_stored(X)._replace(table=None)
-    data = Training.of(given, estimator.sample_shape).held()
-    if isinstance(data, SparseData) and not data.array.lists_observed:
-        data = data.dense("Hiding a share of the zeros")
-        given = given._replace(values=data.values.reshape(given.values.shape))
-    observed = data.listed().array
+    data = Training.of(given, estimator.sample_shape).storage()
+    observed = data.observed("Hiding a share of the zeros").array
     if cv > len(observed.values):
         raise ValueError(
             f"X has too few observed cells for cv={cv}: the limit is one fold for each of its "
@@ -189,11 +184,6 @@ def _score_fold(
     hidden: Array,
     options: dict[str, Any],
 ) -> float:
-    if isinstance(given.values, SparseArray):
-        training = given.values.subset(~hidden)
-    else:
-        training = given.values.copy()
-        training.put(observed.cells.flat()[hidden], np.nan)
-    estimator.fit(given._replace(values=training), **options)
+    estimator.fit(given.without(observed.cells, hidden), **options)
     held_out = observed.subset(hidden)
-    return float(cell_log_densities(estimator, held_out.values, held_out.cells).mean())
+    return float(fit_of(estimator).log_densities(held_out.values, held_out.cells).mean())

@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 import os
+import pickle
 import re
 import shutil
 import subprocess
@@ -32,6 +33,7 @@ LAYERS = [
     ["_sampling.__init__"],
     ["_tensor"],
     ["_compiled"],
+    ["_plan"],
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 SOURCES = {
@@ -76,6 +78,38 @@ def test_no_code_asks_which_model_it_has():
                 "cast",
             ):
                 assert not re.search(r"(?<!Random)(Model|State|Term)\b", ast.unparse(node)), module
+
+
+def questions_in(module):
+    """Yield the source of each test of a type, and of each comparison or flag that is read."""
+    for node in nodes_of(module):
+        is_call = isinstance(node, ast.Call) and getattr(node.func, "id", "") in TYPE_TESTS
+        if is_call or isinstance(node, ast.Compare | ast.Attribute | ast.MatchClass):
+            yield ast.unparse(node)
+
+
+TYPE_TESTS = "isinstance", "issubclass", "cast", "type", "hasattr", "is_single"
+STORAGE = r"""(?x) \w+\(.*\b(\w*Storage|Chunked|SparseArray|ndarray)\b | is_single
+    | .*lists_observed | .*(data\.name|\.storage)\ (=|!|in|not)
+    | .*'(dense|observed|nonzero|chunks)'"""
+# `_tensor` is the storages' arithmetic, and the plan chooses among them. The rest read input.
+KNOW_STORAGE = (
+    r"_plan|_tensor\..*|_data\.storage\..*|_scoring\.sample_blocks"
+    r"|_data\.(reading|lean_input|layout|floats|alignment|labels|packed_indexes|arguments|terms)"
+)
+LIKELIHOOD = r"""(?x) \w+\(.*(Likelihood|Augmentation|Ordinal|ScaleFreeTucker|BayesianTucker)
+    | .*likelihood\.name\ (=|!|in|not) | .*'(normal|ordinal)' | .*is_latent"""
+
+
+@pytest.mark.parametrize(
+    ("question", "allowed"),
+    [(STORAGE, KNOW_STORAGE), (LIKELIHOOD, r"_estimators\.likelihoods\..*")],
+    ids=["storage", "likelihood"],
+)
+def test_no_other_code_asks_which_it_has(question, allowed):
+    for module in (name for name in SOURCES if not re.fullmatch(allowed, name)):
+        asked = [text for text in questions_in(module) if re.match(question, text)]
+        assert not asked, module
 
 
 def test_helpers_keep_out_of_private_attributes():
@@ -214,4 +248,10 @@ def test_samplers_give_the_same_draws_without_the_compiler():
 def test_an_estimators_source_can_be_read(name):
     estimator = getattr(sktucker, name)
     assert inspect.getsource(estimator).startswith(f"class {name}(")
-    assert estimator.__module__ == "sktucker"
+    assert pickle.loads(pickled := pickle.dumps(estimator)) is estimator
+    assert b"_estimators" not in pickled
+    assert "As for" not in estimator.__doc__
+    assert all(
+        f"{name} " in estimator.__doc__.replace(",", " ") for name in estimator().get_params()
+    )
+    assert sum(own.__module__.startswith("sktucker") for own in estimator.__mro__) <= 3

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import sktucker
+from tests.estimators.conftest import MAKERS
 
 RELEASED = json.loads((Path(__file__).parent / "fixtures/signatures.json").read_text())
 
@@ -24,4 +25,13 @@ def test_a_released_signature_only_gains_optional_keywords(name):
     assert "; ".join("*, " * (p.kind is p.KEYWORD_ONLY) + str(p) for p in kept) == RELEASED[name]
     for new in (p for p in parameters if p.name not in names):
         assert new.kind is new.KEYWORD_ONLY
-        assert new.default is None or new.default is False
+        assert new.default in (None, False, "auto")
+
+
+ATTRIBUTES = json.loads((Path(__file__).parent / "fixtures/attributes.json").read_text())
+
+
+@pytest.mark.parametrize("name", ATTRIBUTES)
+def test_a_fitted_estimator_keeps_its_released_names(name):
+    model = MAKERS[name](1).fit(sktucker.datasets.make_tucker((9, 5, 4), 2, random_state=0)[0])
+    assert [own for own in ATTRIBUTES[name].split() if not hasattr(model, own)] == []

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sktucker._data.arguments import check_shape, describe_mode
-from sktucker._data.held import ChunkedData, Held, Source
 from sktucker._data.labels import Labels
 from sktucker._data.packed_indexes import keys_of
+from sktucker._data.storage.base import Storage
 from sktucker._data.warn import warn
 from sktucker._tensor.products import Shape
 from sktucker._tensor.stopping import RESOLUTION
@@ -51,12 +51,12 @@ def folded_shape(shape: Shape, sample_shape: Any) -> Shape:
     return shape[0], *folded
 
 
-def check_observed(data: Source, serial_mode: int | None, obstacle: str | None = None) -> None:
+def check_observed(data: Storage, serial_mode: int | None, obstacle: str | None = None) -> None:
     """Require an observed cell in every slice: nothing else ties a slice to the fit.
 
     A serial mode's slices may be empty, unless an argument, the obstacle, gives each an unknown.
     """
-    if isinstance(data, ChunkedData) or data.n_observed == prod(data.shape):
+    if data.is_complete:
         return
     if data.n_observed == 0:
         raise ValueError("Every cell of X is missing.")
@@ -76,7 +76,7 @@ def check_observed(data: Source, serial_mode: int | None, obstacle: str | None =
             )
 
 
-def _cure(data: Held, mode: int) -> str:
+def _cure(data: Storage, mode: int) -> str:
     """Advise on an empty slice. In a network, dropping an actor would only empty the next."""
     labels, size = data.labels, data.shape[mode]
     for other in range(len(data.shape) if size <= _LARGEST_NETWORK else 0):
@@ -102,11 +102,11 @@ def _cure(data: Held, mode: int) -> str:
     return "Drop it from X. Only a sampler's serial_mode can bridge an empty slice."
 
 
-def check_magnitude(data: Source) -> None:
+def check_magnitude(data: Storage) -> None:
     """Require data that are not all zero, and whose variance a float can hold."""
     if _SMALLEST**2 * data.n_observed < data.sum_of_squares < _LARGEST**2:
         return
-    values = np.array(data.ranges(0)) if isinstance(data, ChunkedData) else data.values
+    values = np.array(data.ranges(0))
     largest = float(max(-np.nanmin(values, initial=0.0), np.nanmax(values, initial=0.0)))
     if largest == 0:
         raise ValueError("Every observed cell of X is zero, so there is nothing to decompose.")
@@ -118,7 +118,7 @@ def check_magnitude(data: Source) -> None:
 
 
 def warn_of_offset(
-    data: Source, mean_square: float, noise_variance: float, saturated: bool
+    data: Storage, mean_square: float, noise_variance: float, saturated: bool
 ) -> None:
     """Warn if the data's level, and not their spread, has set the noise variance.
 

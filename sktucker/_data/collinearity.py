@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from sktucker._data.covariates import Covariates
-from sktucker._data.held import Held
+from sktucker._data.storage.base import Covariates, Storage
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells
 
@@ -12,7 +11,7 @@ _LEFT_BY_LEVEL, _LEFT_BY_OTHERS = 1e-22, 1e-11
 
 
 def check_independent(
-    covariates: Covariates, data: Held, coef_modes: Shape, level: Shape | None, level_name: str
+    covariates: Covariates, data: Storage, coef_modes: Shape, level: Shape | None, level_name: str
 ) -> None:
     """Require covariates that are independent of each other and of an unshrunk level."""
     varying = {mode for x in covariates.values() for mode, size in enumerate(x.shape) if size > 1}

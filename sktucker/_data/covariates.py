@@ -7,11 +7,12 @@ import numpy as np
 
 from sktucker._data.alignment import Alignment, broadcast_by_label, comparable_keys
 from sktucker._data.categories import Coded, check_distinct
-from sktucker._data.held import Held, find_missing
 from sktucker._data.labels import Labels, pandas_labels, xarray_labels
 from sktucker._data.optional import is_instance, require
 from sktucker._data.packed_indexes import Packed, pack_index
 from sktucker._data.reading import read_array
+from sktucker._data.storage.base import Covariates, Storage
+from sktucker._data.storage.dense import find_missing
 from sktucker._data.tables import (
     as_table,
     read_columns,
@@ -21,8 +22,6 @@ from sktucker._data.tables import (
 )
 from sktucker._data.times import is_sequence
 from sktucker._tensor.products import Array, Shape
-
-Covariates = dict[Hashable, Array]
 
 
 def read_covariates(
@@ -187,7 +186,7 @@ def _texts(given: Any) -> Array | None:
 
 
 def without_gaps(
-    covariates: Covariates, data: Held | None, averages: Mapping[Hashable, float]
+    covariates: Covariates, data: Storage | None, averages: Mapping[Hashable, float]
 ) -> Covariates:
     """Require each covariate at every observed cell, and put its average where it has none."""
     filled = {}

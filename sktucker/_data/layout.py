@@ -9,13 +9,16 @@ from sktucker._data.alignment import Alignment
 from sktucker._data.arguments import describe_mode
 from sktucker._data.categories import Categories, Coded, as_numbers, find_categories
 from sktucker._data.checks import check_modes, folded_shape
-from sktucker._data.covariates import Covariates, compact, read_covariates
-from sktucker._data.held import ChunkedData, Data, Held, Source, SparseData
+from sktucker._data.covariates import compact, read_covariates
 from sktucker._data.labels import Labels
 from sktucker._data.levels import Levels
 from sktucker._data.optional import is_instance
 from sktucker._data.packed_indexes import items_of, keys_of
 from sktucker._data.reading import Reading, read_array
+from sktucker._data.storage.base import Covariates, Storage
+from sktucker._data.storage.chunks import ChunkedStorage
+from sktucker._data.storage.dense import DenseStorage
+from sktucker._data.storage.sparse import sparse_storage
 from sktucker._data.tables import table_like
 from sktucker._data.warn import warn
 from sktucker._tensor.chunked import Chunked
@@ -59,12 +62,12 @@ class Layout(NamedTuple):
             f"{fitted[1:]}: {fault}."
         )
 
-    def samples(self, aligned: Reading) -> Source:
+    def samples(self, aligned: Reading) -> Storage:
         """Return aligned samples as the model sees them."""
         if not self.columns and (lean := _lean(aligned, self)) is not None:
             return lean
         if not self.columns and (array := aligned.sparse(self.levels)) is not None:
-            return SparseData.of(array.reshape((len(array), *self.shape[1:])), self.labels)
+            return sparse_storage(array.reshape((len(array), *self.shape[1:])), self.labels)
         if self.columns is None and aligned.ordered_columns():
             warn(
                 "This model was saved without its training levels, so ordered categories are read "
@@ -72,7 +75,7 @@ class Layout(NamedTuple):
             )
         values = aligned.coded(self._columns_for(aligned), self.levels)
         values = values.reshape(len(values), *self.shape[1:])
-        return Data.of(values, self.labels)
+        return DenseStorage.of(values, self.labels)
 
     def sample_covariates(
         self, covariates: Any, given: Reading, alignment: Alignment
@@ -98,9 +101,9 @@ class Layout(NamedTuple):
 
     def training_array(self, X: Any) -> Array:
         """Return an array of the training shape, folded or not, as the model sees it."""
-        return self.training_data(read_array(X)).values
+        return self.training_data(read_array(X)).dense().array
 
-    def training_data(self, given: Reading) -> Held:
+    def training_data(self, given: Reading) -> Storage:
         """Do the same for an array that has been read, and keep it a list if it is one."""
         as_input = given.values.ndim == len(self.input_shape)
         given = given.aligned(self.input_labels if as_input else self.labels, first_axis=0)[0]
@@ -108,8 +111,8 @@ class Layout(NamedTuple):
             raise ValueError(f"Expected the training shape {self.shape}; got {given.values.shape}.")
         columns = self._columns_for(given) if as_input else {}
         if not columns and (array := given.sparse(self.levels)) is not None:
-            return SparseData.of(array.reshape(self.shape), self.labels)
-        return Data.of(given.coded(columns, self.levels).reshape(self.shape), self.labels)
+            return sparse_storage(array.reshape(self.shape), self.labels)
+        return DenseStorage.of(given.coded(columns, self.levels).reshape(self.shape), self.labels)
 
     def restore(self, values: Array, cells: Cells | None = None) -> Array:
         """Return samples of the model's in the layout, and the levels, that they were given in."""
@@ -167,23 +170,21 @@ class Training(NamedTuple):
             given, Layout(shape, folded, given.labels, given.ordered_columns(), given.levels, {})
         )
 
-    def source(self) -> Source:
-        """Return the array as `held` does, or as lean as it came."""
-        return _lean(self.given, self.layout) or self.held()
-
-    def held(self) -> Held:
-        """Return the array as the model sees it: a list of cells, if it is still one."""
+    def storage(self) -> Storage:
+        """Return the array as the model sees it, in the storage that it came in."""
+        if (uncopied := _lean(self.given, self.layout)) is not None:
+            return uncopied
         if (array := self.given.sparse()) is not None:
-            return SparseData.of(array.reshape(self.layout.shape), self.layout.labels)
+            return sparse_storage(array.reshape(self.layout.shape), self.layout.labels)
         values = self.given.coded(self.given.ordered_columns()).reshape(self.layout.shape)
-        return Data.of(values, self.layout.labels)
+        return DenseStorage.of(values, self.layout.labels)
 
 
-def _lean(given: Reading, layout: Layout) -> Source | None:
+def _lean(given: Reading, layout: Layout) -> Storage | None:
     shape = len(given.values), *layout.shape[1:]
     if isinstance(given.values, Chunked):
-        return ChunkedData(given.values.reshape(shape), layout.labels)
-    return Data.of(given.values.reshape(shape), layout.labels) if given.is_single else None
+        return ChunkedStorage(given.values.reshape(shape), layout.labels)
+    return DenseStorage.of(given.values.reshape(shape), layout.labels) if given.is_single else None
 
 
 def warn_of_unlike_columns(layout: Layout, variable_mode: int | None) -> None:

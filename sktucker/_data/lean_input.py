@@ -11,11 +11,9 @@ from sktucker._data.labels import Labels, xarray_labels
 from sktucker._data.limits import check_cell_count
 from sktucker._data.optional import is_instance
 from sktucker._data.reading import Reading, markers_of, read_stored
+from sktucker._plan import stays_uncopied
 from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.products import Array
-
-# Up to this many cells, a copy costs less than doing without one.
-_SMALL = 2**20
 
 
 def read_lean(X: Any) -> Reading:
@@ -38,9 +36,9 @@ def read_lean(X: Any) -> Reading:
 def _may_stay(values: Any) -> bool:
     if is_instance(values, "dask.array", "Array"):
         known = values.dtype.kind in "biuf" and not any(map(isnan, values.shape))
-        return known and prod(values.shape) > _SMALL
+        return known and stays_uncopied(prod(values.shape))
     is_plain = type(values) in (np.ndarray, np.memmap)
-    return is_plain and values.dtype == np.float32 and values.size > _SMALL
+    return is_plain and values.dtype == np.float32 and stays_uncopied(values.size)
 
 
 def _as_chunked(lazy: Any, markers: Array) -> Chunked:

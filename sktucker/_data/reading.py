@@ -17,6 +17,7 @@ from sktucker._data.sparse_input import as_sparse, stays_sparse
 from sktucker._data.tables import as_table, read_table
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.array import SparseArray
+from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.widened import is_single
 
 
@@ -76,6 +77,14 @@ class Reading(NamedTuple):
         if not array.lists_observed and self._in_codes_of(levels, np.zeros(1))[0]:
             return None
         return replace(array, values=self._in_codes_of(levels, array.values))
+
+    def without(self, cells: Cells, hidden: Array) -> "Reading":
+        """Return a copy with some of its observed cells missing. ``cells`` lists them all."""
+        if isinstance(self.values, SparseArray) and self.values.lists_observed:
+            return self._replace(values=self.values.subset(~hidden))
+        values = read_array(self.values).values.copy()
+        values.put(cells.flat()[hidden], np.nan)
+        return self._replace(values=values)
 
     def _in_codes_of(self, levels: Levels | None, values: Array) -> Array:
         if levels is not None and self.levels is not None:

@@ -5,14 +5,12 @@ from typing import Any
 
 from scipy import sparse
 
+from sktucker import _plan
 from sktucker._data.floats import check_dtype
 from sktucker._data.limits import MAX_CELLS, check_stored
 from sktucker._data.optional import is_instance
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
-
-# Up to this many cells, or from this share of them stored, a dense array serves as well.
-_SMALL, _CROWDED = 2**20, 0.25
 
 
 def stays_sparse(X: Any) -> bool:
@@ -22,7 +20,7 @@ def stays_sparse(X: Any) -> bool:
     fill, size = getattr(X, "fill_value", 0), prod(map(int, X.shape))
     if X.dtype.kind not in "biuf" or not (fill == 0 or isnan(fill)) or len(X.shape) < 2:
         return False
-    return size > MAX_CELLS or (size > _SMALL and X.nnz < _CROWDED * size)
+    return size > MAX_CELLS or _plan.stays_sparse(size, X.nnz)
 
 
 def as_sparse(X: Any, name: str) -> SparseArray:

@@ -4,16 +4,23 @@ from bisect import bisect_left
 from collections.abc import Callable
 from functools import cache, partial
 from math import prod
+from typing import Any
 
-from sktucker._data.held import ChunkedData, Data, Source, SparseData
-from sktucker._tensor.additive import additive_fit, effects_alone
+from sktucker._data.arguments import read_share, resolve_rank
+from sktucker._data.layout import Layout
+from sktucker._data.storage.base import EffectModes, Storage
 from sktucker._tensor.dimensions import attainable, limited
-from sktucker._tensor.hooi import hooi, with_first_guess
-from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Shape
-from sktucker._tensor.rank import MAX_AUTO_CORE, MAX_AUTO_RANK, Estimate, bounded
+from sktucker._tensor.rank import MAX_AUTO_CORE, MAX_AUTO_RANK, Estimate
 
 _MAX_ITER, _TOL = 30, 1e-4
+
+
+def given_rank(rank: Any, layout: Layout) -> Shape | None:
+    """Return the rank that an argument asks for, or None if the data are to choose it."""
+    if (isinstance(rank, str) and rank == "auto") or read_share(rank):
+        return None
+    return resolve_rank(rank, layout.shape, layout.labels.names)
 
 
 def cap_warnings(estimate: Estimate, rank: Shape) -> list[Warning]:
@@ -31,13 +38,13 @@ def cap_warnings(estimate: Estimate, rank: Shape) -> list[Warning]:
     return [UserWarning(message)]
 
 
-def rank_for_share(data: Source, terms: list[Shape] | None, share: float) -> Shape:
+def rank_for_share(data: Storage, terms: EffectModes, share: float) -> Shape:
     """Return a rank that explains a share of what any effects leave, with no component to spare.
 
     All modes rise together until the share is reached, and then each falls as far as it can.
     """
     explained, shape = _explainer(data, terms), data.shape
-    most = shape if isinstance(data, Data) else bounded(shape)
+    most = data.largest_rank()
 
     def reaches(limits: Shape) -> bool:
         return explained(attainable(limits)) >= share
@@ -69,35 +76,8 @@ def _least(
     return low + bisect_left(range(low, high), True, key=lambda size: reaches(rank_of(size)))
 
 
-def _explainer(data: Source, terms: list[Shape] | None) -> Callable[[Shape], float]:
+def _explainer(data: Storage, terms: EffectModes) -> Callable[[Shape], float]:
     """Return the share that a least-squares fit explains, as a function of its rank."""
-    total = sum_left(data, terms)
-    return cache(lambda rank: 1 - _residual(data, terms, rank) / total if total else 1.0)
-
-
-def sum_left(data: Source, terms: list[Shape] | None) -> float:
-    """Return the observed cells' sum of squares about the least-squares fit of any effects."""
-    if terms is None or isinstance(data, ChunkedData):
-        return data.sum_of_squares
-    if isinstance(data, Data):
-        return data.squared_error(effects_alone(data.values, data.missing, terms))
-    # This loads the compiler, which dense arrays do without.
-    from sktucker._tensor.sparse.least_squares import effects_residual
-
-    return effects_residual(data.array, terms)
-
-
-def _residual(data: Source, terms: list[Shape] | None, rank: Shape) -> float:
-    if isinstance(data, SparseData):
-        from sktucker._tensor.sparse.least_squares import sparse_least_squares
-
-        fit = sparse_least_squares(data.array, terms, rank, max_iter=_MAX_ITER, tol=_TOL)[0]
-        return fit.residual
-    rng = fixed_generator()
-    if isinstance(data, ChunkedData):
-        return hooi(data.array, None, rank, rng, max_iter=_MAX_ITER, tol=_TOL).residual
-    arrays = data.values, data.missing
-    if terms is not None:
-        return additive_fit(*arrays, terms, rank, rng, max_iter=_MAX_ITER, tol=_TOL).fit.residual
-    filled = with_first_guess(*arrays, rank, rng)
-    return hooi(filled, data.missing, rank, rng, max_iter=_MAX_ITER, tol=_TOL).residual
+    total = data.sum_of_squares if terms is None else data.effects_residual(terms)
+    residual = partial(data.rough_residual, terms, max_iter=_MAX_ITER, tol=_TOL)
+    return cache(lambda rank: 1 - residual(rank) / total if total else 1.0)

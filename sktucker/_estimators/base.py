@@ -1,32 +1,31 @@
-"""The flow of a fit that the three estimators share, and what it says of the training array."""
+"""What the three estimators share: the flow of a fit, and the methods of a fitted one."""
 
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from math import prod, sqrt
 from typing import Any, Self
 
+import numpy as np
 from numpy.random import Generator
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sktucker._compiled.interrupts import kept_interrupt
-from sktucker._data.arguments import (
-    Seed,
-    check_choice,
-    check_flag,
-    make_generator,
-    read_share,
-    resolve_rank,
-)
-from sktucker._data.covariates import Covariates, gap_warnings
+from sktucker._data.arguments import Seed, check_choice, check_flag, make_generator
+from sktucker._data.checks import check_modes
+from sktucker._data.covariates import gap_warnings
 from sktucker._data.export import fit_dataset
 from sktucker._data.layout import Layout, Training
 from sktucker._data.lean_input import read_lean
-from sktucker._data.limits import MAX_CELLS, check_cell_count
+from sktucker._data.limits import MAX_CELLS, check_cell_count, check_dense_result
+from sktucker._data.reading import Reading, known_shape, read_array
+from sktucker._data.storage.base import Covariates, Storage
 from sktucker._data.wanted_cells import read_cells
 from sktucker._data.warn import warn
+from sktucker._estimators.fit import Fit
+from sktucker._estimators.new_samples import NewSamples, read_scores
 from sktucker._estimators.public_class import PublicClass
 from sktucker._estimators.saved import BUILT_WHEN_READ, open_state, save_state, without_copies
 from sktucker._estimators.term_attributes import (
@@ -35,17 +34,18 @@ from sktucker._estimators.term_attributes import (
     intercept,
     term_estimates,
 )
-from sktucker._scoring.terms import FittedTerms
+from sktucker._scoring.scorers import Samples
 from sktucker._tensor.hosvd import slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, expand
 from sktucker._tensor.rotation import varimax_form
-from sktucker._tensor.sparse.cells import Cells, tucker_at
 
 # Components with more entries than this are built when they are first read.
 _EAGER_ENTRIES = 2**24
 
 
-class BaseTucker(BaseEstimator, metaclass=PublicClass):
+class BaseTucker(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, metaclass=PublicClass
+):
     """A Tucker decomposition whose mode 0 holds the samples."""
 
     rank: Any
@@ -59,10 +59,6 @@ class BaseTucker(BaseEstimator, metaclass=PublicClass):
     _layout: Layout
     # The Tucker part's share of the sum of squares. None if the model was saved without it.
     _explained: float | None = None
-    # The mode whose slices were taken for variables, if any.
-    _variable_mode: int | None = None
-    _has_uncertainty = False
-    _is_latent = False
 
     @cached_property
     def components_(self) -> Array:
@@ -99,6 +95,84 @@ class BaseTucker(BaseEstimator, metaclass=PublicClass):
         """
         return self._fit_or_leave(X, None)
 
+    def transform(self, X: Any) -> Array:
+        """Return each sample's factor scores, from its observed cells.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_new, n_1, ...)
+            Samples in the layout that `fit` got. Labelled ones are aligned by their labels.
+
+        Returns
+        -------
+        ndarray of shape (n_new, rank_[0])
+            Least-squares scores (HOOITucker), posterior means (BayesianTucker) or posterior
+            modes (ScaleFreeTucker, which gives means if it has terms). HOOITucker shrinks those
+            of a sample whose observed cells say little about them, as BayesianTucker does.
+        """
+        return self._transform(X, None)
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Return the samples that factor scores stand for.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_new, rank_[0])
+            Factor scores.
+
+        Returns
+        -------
+        ndarray of shape (n_new, n_1, ...)
+            Samples on the data's scale, in the layout that `fit` got.
+        """
+        return self._inverse_transform(X, None)
+
+    def score_samples(self, X: Any) -> Array:
+        """Return each sample's log predictive density, with its scores integrated out.
+
+        ScaleFreeTucker gives the log probability of the sample's levels. A variable with more
+        than 20 distinct values is scored in 20 quantile bins of the training data.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_new, n_1, ...)
+            Samples. Only observed cells count.
+
+        Returns
+        -------
+        ndarray of shape (n_new,)
+        """
+        return self._score_samples(X, None)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the mean of `score_samples`. On held-out samples it falls with overfitting.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_new, n_1, ...)
+        y : ignored
+
+        Returns
+        -------
+        float
+        """
+        return float(self.score_samples(X).mean())
+
+    def impute(self, X: Any) -> Any:
+        """Return a copy of X with each missing cell predicted from its sample's observed cells.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_new, n_1, ...)
+
+        Returns
+        -------
+        array of the shape of X
+            Dense: a DataArray or a table if X is one, else an ndarray. An ordered categorical
+            column is filled with the nearest of its training levels.
+        """
+        return self._impute(X, None)
+
     def reconstruct(self, *, statistic: str | None = None, cells: Any = None) -> Array:
         """Return the training array's fitted values on the data's scale, missing cells too.
 
@@ -121,8 +195,8 @@ class BaseTucker(BaseEstimator, metaclass=PublicClass):
         check_is_fitted(self)
         if statistic is not None:
             check_choice(statistic, "statistic", ("mean", "median"))
-        wanted = read_cells(cells, self._layout)
-        return self._expected(wanted) if statistic == "mean" else self._median(wanted)
+        summarise = self._fitted.expected if statistic == "mean" else self._fitted.median
+        return summarise(self._layout, read_cells(cells, self._layout))
 
     def to_xarray(self) -> Any:
         """Return the fit with the training array's labels.
@@ -139,47 +213,44 @@ class BaseTucker(BaseEstimator, metaclass=PublicClass):
             the training shape are left out if that is past the limit for dense arrays.
         """
         check_is_fitted(self)
-        labels = self._layout.labels
-        arrays = self._fitted_arrays() if prod(self._layout.shape) <= MAX_CELLS else {}
-        estimates = term_estimates(self._terms, *self._term_keys)
-        terms = dataset_variables(self._terms, estimates, labels.dims(), self._has_uncertainty)
+        layout, fit, labels = self._layout, self._fitted, self._layout.labels
+        arrays = fit.arrays(layout) if prod(layout.shape) <= MAX_CELLS else {}
+        estimates = term_estimates(fit.terms, *self._term_keys)
+        terms = dataset_variables(fit.terms, estimates, labels.dims(), hasattr(self, "ess_"))
         names = "factors_", "factors_std_", "eigenvalues_"
         by_mode = {name[:-1]: getattr(self, name) for name in names if hasattr(self, name)}
         shares = getattr(self, "explained_variance_ratio_", None)
         return fit_dataset(labels, arrays, self.core_, by_mode, shares, terms)
 
     @abstractmethod
-    def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> list[Warning]:
+    def _fit(self, data: Storage, covariates: Covariates, rng: Generator) -> list[Warning]:
         """Set the fitted attributes, and return what the user should be warned of.
 
         Attributes of an earlier fit may be read and replaced, but not changed in place.
         """
 
+    @property
     @abstractmethod
-    def _mean(self, cells: Cells | None) -> Array:
-        """Build the training array's mean, at some cells or at all, as a new array."""
-
-    @abstractmethod
-    def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
-        """Return the log predictive density of values at some cells of the training array."""
+    def _fitted(self) -> Fit:
+        """What the fit says of the training array."""
 
     def _fit_or_leave(self, X: Any, covariates: Any) -> Self:
+        """Fit a copy, which shares the attributes of any earlier fit, and then become it."""
         self._check_parameters()
-        draft = self._draft()
-        training, rng = draft._read_training(X), make_generator(self.random_state)
+        draft = object.__new__(type(self))
+        draft.__dict__.update(without_copies(self.__dict__))
+        training = Training.of(given := read_lean(X), self.sample_shape)
+        validate_data(
+            draft, given.values if given.table is None else given.table, skip_check_array=True
+        )
+        rng = make_generator(self.random_state)
         draft._layout, known = training.layout.with_covariates(covariates)
         with kept_interrupt():
-            cautions = draft._fit(training, known, rng) + gap_warnings(known)
+            cautions = draft._fit(training.storage(), known, rng) + gap_warnings(known)
         self.__dict__ = draft.__dict__
         for caution in cautions:
             warn(str(caution), type(caution))
         return self
-
-    def _draft(self) -> Self:
-        """Return a copy to be fitted, which shares the attributes of any earlier fit."""
-        draft = object.__new__(type(self))
-        draft.__dict__.update(without_copies(self.__dict__))
-        return draft
 
     def _check_parameters(self) -> None:
         check_flag(self.verbose, "verbose")
@@ -192,59 +263,15 @@ class BaseTucker(BaseEstimator, metaclass=PublicClass):
             f"what {name} needs. Refit it."
         )
 
-    def _predictive_mean(self, cells: Cells | None) -> Array:
-        return self._mean(cells)
-
-    def _median(self, cells: Cells | None) -> Array:
-        return self._restored(self._predictive_mean(cells), cells)
-
-    def _expected(self, cells: Cells | None) -> Array:
-        return self._median(cells)
-
-    def _tucker_values(self, cells: Cells | None) -> Array:
-        tucker = Tucker(self.core_, self.factors_)
-        return expand(*tucker) if cells is None else tucker_at(tucker, cells)
-
-    def _noise(self, values: Array, cells: Cells | None) -> tuple[Array, Array]:
-        """Return what the fit leaves of some values, in the units of core_, and its square."""
-        noise = (values - self._mean(cells)) / self._terms.sizes(cells=cells)
-        return noise, noise**2
-
-    def _squares(self, values: Array, cells: Cells | None, signal: Array) -> tuple[Array, Array]:
-        """Return the squares of the noise, and of the noise and a signal together."""
-        noise, squares = self._noise(values, cells)
-        return squares, squares + signal * (signal + 2 * noise)
-
-    def _unseen_levels(self, cells: Cells | None) -> Array | float:
-        """Return what the data leave free of the Tucker part."""
-        return 0.0
-
-    def _to_data_scale(self, mean: Array, cells: Cells | None) -> Array:
-        return mean
-
-    def _restored(self, mean: Array, cells: Cells | None) -> Array:
-        """Return values on the model's scale as users get them."""
-        return self._layout.restore(self._to_data_scale(mean, cells), cells)
-
-    def _fitted_arrays(self) -> dict[str, Array]:
-        mean = self._mean(None)
-        return {"mean_array": mean, "reconstruction": self.reconstruct().reshape(mean.shape)}
-
     def _set_terms(
-        self, terms: FittedTerms, effects: dict[Hashable, Shape], noise_modes: dict[Hashable, int]
+        self, effects: dict[Hashable, Shape], noise_modes: dict[Hashable, int]
     ) -> TermEstimates:
-        """Keep the terms, and the keys under which the user asked for them."""
-        self._terms, self._term_keys = terms, (effects, noise_modes)
-        estimates = term_estimates(terms, effects, noise_modes)
-        self.intercept_ = intercept(terms)
+        """Show the fitted terms, by the keys under which the user asked for them."""
+        self._term_keys = effects, noise_modes
+        estimates = term_estimates(self._fitted.terms, effects, noise_modes)
+        self.intercept_ = intercept(self._fitted.terms)
         self.effects_ = {key: own.mean for key, own in estimates.effects.items()}
         return estimates
-
-    def _given_rank(self) -> Shape | None:
-        """Return the rank asked for, or None if the data are to choose it."""
-        if (isinstance(self.rank, str) and self.rank == "auto") or read_share(self.rank):
-            return None
-        return resolve_rank(self.rank, self._layout.shape, self._layout.labels.names)
 
     def _set_decomposition(self, canonical: Tucker, supported: Shape) -> None:
         """Keep a Tucker array. Any rotation leaves out spare components, which would blur it."""
@@ -256,13 +283,51 @@ class BaseTucker(BaseEstimator, metaclass=PublicClass):
         if self.rank_[0] * prod(self._layout.shape[1:]) <= _EAGER_ENTRIES:
             _ = self.components_
 
-    def _read_training(self, X: Any) -> Training:
-        training = Training.of(read_lean(X), self.sample_shape)
-        given, self._layout = training
-        validate_data(
-            self, given.values if given.table is None else given.table, skip_check_array=True
-        )
-        return training
+    def _transform(self, X: Any, covariates: Any) -> Any:
+        new, fit = self._read_samples(read_lean, X, covariates), self._fitted
+        is_plain = fit.likelihood.projection_suffices and fit.terms.is_empty
+        if is_plain and (projected := new.data.projected_samples(self.factors_)) is not None:
+            components = self.core_.reshape(self.rank_[0], -1) / sqrt(len(self.factors_[0]))
+            return new.labelled(fit.scorer(components).scores(Samples(projected, True, {})), self)
+        return new.labelled(new.mapped(fit.scorer(self.components_).scores), self)
+
+    def _score_samples(self, X: Any, covariates: Any) -> Array:
+        new = self._read_samples(read_lean, X, covariates)
+        return new.mapped(self._fitted.scorer(self.components_).log_densities)
+
+    def _inverse_transform(self, X: Any, covariates: Any) -> Array:
+        names, fit, layout = self.get_feature_names_out().tolist(), self._fitted, self._layout
+        fit.likelihood.check_takes_samples()
+        scores, known = read_scores(X, names, covariates, layout, fit.terms)
+        tucker = (scores @ self.components_).reshape(len(scores), *layout.shape[1:])
+        return fit.restored(fit.terms.around(tucker, known), layout, None)
+
+    def _impute(self, X: Any, covariates: Any) -> Any:
+        check_dense_result(known_shape(X))
+        new, fit = self._read_samples(read_array, X, covariates), self._fitted
+        values = new.data.dense().array.copy()
+        if not new.data.is_complete:
+            predictions = fit.scorer(self.components_).predictions(new.to_complete())
+            np.copyto(
+                values, fit.likelihood.to_data_scale(predictions, None), where=np.isnan(values)
+            )
+        return self._layout.restore_like(X, values, new.aligned, new.alignment)
+
+    def _read_samples(self, read: Callable[[Any], Reading], X: Any, covariates: Any) -> NewSamples:
+        check_is_fitted(self)
+        self._fitted.likelihood.check_takes_samples()
+        given, layout = read(X), self._layout
+        check_modes(given.values.shape, given.labels)
+        if given.table is not None and len(layout.input_shape) == 2:
+            validate_data(self, given.table, skip_check_array=True, reset=False)
+        aligned, alignment = layout.align(given, type(self).__name__)
+        if given.table is None:
+            validate_data(self, aligned.values, skip_check_array=True, reset=False)
+        return NewSamples.read(given, aligned, alignment, covariates, layout, self._fitted.terms)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.rank_[0]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

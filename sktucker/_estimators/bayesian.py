@@ -2,29 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from sktucker._data.arguments import Seed
-from sktucker._data.checks import check_magnitude, warn_of_offset
-from sktucker._data.folds import Fold
-from sktucker._data.held import Source
-from sktucker._data.standardised import in_common_units
-from sktucker._estimators.extension import Extension
-from sktucker._estimators.misfit import Inspection, Residuals, noise_warnings, tie_warnings
-from sktucker._estimators.problems import Problem, Request, gaussian_problem
+from sktucker._data.layout import Layout
+from sktucker._estimators.hooi import HOOITucker
+from sktucker._estimators.likelihoods.normal import NormalLikelihood
+from sktucker._estimators.public_class import document_like
 from sktucker._estimators.sampled import SampledTucker
-from sktucker._estimators.term_attributes import term_estimates
-from sktucker._sampling.models.gaussian_priors import UNIT_FLOOR
-from sktucker._sampling.term_names import LEVEL
-from sktucker._scoring.extended import ExtendedScorer
-from sktucker._scoring.gaussian import cell_log_densities
-from sktucker._scoring.scorers import GaussianScorer, Scorer
-from sktucker._tensor.dimensions import is_saturated
-from sktucker._tensor.held_out import Losses
-from sktucker._tensor.products import Array, Shape
-from sktucker._tensor.sparse.cells import Cells
-from sktucker._tensor.spreads import apparent_units_mode
-from sktucker._tensor.stopping import RESOLUTION
 
 
 class BayesianTucker(SampledTucker):
@@ -38,8 +21,8 @@ class BayesianTucker(SampledTucker):
     Parameters
     ----------
     rank : "auto", int, float or sequence, default="auto"
-        As for `HOOITucker`. Unless the prior is homoscedastic, "auto" leaves room to spare. A
-        share is taken with the slices of the first of ``noise_modes`` scaled alike.
+        As for `HOOITucker`. Unless the prior is homoscedastic, "auto" leaves room to spare. With
+        ``noise_modes``, each variable is standardised before an explained fraction is computed.
     prior : {"heteroscedastic", "homoscedastic", "adaptive"}, default="heteroscedastic"
         Whether each component has its own prior variance, which shrinks spare ones away, or
         all core entries share one. "adaptive" is the first, but learns how alike each mode's
@@ -68,7 +51,7 @@ class BayesianTucker(SampledTucker):
     verbose : bool, default=False
         Show a progress bar.
     effects : "main" or list, optional
-        As for `HOOITucker`, but each term is shrunk by a learned variance.
+        As for `HOOITucker`. Each term is shrunk by a learned variance.
     noise_modes : list of int or str, optional
         Modes whose slices each have their own noise scale. The first gives the units, and any
         others the scales. The fit follows a change of units in any slice of the first and, if
@@ -81,14 +64,22 @@ class BayesianTucker(SampledTucker):
         The mode along which the covariates' coefficients differ. By default each has one.
     rotation : "varimax", optional
         As for `HOOITucker`. Components past ``effective_rank_`` are left as they are.
+    sampler : {"auto", "gibbs", "rowwise", "hamiltonian"}, default="auto"
+        All draw from the same posterior, at different speeds. "gibbs" fills in every cell, and
+        serves any data. "rowwise" integrates missing cells out. "hamiltonian" integrates out each
+        variable's most common value, and is for ScaleFreeTucker alone. Neither of those two takes
+        ``serial_mode``. "auto" takes "rowwise" if at most a fifth of the cells are observed, and
+        "hamiltonian" if at most a tenth differ from their variable's most common value, unless the
+        array is small or the rank is large.
 
     Attributes
     ----------
     mean_array_, mean_array_std_ : ndarray of shape (n_samples, n_1, ...)
         The posterior mean and standard deviation of each cell's mean.
     rank_, core_, factors_, eigenvalues_, components_
-        The Tucker form of ``mean_array_``, as for `HOOITucker`: less any additive terms, and
-        before units and scales.
+        The Tucker form of ``mean_array_``, less any additive terms and before units and scales: its
+        rank, its core, its orthonormal factors, each component's fraction of its sum of squares,
+        and the loadings of a sample's cells on its scores.
     factors_std_ : list of ndarray of shape (n_k, rank_[k])
         The posterior standard deviation of each entry of ``factors_``, from some hundreds of draws
         with their columns matched to it. Components with close eigenvalues trade with each other,
@@ -97,13 +88,15 @@ class BayesianTucker(SampledTucker):
         Each score's share of the observed cells' sum of squares that effects and covariates leave,
         before units and scales. The scores are shrunk, so these are below least squares' shares.
     effective_rank_ : tuple of int
-        The components, a mode, that the data support.
+        The number of components in each mode that the data support.
     noise_variance_ : float
         Its posterior mean. A cell's marginal noise variance is this times its scales squared.
-    intercept_, effects_
-        As for `HOOITucker`. An effect or coefficient that varies along the mode of units is in
-        each slice's own units, and any other in the common unit. If an effect has that mode, it
-        holds each slice's level, and ``intercept_`` is 0.
+    intercept_ : float
+        As for `HOOITucker`. It is also 0 if an effect has the first of ``noise_modes``, as that
+        effect then holds each slice's own intercept.
+    effects_ : dict of ndarray
+        As for `HOOITucker`. An effect or coefficient that varies along the first of ``noise_modes``
+        is in each slice's own units, and any other is in the common unit.
     coef_, coef_std_ : dict
         Each covariate's name ("x0", "x1", ... if it has none) to the posterior mean and standard
         deviation of its coefficient: a float, or a vector along ``coef_mode``.
@@ -119,6 +112,8 @@ class BayesianTucker(SampledTucker):
         effect are traced, and 256 of another vector, evenly spread.
     ess_, r_hat_ : dict of float or ndarray
         The bulk effective sample size and rank-normalised split R-hat of each trace.
+    sampler_ : str
+        The sampler that ran. A warm start continues with it.
     n_iter_ : int
         The sweeps that each chain has run.
     n_features_in_, feature_names_in_
@@ -136,8 +131,6 @@ class BayesianTucker(SampledTucker):
     >>> bool(((low < mean) & (mean < high)).mean() > 0.85)
     True
     """
-
-    __module__ = "sktucker"
 
     def __init__(
         self,
@@ -158,6 +151,7 @@ class BayesianTucker(SampledTucker):
         serial_mode: int | str | None = None,
         coef_mode: int | str | None = None,
         rotation: str | None = None,
+        sampler: str = "auto",
     ) -> None:
         self.rank = rank
         self.prior = prior
@@ -175,70 +169,10 @@ class BayesianTucker(SampledTucker):
         self.serial_mode = serial_mode
         self.coef_mode = coef_mode
         self.rotation = rotation
+        self.sampler = sampler
 
-    def _level(self, extension: Extension) -> tuple[Shape | None, str]:
-        level = extension.normal_level()
-        return level, "the unshrunk effect of the mode of units" if level else "the overall level"
+    def _likelihood(self, layout: Layout) -> NormalLikelihood:
+        return NormalLikelihood()
 
-    def _check_data(self, data: Source) -> None:
-        check_magnitude(data)
 
-    def _problem(self, data: Source, request: Request) -> Problem:
-        return gaussian_problem(data, request)
-
-    def _standardised(self, data: Source, extension: Extension) -> Source:
-        mode = next(iter(extension.noise_modes.values()), None)
-        return data if mode is None else in_common_units(data, mode, bool(extension.normal_level()))
-
-    def _watched_scale(self, data: Source, rank: Shape) -> list[str]:
-        # With no residual left, only the sum of the signal and noise variances is identified.
-        return [] if is_saturated(data.shape, rank, data.n_observed) else ["noise_variance"]
-
-    def _set_noise(self) -> None:
-        self.noise_variance_ = float(self._run.traces["noise_variance"].mean())
-
-    def _losses(self, fold: Fold) -> Losses:
-        mode = self._terms.units_mode
-        mode = apparent_units_mode(fold.training.values) if mode is None else mode
-        return Losses(
-            (fold.values - self._predictive_mean(fold.cells)) ** 2, fold.cells.along(mode)
-        )
-
-    def _residuals(self, values: Array, cells: Cells) -> Residuals:
-        moments, sizes = self._moments(cells), self._terms.sizes(cells=cells)
-        sizes = sizes * np.sqrt(self.noise_variance_)
-        return Residuals((values - moments.mean) / sizes, moments.variance() / sizes**2)
-
-    def _finish(self, data: Source) -> list[Warning]:
-        scales = term_estimates(self._terms, *self._term_keys).scales
-        self.noise_scales_ = {key: own.mean for key, own in scales.items()}
-        saturated = is_saturated(data.shape, self.rank_, data.n_observed)
-        self._check_offset(data, saturated)
-        return self._misfits(data, saturated)
-
-    def _misfits(self, data: Source, saturated: bool) -> list[Warning]:
-        inspection, taken = Inspection(data, self._residuals), list(self._terms.log_scales)
-        if inspection.is_exact():
-            return []
-        if (ties := tie_warnings(data)) or saturated:
-            return ties
-        found = max(inspection.unevenness(taken), inspection.swallowed_units(taken))
-        return noise_warnings(found, taken, data.labels) + self._serial_warnings(inspection)
-
-    def _check_offset(self, data: Source, saturated: bool) -> None:
-        terms, variance = self._terms, self.noise_variance_
-        level = terms.pieces.get(LEVEL)
-        if level is not None and level.modes == tuple(terms.log_scales)[:1]:
-            return
-        if terms.log_scales:
-            data = data.divided(terms.scale(terms.units_mode))
-            variance *= RESOLUTION / UNIT_FLOOR
-        warn_of_offset(data, data.sum_of_squares / data.n_observed, variance, saturated)
-
-    def _scorer(self, components: Array) -> Scorer:
-        if self._terms.is_empty:
-            return GaussianScorer(components, self.noise_variance_, least_squares=False)
-        return ExtendedScorer(components, self.noise_variance_, self._terms)
-
-    def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
-        return cell_log_densities(values, *self._predictive_moments(cells))
+document_like(BayesianTucker, HOOITucker)

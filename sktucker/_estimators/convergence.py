@@ -3,10 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
+from sktucker._data.storage.base import Storage
+from sktucker._estimators.extension import Extension
+from sktucker._estimators.posterior import Posterior
+from sktucker._estimators.problem import Problem
 from sktucker._estimators.run import Run
 from sktucker._sampling.runner.diagnostics import MAX_R_HAT
-from sktucker._sampling.term_names import COEF, CORRELATION, SCALES
+from sktucker._sampling.term_names import COEF, CORRELATION, SCALES, coef_name, scales_name
 from sktucker._tensor.products import Array
 
 # Monte Carlo errors, in posterior standard deviations. The first adds 9 % to the expected squared
@@ -20,7 +25,7 @@ MIN_ESS, LEAST_DRAWS = 25, 100
 _NOISE_SHARE, _SCALE_SHARE, _CORRELATION_GAP = 0.02, 0.05, 0.02
 # Cells that disagree after this many draws a chain are not merely slow.
 _LONG_RUN = 1000
-_MOST_DOUBTS = 2
+_MOST_NAMED = 2
 
 _MORE_DRAWS = (
     'Raise n_draws, or set it to "auto", and n_warmup if the traces still drift. warm_start=True '
@@ -36,37 +41,54 @@ _UNDETERMINED = (
 )
 
 
-class Doubt(NamedTuple):
+class Failure(NamedTuple):
     """A failed check, and what helps."""
 
     text: str
     advice: str = _MORE_DRAWS
 
 
-def complaint(doubts: list[Doubt], advice: str | None) -> str:
-    """Put the first few doubts in words, with the advice of the first unless better is known."""
-    found = "; and ".join(doubt.text for doubt in doubts[:_MOST_DOUBTS])
-    return f"{found}. {advice or doubts[0].advice}"
+def watched_traces(problem: Problem, extension: Extension) -> list[str]:
+    """Name the traces that must settle. Effects trade with the Tucker part, so only cells count."""
+    return [
+        "mean_cells",
+        *problem.likelihood.watched_traces(problem.data, problem.data_rank),
+        *map(coef_name, extension.covariates),
+        *map(scales_name, extension.noise_modes.values()),
+        *([] if extension.serial_mode is None else [CORRELATION]),
+    ]
 
 
 class Checks(NamedTuple):
-    """A run, its traces' diagnostics, and the names of those that must settle."""
+    """A posterior, its traces' diagnostics, and the names of those that must settle."""
 
-    run: Run
+    posterior: Posterior
     ess: dict[str, Array]
     r_hat: dict[str, Array]
     watched: list[str]
 
-    def doubts(self) -> list[Doubt]:
+    @property
+    def run(self) -> Run:
+        return self.posterior.run
+
+    def warnings(self, estimator: type, data: Storage) -> list[Warning]:
+        """Name the first few failed checks, with the first's advice unless better is known."""
+        if not (failures := self.failures()):
+            return []
+        found = "; and ".join(failure.text for failure in failures[:_MOST_NAMED])
+        advice = self.posterior.likelihood.advice(self.posterior, data) or failures[0].advice
+        return [ConvergenceWarning(f"{estimator.__name__} has not converged: {found}. {advice}")]
+
+    def failures(self) -> list[Failure]:
         """Return the failed checks, with the cells first."""
         n_chains, n_draws = self.run.traces["mean_cells"].shape[:2]
         if n_chains * n_draws < LEAST_DRAWS or np.isnan(self.ess["mean_cells"]).any():
             count = n_chains * n_draws
-            return [Doubt(f"{count} draws are too few to trust the cells' means and intervals")]
+            return [Failure(f"{count} draws are too few to trust the cells' means and intervals")]
         others = (self._of_trace(name) for name in self.watched if name != "mean_cells")
-        return [doubt for doubt in (self._of_cells(), *others) if doubt]
+        return [failure for failure in (self._of_cells(), *others) if failure]
 
-    def _of_cells(self) -> Doubt | None:
+    def _of_cells(self) -> Failure | None:
         errors = self.run.agreement.errors() if self.run.agreement else {"observed": np.zeros(1)}
         sizes = {kind: float(np.sqrt(np.mean(own**2))) for kind, own in errors.items()}
         # The traced cells show a drift that the chains share.
@@ -81,13 +103,13 @@ class Checks(NamedTuple):
         found = " and ".join(f"{size:.2f} at {kind} cells" for kind, size in sizes.items())
         moved = "the fitted values" if of_observed else "the missing cells' predictions"
         cure = _UNDETERMINED if sizes.get("missing", 0) > 2 * sizes["observed"] else _APART
-        return Doubt(
+        return Failure(
             f"the Monte Carlo error of the cells' means, in posterior standard deviations, is "
             f"{found}, so another seed would move {moved} and their intervals",
             cure if self.run.n_draws >= _LONG_RUN else _MORE_DRAWS,
         )
 
-    def _of_trace(self, name: str) -> Doubt | None:
+    def _of_trace(self, name: str) -> Failure | None:
         ess, r_hat = np.ravel(self.ess[name]), np.ravel(self.r_hat[name])
         severities = np.maximum(MIN_ESS / ess, (r_hat - 1) / (MAX_R_HAT - 1))
         worst = int(severities.argmax())
@@ -98,7 +120,7 @@ class Checks(NamedTuple):
         if effect is None:
             return None
         label = f"{name}[{worst}]" if np.ndim(self.ess[name]) else name
-        return Doubt(
+        return Failure(
             f"{label} has R-hat {r_hat[worst]:.2f} and an effective sample size of "
             f"{ess[worst]:.0f}, and {effect}"
         )

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktucker._data.collinearity import check_independent
-from sktucker._data.covariates import Covariates, without_gaps
-from sktucker._data.held import ChunkedData, Data, Source, fingerprint
+from sktucker._data.covariates import without_gaps
 from sktucker._data.layout import Layout
+from sktucker._data.storage.base import Covariates, Storage, fingerprint
+from sktucker._data.storage.dense import DenseStorage
 from sktucker._data.terms import resolve_effects, resolve_noise_modes, resolve_optional_mode
 from sktucker._data.times import time_steps
 from sktucker._estimators.run import Run
@@ -100,14 +101,9 @@ class Extension(NamedTuple):
         }
         return next((name for name, modes in arguments.items() if self.serial_mode in modes), None)
 
-    def normal_level(self) -> Shape | None:
-        """Return the modes of the unshrunk level: those of the units, if an effect has them."""
-        if self.effects is None:
-            return None
-        units = list(self.noise_modes.values())[:1]
-        return tuple(
-            mode for mode in units if any(mode in modes for modes in self.effects.values())
-        )
+    @property
+    def units_mode(self) -> int | None:
+        return next(iter(self.noise_modes.values()), None)
 
     def n_unshrunk(self, level: Shape | None) -> int:
         """Count the additive unknowns that no prior holds back."""
@@ -116,20 +112,18 @@ class Extension(NamedTuple):
             np.prod([self.shape[k] for k in self.coef_modes])
         )
 
-    def checked(self, data: Source, level: Shape | None, level_name: str) -> "Extension":
+    def checked(self, data: Storage, level: Shape | None, level_name: str) -> "Extension":
         """Return it with covariates that have no gaps, and that determine their coefficients."""
-        if isinstance(data, ChunkedData):
-            return self
         covariates = without_gaps(self.covariates, data, self.averages)
         if covariates:
             check_independent(covariates, data, self.coef_modes, level, level_name)
         return self._replace(covariates=covariates).on(data, level)
 
-    def on(self, data: Source, level: Shape | None) -> "Extension":
+    def on(self, data: Storage, level: Shape | None) -> "Extension":
         """Return it with the slices set aside that are constant in these data."""
         return self._replace(constant=self._constant_slices(data, level))
 
-    def _constant_slices(self, data: Source, level: Shape | None) -> Array:
+    def _constant_slices(self, data: Storage, level: Shape | None) -> Array:
         """Find the slices that their own level explains wholly, unless all are such.
 
         Their noise has no size, so they would drag every shared term toward zero.
@@ -139,10 +133,10 @@ class Extension(NamedTuple):
         constant = np.equal(*data.ranges(level[0]))
         return self.constant if constant.all() else np.flatnonzero(constant)
 
-    def unseen(self, data: Data) -> Array:
+    def unseen(self, data: DenseStorage) -> Array:
         """Mark the cells that the chains do not see."""
         unseen = np.zeros(self.shape, bool) if data.missing is None else data.missing.copy()
-        np.moveaxis(unseen, next(iter(self.noise_modes.values()), 0), 0)[self.constant] = True
+        np.moveaxis(unseen, self.units_mode or 0, 0)[self.constant] = True
         return unseen
 
     def axes(self, first: int | None) -> Shape:
@@ -156,13 +150,13 @@ class Extension(NamedTuple):
             )
         return *(mode for mode in modes if mode != last), last
 
-    def design(self, data: Data, axes: Shape, level: Shape | None) -> Design:
+    def design(self, data: DenseStorage, axes: Shape, level: Shape | None) -> Design:
         """Return the terms with their modes in the order ``axes``."""
         return self._design(np.ascontiguousarray(self.unseen(data).transpose(axes)), axes, level)
 
     def listed_design(self, cells: Cells, axes: Shape, level: Shape | None) -> Design:
         """Do the same for chains that hold some cells alone, with their modes in that order."""
-        units = axes.index(next(iter(self.noise_modes.values()), 0))
+        units = axes.index(self.units_mode or 0)
         aside = np.isin(cells.coords[units], self.constant)[:, np.newaxis]
         return self._design(aside, axes, level)._replace(cells=cells)
 

@@ -1,6 +1,5 @@
 """The least-squares estimator."""
 
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,36 +10,24 @@ from tqdm import tqdm
 
 from sktucker._data.arguments import Seed, check_integer, check_real, read_share
 from sktucker._data.checks import check_magnitude, check_observed, warn_of_offset
-from sktucker._data.covariates import Covariates
-from sktucker._data.held import (
-    ChunkedData,
-    Data,
-    Source,
-    SparseData,
-    for_any_model,
-    for_plain_model,
-)
-from sktucker._data.layout import Training
 from sktucker._data.limits import check_dense_result
 from sktucker._data.memory import require_fit_memory
+from sktucker._data.storage.base import Covariates, EffectModes, Storage
 from sktucker._data.terms import resolve_effects
-from sktucker._estimators.automatic_rank import cap_warnings, rank_for_share
-from sktucker._estimators.transformer import TuckerTransformer
+from sktucker._estimators.automatic_rank import cap_warnings, given_rank, rank_for_share
+from sktucker._estimators.base import BaseTucker
+from sktucker._estimators.fit import PointFit
+from sktucker._estimators.likelihoods.normal import NormalLikelihood
 from sktucker._sampling.term_names import LEVEL, effect_name
-from sktucker._scoring.gaussian import cell_log_densities
-from sktucker._scoring.scorers import CentredScorer, GaussianScorer, Scorer
 from sktucker._scoring.terms import FittedTerms, Piece
-from sktucker._tensor.additive import additive_fit, additive_rank, n_additive, split_additive
-from sktucker._tensor.best_fit import best_fit
-from sktucker._tensor.hooi import LeastSquaresFit, hooi, residual_variance
+from sktucker._tensor.additive import n_additive
+from sktucker._tensor.hooi import LeastSquaresFit, residual_variance
 from sktucker._tensor.hosvd import canonical_form
-from sktucker._tensor.predictive_rank import estimate_rank
-from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.products import Array, Tucker
 from sktucker._tensor.rank import Estimate
-from sktucker._tensor.sparse.cells import Cells
 
 
-class HOOITucker(TuckerTransformer):
+class HOOITucker(BaseTucker):
     """Least-squares Tucker decomposition, by higher-order orthogonal iteration.
 
     Missing cells are refilled with their fitted values between sweeps, unless X is a large sparse
@@ -113,9 +100,6 @@ class HOOITucker(TuckerTransformer):
     ((3, 2, 2), (40, 3))
     """
 
-    # Pickles name the public class, so that this module can move.
-    __module__ = "sktucker"
-
     def __init__(
         self,
         rank: Any = "auto",
@@ -142,49 +126,36 @@ class HOOITucker(TuckerTransformer):
         """The least-squares fit, in the tensor's shape."""
         check_is_fitted(self)
         check_dense_result(self._layout.shape)
-        return self._mean(None)
+        return self._fitted.mean(None)
 
-    def _mean(self, cells: Cells | None) -> Array:
-        mean = self._tucker_values(cells)
-        if self._terms.pieces:
-            mean += self._terms.additive(cells)
-        return mean
+    @property
+    def _fitted(self) -> PointFit:
+        tucker = Tucker(self.core_, self.factors_)
+        return PointFit(NormalLikelihood(self.noise_variance_), self._terms, tucker)
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_integer(self.max_iter, "max_iter", minimum=1)
         check_real(self.tol, "tol")
 
-    def _fit(self, training: Training, covariates: Covariates, rng: Generator) -> list[Warning]:
-        data, given = training.source(), self._given_rank()
+    def _fit(self, data: Storage, covariates: Covariates, rng: Generator) -> list[Warning]:
+        given = given_rank(self.rank, self._layout)
         effects = resolve_effects(self.effects, data.shape, data.labels.names)
         terms = None if effects is None else list(effects.values())
-        data = for_plain_model(data) if terms is None else for_any_model(data, "A fit with effects")
-        is_sparse = isinstance(data, SparseData)
+        data = data.for_projections() if terms is None else data.in_memory("A fit with effects")
+        n_copied, by_rows = 0 if terms is None else 3 * data.n_stored, data.solves_by_row
         require_fit_memory(
-            data.shape,
-            given,
-            terms or [],
-            n_working_cells=0 if terms is None or is_sparse else 3 * prod(data.shape),
-            by_rows=isinstance(data, SparseData) and data.array.lists_observed,
+            data.shape, given, terms or [], n_working_cells=n_copied, by_rows=by_rows
         )
         check_observed(data, None)
         check_magnitude(data)
         if share := read_share(self.rank):
             given = rank_for_share(data, terms, share)
-        estimate = Estimate(given) if given else _automatic_rank(data, terms)
+        estimate = Estimate(given) if given else data.least_squares_rank(terms)
         with tqdm(unit="sweep", disable=not self.verbose) as bar:
-            options: dict[str, Any] = {
-                "max_iter": self.max_iter,
-                "tol": self.tol,
-                "on_sweep": bar.update,
-            }
-            if isinstance(data, SparseData):
-                fit, parts = _fit_sparse(data, terms, estimate.rank, options)
-            elif isinstance(data, ChunkedData):
-                fit, parts = hooi(data.array, None, estimate.rank, rng, **options), {}
-            else:
-                fit, parts = _fit_dense(data, terms, estimate.rank, rng, options)
+            fit, parts = data.least_squares(
+                terms, estimate.rank, rng, max_iter=self.max_iter, tol=self.tol, on_sweep=bar.update
+            )
         self._set_noise(data, fit, terms)
         pieces = {
             effect_name(modes) if modes else LEVEL: Piece(
@@ -192,9 +163,12 @@ class HOOITucker(TuckerTransformer):
             )
             for modes, part in parts.items()
         }
-        self._set_terms(FittedTerms.none(data.shape)._replace(pieces=pieces), effects or {}, {})
+        self._terms: FittedTerms = FittedTerms.none(data.shape)._replace(pieces=pieces)
         self._set_decomposition(canonical_form(fit.tucker), fit.tucker.core.shape)
-        self._explained = 1 - fit.residual / _sum_about(data, parts)
+        self._set_terms(effects or {}, {})
+        self._explained = 1 - fit.residual / (
+            data.sum_about(parts) if parts else data.sum_of_squares
+        )
         self.n_iter_ = fit.n_iter
         cautions = cap_warnings(estimate, self.rank_)
         if not fit.converged:
@@ -205,7 +179,7 @@ class HOOITucker(TuckerTransformer):
             cautions.append(ConvergenceWarning(message))
         return cautions
 
-    def _set_noise(self, data: Source, fit: LeastSquaresFit, terms: list[Shape] | None) -> None:
+    def _set_noise(self, data: Storage, fit: LeastSquaresFit, terms: EffectModes) -> None:
         if terms is None:
             self.noise_variance_ = residual_variance(fit, data.n_observed)
             warn_of_offset(data, data.sum_of_squares / data.n_observed, self.noise_variance_, False)
@@ -215,53 +189,3 @@ class HOOITucker(TuckerTransformer):
             )
         else:
             raise ValueError("The effects explain X exactly, so there is nothing to decompose.")
-
-    def _scorer(self, components: Array) -> Scorer:
-        if self._terms.pieces:
-            return CentredScorer(components, self.noise_variance_, self._terms)
-        return GaussianScorer(components, self.noise_variance_, least_squares=True)
-
-    def _cell_log_densities(self, values: Array, cells: Cells) -> Array:
-        return cell_log_densities(values, self._mean(cells), self.noise_variance_)
-
-
-def _sum_about(data: Source, parts: dict[Shape, Array]) -> float:
-    """Return the observed cells' sum of squares about a level and some effects."""
-    if not parts or isinstance(data, ChunkedData):
-        return data.sum_of_squares
-    if isinstance(data, Data):
-        return data.squared_error(sum(parts.values(), np.zeros(data.shape)))
-    from sktucker._tensor.sparse.fitters import fitter_of, zero_tucker
-
-    return fitter_of(data.array).residual(zero_tucker(data.shape), parts)
-
-
-def _automatic_rank(data: Source, terms: list[Shape] | None) -> Estimate:
-    if isinstance(data, ChunkedData):
-        return estimate_rank(data.array, None)
-    if isinstance(data, SparseData):
-        # This loads the compiler, which dense arrays do without.
-        from sktucker._tensor.sparse.rank import sparse_rank
-
-        return Estimate(sparse_rank(data.array, terms))
-    if terms is None:
-        return estimate_rank(data.values, data.missing)
-    return additive_rank(data.values, data.missing, terms)
-
-
-def _fit_dense(
-    data: Data, terms: list[Shape] | None, rank: Shape, rng: Generator, options: dict[str, Any]
-) -> tuple[LeastSquaresFit, dict[Shape, Array]]:
-    if terms is None:
-        total = data.sum_of_squares if data.missing is None else None
-        return best_fit(data.values, data.missing, rank, rng, total=total, **options), {}
-    fit, additive = additive_fit(data.values, data.missing, terms, rank, rng, **options)
-    return fit, split_additive(additive, terms)
-
-
-def _fit_sparse(
-    data: SparseData, terms: list[Shape] | None, rank: Shape, options: dict[str, Any]
-) -> tuple[LeastSquaresFit, dict[Shape, Array]]:
-    from sktucker._tensor.sparse.least_squares import sparse_least_squares
-
-    return sparse_least_squares(data.array, terms, rank, **options)

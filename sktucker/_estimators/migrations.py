@@ -112,9 +112,16 @@ def _zone(text: str) -> str | float:
 
 
 def _from_format_2(state: State) -> None:
-    if "_layout" not in state:
-        return
-    state["_layout"]["categories"] = {}
+    if "n_draws" in state:
+        state["sampler"] = "auto"
+    if "_layout" in state:
+        state["_layout"]["categories"] = {}
+        _step_from_format_2(state)
+    if "_run" in state:
+        _posterior_from_format_2(state)
+
+
+def _step_from_format_2(state: State) -> None:
     mode, correlation, gaps, step = state["_terms"]["serial"]
     if mode == 0 and step is not None:
         # New samples' gaps are measured in this step, and format 2 took 20190131 for a number.
@@ -122,6 +129,50 @@ def _from_format_2(state: State) -> None:
             steps = time_steps(Labels(**state["_layout"]["labels"]), 0, len(gaps) + 1)
             step = step if steps is None else float(np.median(steps))
         state["_terms"]["serial"] = mode, correlation, gaps, step
+
+
+def _posterior_from_format_2(state: State) -> None:
+    """Gather what format 2 kept on the estimator, and work out the plan that its release took."""
+    run, variable_mode = state.pop("_run"), state.pop("_variable_mode", None)
+    identity, summary, chains = dict(run["identity"]), dict(run["summary"]), run["chains"]
+    del identity["fills_in"]
+    # The data's fingerprint starts with a sparse array's fill value, or with "chunks".
+    prefix = identity["X"].partition(" ")[0]
+    storage = {"nan": "observed", "0.0": "nonzero", "-0.0": "nonzero", "chunks": "chunks"}.get(
+        prefix, "dense"
+    )
+    sampler = "rowwise" if storage == "observed" else "gibbs"
+    state["sampler_"] = "hamiltonian" if "tuning" in chains[0]["state"] else sampler
+    likelihood: tuple[str, State] = "normal", {"noise_variance": state["noise_variance_"]}
+    if "_margins" in state:
+        means = summary["variable_means"] = summary.pop("levels")
+        margins = state.pop("_margins")
+        likelihood = (
+            "ordinal",
+            {"variable_mode": variable_mode, "margins": margins, "variable_means": means[1]},
+        )
+    chains = [own | {"state": _chain_from_format_2(own["state"])} for own in chains]
+    state["_posterior"] = {
+        "likelihood": likelihood,
+        "terms": state.pop("_terms"),
+        "plan": {
+            "sampler": state["sampler_"],
+            "storage": storage,
+            "reason": "A warm start from a fit in memory",
+            "keeps_draws": isinstance(summary["mean"], dict),
+        },
+        "run": run | {"identity": identity, "summary": summary, "chains": chains},
+        "bridged": state.pop("_bridged"),
+        "factor_sds": state.pop("_factor_sds", None),
+        "rotation": state.pop("_turned", None),
+    }
+
+
+def _chain_from_format_2(old: State) -> State:
+    """Each of format 2's models had its own keys."""
+    unseen = next((old[key] for key in ("unseen", "missing", "latent") if key in old), np.empty(0))
+    kept = {key: old[key] for key in ("tucker", "values", "total", "tuning") if key in old}
+    return {"values": {}, "total": None, "unseen": unseen, "projection": old.get("relay")} | kept
 
 
 MIGRATIONS = {1: _from_format_1, 2: _from_format_2}

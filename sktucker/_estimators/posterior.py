@@ -1,173 +1,159 @@
-"""What a fitted sampler says of the training array's cells: means, intervals and probabilities."""
+"""A sampler's posterior: its run, and the means, intervals and probabilities that follow."""
 
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
-from sklearn.utils.validation import check_is_fitted
 
-from sktucker._data.arguments import (
-    check_level,
-)
-from sktucker._data.wanted_cells import read_cells, read_thresholds
-from sktucker._estimators.level_statistics import exceedances, expected_values
+from sktucker._data.layout import Layout
+from sktucker._data.storage.base import Storage
+from sktucker._estimators.fit import Fit
+from sktucker._estimators.level_statistics import expected_values
+from sktucker._estimators.likelihoods.misfit import Residuals
+from sktucker._estimators.problem import Problem, Request
 from sktucker._estimators.run import Run
-from sktucker._estimators.with_covariates import TuckerWithCovariates
+from sktucker._plan import Plan
+from sktucker._sampling.runner.diagnostics import effective_rank
 from sktucker._sampling.runner.moments import Moments
 from sktucker._scoring.predictive import Predictive
-from sktucker._tensor.products import Array
-from sktucker._tensor.sparse.cells import Cells
+from sktucker._scoring.scorers import Scorer
+from sktucker._tensor.hooi import hooi
+from sktucker._tensor.hosvd import canonical_form, fixed_generator
+from sktucker._tensor.products import Array, Shape, Tucker, sum_of_squares
+from sktucker._tensor.sparse.cells import Cells, tucker_values
+
+# The fraction that a fit explains is taken over about so many cells.
+_EXPLAINED_CELLS = 2**16
 
 
-class PosteriorTucker(TuckerWithCovariates):
-    """A Tucker decomposition that has a run of draws."""
+@dataclass(frozen=True)
+class Posterior(Fit):
+    """The likelihood and the terms are at their posterior means."""
 
-    _run: Run
-    # The missing cells that follow their neighbours, in the order that the chains hold them.
-    _bridged: Array
-    # None if the model was saved without them.
-    _factor_sds: list[Array] | None = None
-    _has_uncertainty = True
+    plan: Plan
+    run: Run
+    # Under serial noise, the flat indices of the missing cells, in the order that chains hold them.
+    bridged: Array
+    # The sd of each loading, unless the fit was saved without it, and the rotation that it is for.
+    factor_sds: list[Array] | None = None
+    rotation: str | None = None
 
-    @property
-    def factors_std_(self) -> list[Array]:
-        """The posterior standard deviation of each entry of ``factors_``."""
-        check_is_fitted(self)
-        if self._factor_sds is None:
-            raise self._never_stored("factors_std_")
-        return self._factor_sds
+    @classmethod
+    def of(cls, run: Run, problem: Problem, request: Request) -> "Posterior":
+        """Read the estimates off a run."""
+        extension, axes, bridged = request.extension, problem.axes, np.empty(0, np.int64)
+        if extension.serial_mode is not None:
+            cells = np.nonzero(extension.unseen(problem.data.dense()).transpose(axes))
+            bridged = np.ravel_multi_index([cells[k] for k in np.argsort(axes)], extension.shape)
+        terms = extension.fitted(run, axes, request.level)
+        return cls(problem.likelihood.fitted(run), terms, problem.plan, run, bridged)
 
-    @cached_property
-    def mean_array_(self) -> Array:  # type: ignore[override]
-        """The posterior mean of each cell's mean."""
-        return self._mean(self._wanted(None))
+    def decomposition(self, problem: Problem) -> tuple[Tucker, Shape]:
+        """Return the Tucker form of the mean, less any terms, and the supported rank."""
+        tucker = canonical_form(self._tucker_part(problem.data_rank))
+        energies = np.split(self.run.summary["energies"].mean, np.cumsum(problem.rank)[:-1])
+        by_mode = [energies[axis] for axis in np.argsort(problem.axes)]
+        return tucker, effective_rank(tucker.core, by_mode)
 
-    @cached_property
-    def mean_array_std_(self) -> Array:
-        """The posterior standard deviation of each cell's mean."""
-        return np.sqrt(self._moments(self._wanted(None)).variance())
+    def _tucker_part(self, rank: Shape) -> Tucker:
+        summary, terms = self.run.summary["mean"], self.terms
+        if self.plan.keeps_draws:
+            tucker: Tucker = summary.tucker_part(rank)
+            return tucker
+        mean = self.mean(None) if np.any(self._offsets(None)) else summary.mean
+        if not terms.is_empty:
+            mean = (mean - terms.additive()) / terms.sizes()
+        return hooi(mean, None, rank, fixed_generator(), max_iter=20, tol=1e-4).tucker
 
-    @cached_property
-    def trace_(self) -> dict[str, Array]:
-        """The draws of a few quantities, by chain."""
-        check_is_fitted(self)
-        return {name: trace.copy() for name, trace in self._run.traces.items()}
+    def explained(self, tucker: Tucker, data: Storage) -> float:
+        """Return a Tucker part's fraction of the sum of squares that additive terms leave."""
+        if self.likelihood.projection_suffices and self.terms.is_empty and data.is_complete:
+            part, whole = sum_of_squares(tucker.core), data.sum_of_squares
+        else:
+            cells, values = data.observed_sample(_EXPLAINED_CELLS)
+            signal = tucker_values(tucker, cells)
+            part, whole = (
+                sum_of_squares(signal),
+                float(self.squares(values, cells, signal)[1].sum()),
+            )
+        # Monte Carlo error may take it past 1.
+        return min(part / whole, 1.0) if whole else 0.0
 
-    def credible_interval(self, level: float = 0.9, *, cells: Any = None) -> tuple[Array, Array]:
-        """Return a central posterior interval for each cell of ``mean_array_``.
+    def check_continues(self, identity: dict[str, Any], sampler: str) -> None:
+        """Require the data, the model and the sampler that the chains ran with."""
+        earlier = self.run.identity | {"sampler": self.plan.sampler}
+        identity = identity | {"sampler": self.plan.sampler if sampler == "auto" else sampler}
+        for name in earlier | identity:
+            before, now = earlier.get(name), identity.get(name)
+            if before != now:
+                hashed = name in ("X", "covariates", "times")
+                change = "is other data" if hashed else f"was {before!r} and is now {now!r}"
+                raise ValueError(
+                    f"warm_start=True continues the chains on the same data and model, but {name} "
+                    f"{change}. Set warm_start=False to start afresh."
+                )
 
-        It is the posterior mean plus and minus a normal quantile times ``mean_array_std_``. For
-        ScaleFreeTucker it is on the latent scale, and holds each variable's level fixed.
-
-        Parameters
-        ----------
-        level : float, default=0.9
-            The interval's probability, between 0 and 1.
-        cells : tuple of index arrays, or table, optional
-            As for `reconstruct`.
-
-        Returns
-        -------
-        low, high : ndarray of the shape of ``mean_array_``, or (n_cells,)
-        """
-        wanted = self._wanted(cells)
-        check_level(level)
-        moments = self._moments(wanted)
-        return _normal_interval(level, self._with_levels(moments.mean, wanted), moments.variance())
-
-    def predictive_interval(self, level: float = 0.9, *, cells: Any = None) -> tuple[Array, Array]:
-        """Return a central interval for a fresh observation of each training cell, missing or not.
-
-        It is the normal interval with variance ``mean_array_std_ ** 2`` plus the cell's noise
-        variance. Under ``serial_mode``, that of a missing cell is given its observed neighbours.
-        ScaleFreeTucker maps both ends to values seen in the variable, and both are included.
-
-        Parameters
-        ----------
-        level : float, default=0.9
-            The interval's probability, between 0 and 1.
-        cells : tuple of index arrays, or table, optional
-            As for `reconstruct`.
-
-        Returns
-        -------
-        low, high : ndarray of shape (n_samples, n_1, ...) or (n_cells,)
-            On the data's scale, in the layout that `fit` got.
-        """
-        wanted = self._wanted(cells)
-        check_level(level)
-        ends = _normal_interval(level, *self._predictive_moments(wanted))
-        low, high = (self._restored(end, wanted) for end in ends)
-        # Levels may be listed in falling order.
-        return np.minimum(low, high), np.maximum(low, high)
-
-    def exceedance(self, threshold: Any, *, cells: Any = None) -> Array:
-        """Return each training cell's predictive probability of a value above a threshold.
-
-        The distribution is that of `predictive_interval`. ``exceedance(0)`` ranks links and events.
-
-        Parameters
-        ----------
-        threshold : float or array-like
-            On the data's scale. An array must broadcast against the result, by name and label
-            if it has them.
-        cells : tuple of index arrays, or table, optional
-            As for `reconstruct`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, n_1, ...) or (n_cells,)
-            In the layout that `fit` got.
-        """
-        wanted = self._wanted(cells)
-        thresholds = read_thresholds(threshold, self._layout, wanted, cells)
-        return exceedances(self._predictive(wanted), self._layout, wanted, thresholds)
-
-    def _wanted(self, cells: Any) -> Cells | None:
-        check_is_fitted(self)
-        return read_cells(cells, self._layout)
-
-    def _moments(self, cells: Cells | None) -> Moments:
-        """Return those of the mean, as its draws were aligned. They must not be changed."""
-        moments: Moments = self._run.summary["mean"].at(cells)
+    def moments(self, cells: Cells | None) -> Moments:
+        """Return those of the mean's draws, as they were aligned. They must not be changed."""
+        moments: Moments = self.run.summary["mean"].at(cells)
         return moments
 
-    def _with_levels(self, mean: Array, cells: Cells | None) -> Array:
-        """Return a copy, with whatever the draws were aligned on added."""
-        return mean.copy()
+    def _offsets(self, cells: Cells | None) -> Array | float:
+        return self.likelihood.offsets(cells, len(self.terms.shape))
 
-    def _mean(self, cells: Cells | None) -> Array:
-        return self._with_levels(self._moments(cells).mean, cells)
+    def mean(self, cells: Cells | None) -> Array:
+        return np.asarray(self.moments(cells).mean + self._offsets(cells))
 
-    def _predictive_mean(self, cells: Cells | None) -> Array:
-        return self._predictive_moments(cells)[0] if len(self._bridged) else self._mean(cells)
+    def predictive_mean(self, cells: Cells | None) -> Array:
+        return self.predictive_moments(cells)[0] if len(self.bridged) else self.mean(cells)
 
-    def _predictive_moments(self, cells: Cells | None) -> tuple[Array, Array]:
-        """Return the mean and the variance of a fresh observation of each cell."""
-        moments = self._moments(cells)
+    def predictive_moments(self, cells: Cells | None) -> tuple[Array, Array]:
+        """Return the mean and the variance of a fresh observation, on the model's scale."""
+        moments = self.moments(cells)
         mean, variance = moments.mean, moments.variance()
-        variance += self.noise_variance_ * self._terms.sizes(cells=cells) ** 2
-        if len(self._bridged):
-            predictions, mean = self._run.summary["predictions"], mean.copy()
-            places, own = _find(self._bridged, cells)
+        variance += self.likelihood.noise_variance * self.terms.sizes(cells=cells) ** 2
+        if len(self.bridged):
+            predictions, mean = self.run.summary["predictions"], mean.copy()
+            places, own = _find(self.bridged, cells)
             mean.put(places, predictions.mean[0, own])
             variance.put(places, (predictions.variance()[0] + predictions.mean[1])[own])
-        return self._with_levels(mean, cells), variance
+        return mean + self._offsets(cells), variance
 
-    def _predictive(self, cells: Cells | None) -> Predictive:
-        mean, variance = self._predictive_moments(cells)
-        shape, mode = self._layout.shape, self._variable_mode
-        variables = np.indices(shape, np.uint32, sparse=True)[mode] if mode is not None else 0
-        variables = np.broadcast_to(variables, shape) if cells is None else cells.along(mode)
-        return Predictive(mean.ravel(), np.sqrt(variance).ravel(), variables.ravel(), None)
+    def predictive(self, cells: Cells | None) -> Predictive:
+        """Return the distribution of a fresh observation."""
+        mean, variance = self.predictive_moments(cells)
+        return self.likelihood.predictive(mean, np.sqrt(variance), cells)
 
-    def _expected(self, cells: Cells | None) -> Array:
-        return expected_values(self._predictive(cells), self._layout, cells)
+    def expected(self, layout: Layout, cells: Cells | None) -> Array:
+        return expected_values(self.predictive(cells), layout, cells)
 
-    def _fitted_arrays(self) -> dict[str, Array]:
-        sd = np.sqrt(self._moments(None).variance())
-        return {**super()._fitted_arrays(), "mean_array_std": sd}
+    def credible_interval(self, coverage: float, cells: Cells | None) -> tuple[Array, Array]:
+        """Return a central interval for the mean."""
+        moments = self.moments(cells)
+        return _normal_interval(coverage, moments.mean + self._offsets(cells), moments.variance())
+
+    def predictive_interval(
+        self, coverage: float, layout: Layout, cells: Cells | None
+    ) -> tuple[Array, Array]:
+        """Return a central interval for a fresh observation, as users get it."""
+        ends = _normal_interval(coverage, *self.predictive_moments(cells))
+        low, high = (self.restored(end, layout, cells) for end in ends)
+        # Categories may be listed in falling order.
+        return np.minimum(low, high), np.maximum(low, high)
+
+    def log_densities(self, values: Array, cells: Cells) -> Array:
+        return self.likelihood.log_densities(values, *self.predictive_moments(cells), cells)
+
+    def residuals(self, values: Array, cells: Cells) -> Residuals:
+        """Return the standardised residuals of values at some cells."""
+        return self.likelihood.residuals(self, values, cells)
+
+    def scorer(self, components: Array) -> Scorer:
+        return self.likelihood.scorer(components, self.terms)
+
+    def arrays(self, layout: Layout) -> dict[str, Array]:
+        return super().arrays(layout) | {"mean_array_std": np.sqrt(self.moments(None).variance())}
 
 
 def _find(flat: Array, cells: Cells | None) -> tuple[Array, Array]:
@@ -180,6 +166,6 @@ def _find(flat: Array, cells: Cells | None) -> tuple[Array, Array]:
     return places, nearest[places]
 
 
-def _normal_interval(level: float, mean: Array, variance: Array) -> tuple[Array, Array]:
-    reach = ndtri((1 + level) / 2) * np.sqrt(variance)
+def _normal_interval(coverage: float, mean: Array, variance: Array) -> tuple[Array, Array]:
+    reach = ndtri((1 + coverage) / 2) * np.sqrt(variance)
     return mean - reach, mean + reach

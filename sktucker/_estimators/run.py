@@ -34,18 +34,6 @@ class Run:
         """The draws that each chain has kept."""
         return int(self.traces["mean_square"].shape[1])
 
-    def check_identity(self, identity: dict[str, Any]) -> None:
-        """Require the data and the model that the chains ran on."""
-        for name in {**self.identity, **identity}:
-            before, now = self.identity.get(name), identity.get(name)
-            if before != now:
-                hashed = name in ("X", "covariates", "times")
-                change = "is other data" if hashed else f"was {before!r} and is now {now!r}"
-                raise ValueError(
-                    f"warm_start=True continues the chains on the same data and model, but {name} "
-                    f"{change}. Set warm_start=False to start afresh."
-                )
-
 
 def to_data_order(summary: Summary, traces: dict[str, Array], axes: Shape) -> None:
     """Renumber the modes of chains that held the data's in the order ``axes``, in place."""

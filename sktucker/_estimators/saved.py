@@ -1,20 +1,25 @@
 """What a pickle holds.
 
 Saved state is made of NumPy arrays and built-in types alone, so that no private class is named.
+The field names of a `Posterior`, a `Run` and a `Plan` are its keys, and so part of the format.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sktucker._data.labels import Labels
 from sktucker._data.layout import Layout
 from sktucker._data.levels import Levels
+from sktucker._estimators.likelihoods.normal import NormalLikelihood
 from sktucker._estimators.migrations import MIGRATIONS
 from sktucker._estimators.run import Run
+from sktucker._plan import Plan
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.moments import Moments
-from sktucker._scoring.margins import Margins
 from sktucker._scoring.terms import FittedTerms, Piece
+
+if TYPE_CHECKING:
+    from sktucker._estimators.posterior import Posterior
 
 State = dict[str, Any]
 
@@ -74,35 +79,40 @@ def _open_layout(saved: State) -> Layout:
     )
 
 
-def _save_run(run: Run) -> State:
-    summary = {name: own.save() for name, own in run.summary.items()}
-    return {
-        "identity": run.identity,
-        "chains": run.chains,
-        "summary": summary,
-        "traces": run.traces,
-        "agreement": run.agreement and run.agreement.save(),
+def _save_posterior(posterior: "Posterior") -> State:
+    run, likelihood = posterior.run, posterior.likelihood
+    return vars(posterior) | {
+        "likelihood": (likelihood.name, likelihood.save()),
+        "terms": _save_terms(posterior.terms),
+        "plan": posterior.plan._asdict(),
+        "run": vars(run)
+        | {
+            "summary": {name: own.save() for name, own in run.summary.items()},
+            "agreement": run.agreement and run.agreement.save(),
+        },
     }
 
 
-def _open_run(saved: State) -> Run:
-    # Thin draws load the compiler, which a HOOITucker does without.
+def _open_posterior(saved: State) -> "Posterior":
+    # These load the compiler, which a HOOITucker does without.
+    from sktucker._estimators.likelihoods.ordinal import OrdinalLikelihood
+    from sktucker._estimators.posterior import Posterior
     from sktucker._sampling.runner.thin_draws import ThinDraws
 
+    likelihoods = {own.name: own.restore for own in (NormalLikelihood, OrdinalLikelihood)}
+    run, (name, likelihood) = saved["run"], saved["likelihood"]
     summary = {
         name: ThinDraws.restore(own) if isinstance(own, dict) else Moments(*own)
-        for name, own in saved["summary"].items()
+        for name, own in run["summary"].items()
     }
-    agreement = saved["agreement"] and Agreement.restore(saved["agreement"])
-    return Run(saved["identity"], saved["chains"], summary, saved["traces"], agreement)
-
-
-def _save_margins(margins: Margins) -> tuple[Any, ...]:
-    return margins.offsets, margins.tops, margins.medians, margins.scored, margins.cuts
-
-
-def _open_margins(saved: tuple[Any, ...]) -> Margins:
-    return Margins(*saved)
+    agreement = run["agreement"] and Agreement.restore(run["agreement"])
+    opened: State = {
+        "likelihood": likelihoods[name](likelihood),
+        "terms": _open_terms(saved["terms"]),
+        "plan": Plan(**saved["plan"]),
+        "run": Run(**run | {"summary": summary, "agreement": agreement}),
+    }
+    return Posterior(**saved | opened)
 
 
 def _save_terms(terms: FittedTerms) -> State:
@@ -130,7 +140,6 @@ def _open_terms(saved: State) -> FittedTerms:
 # The attributes that hold a private class: how each is saved, and how it is opened.
 _CODECS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "_layout": (_save_layout, _open_layout),
-    "_run": (_save_run, _open_run),
+    "_posterior": (_save_posterior, _open_posterior),
     "_terms": (_save_terms, _open_terms),
-    "_margins": (_save_margins, _open_margins),
 }

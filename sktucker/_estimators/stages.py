@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from tqdm import tqdm
 
-from sktucker._data.held import Source
-from sktucker._data.sampled_cells import missing_sample, observed_sample
-from sktucker._estimators.problems import Problem
+from sktucker._data.storage.base import Storage
+from sktucker._estimators.problem import Problem
 from sktucker._estimators.run import Run, to_data_order
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.chains import Chain, Drawn, Schedule, run_chains
@@ -78,7 +78,7 @@ class Stages:
         """Double the warm-up, to at most so many sweeps, until its second half shows no drift."""
         self.bar.set_description("warm-up")
         start = _FIRST_WARM_UP
-        while start < most and not self.problem.tunes:
+        while start < most and not self.problem.plan.tunes:
             traces = self._run(Schedule(start, min(start, most - start), 1, is_warm_up=True)).traces
             start = self.chains[0].n_sweeps
             ratios = [np.median(ess_and_r_hat(traces[name])[1]) for name in watched]
@@ -106,8 +106,11 @@ class Stages:
         return Run(identity, chains, self.summary, self.traces, self.agreement)
 
     def _run(self, schedule: Schedule, cells: Any = None) -> Drawn:
-        model, local = self.problem.model, self.problem.is_chunked
-        workers = chain_workers(self.n_jobs, len(self.chains), prod(model.shape), local)
+        model, plan = self.problem.model, self.problem.plan
+        workers = chain_workers(
+            self.n_jobs, len(self.chains), prod(model.shape), plan.stays_in_process
+        )
+        schedule = schedule._replace(keeps_draws=plan.keeps_draws)
         drawn = run_chains(model, self.chains, schedule, workers, self.bar, cells)
         self.chains = drawn.chains
         return drawn
@@ -120,14 +123,37 @@ class Stages:
         return min(*sizes, float(1 / square) if square > 0 else np.inf)
 
 
+def sample(
+    problem: Problem,
+    arguments: dict[str, Any],
+    watched: list[str],
+    earlier: Run | None,
+    rng: Generator,
+) -> Stages:
+    """Run new chains as an estimator's arguments ask, or continue an earlier run's."""
+    with tqdm(unit="sweep", disable=not arguments["verbose"]) as bar:
+        options = first_agreement(problem.data), int(arguments["thin"]), arguments["n_jobs"], bar
+        if earlier is None:
+            stages = Stages(problem, new_chains(problem, int(arguments["n_chains"]), rng), *options)
+        else:
+            stages = Stages(problem, [], *options).continuing(earlier)
+        n_warmup = int(arguments["n_warmup"]) if earlier is None else 0
+        if isinstance(arguments["n_draws"], str):
+            stages.settle(n_warmup, watched)
+            stages.draw_enough(watched)
+        else:
+            stages.draw(int(arguments["n_draws"]), n_warmup)
+    return stages
+
+
 def new_chains(problem: Problem, n_chains: int, rng: Generator) -> list[Chain]:
     """Start chains, each with a generator of its own."""
     rngs = rng.spawn(n_chains)
     return list(map(Chain, problem.model.starts(problem.rank, rngs), rngs))
 
 
-def first_agreement(data: Source) -> Agreement:
+def first_agreement(data: Storage) -> Agreement:
     """Choose the cells at which the chains are to be compared."""
-    observed = observed_sample(data, _COMPARED_CELLS)[0]
-    cells = observed.joined(missing_sample(data, _COMPARED_CELLS))
+    observed = data.observed_sample(_COMPARED_CELLS)[0]
+    cells = observed.joined(data.missing_sample(_COMPARED_CELLS))
     return Agreement(cells, np.arange(len(cells)) >= len(observed), [])

@@ -3,7 +3,6 @@
 Cheap checks propose a change, one at a time, and a short run without some cells judges it.
 """
 
-from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,23 +10,24 @@ from numpy.random import Generator
 
 from sktucker._data.checks import check_magnitude, check_observed
 from sktucker._data.folds import Fold, Folds
-from sktucker._data.held import Data, Held
 from sktucker._data.layout import Layout
-from sktucker._data.sampled_cells import observed_sample
-from sktucker._data.standardised import as_normal_scores, in_common_units
-from sktucker._estimators import misfit
-from sktucker._estimators.automatic_rank import sum_left
+from sktucker._data.storage.base import Storage
 from sktucker._estimators.bayesian import BayesianTucker
-from sktucker._estimators.problems import held_for_sampling
+from sktucker._estimators.likelihoods import misfit
+from sktucker._estimators.likelihoods.normal import in_common_units
+from sktucker._estimators.likelihoods.ordinal import as_normal_scores
+from sktucker._estimators.problem import read_request
 from sktucker._estimators.sampled import SampledTucker
 from sktucker._estimators.scale_free import ScaleFreeTucker
+from sktucker._estimators.trial_rank import short_fit
+from sktucker._plan import is_mostly_missing
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._tensor.additive import n_additive
 from sktucker._tensor.dimensions import limited
 from sktucker._tensor.held_out import Losses, relative_gain
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.rank import Estimate, beyond_cap, generous_rank
-from sktucker._tensor.spreads import apparent_units_mode, slice_spreads, unevenness
+from sktucker._tensor.spreads import slice_spreads, unevenness
 
 # Trials run at no more than one of these ranks. The last is for mostly missing arrays.
 _HIGH_RANK, _LOW_RANK, _LISTED_RANK = 24, 6, 3
@@ -58,8 +58,9 @@ class _Tried(NamedTuple):
     inspection: misfit.Inspection
 
 
-def suggest(data: Held, layout: Layout, rng: Generator) -> Choice:
+def suggest(data: Storage, layout: Layout, rng: Generator) -> Choice:
     """Return a choice for an array."""
+    data = data.in_memory("suggest_model")
     bridged = _bridged_mode(data)
     check_observed(data, bridged)
     check_magnitude(data)
@@ -69,16 +70,20 @@ def suggest(data: Held, layout: Layout, rng: Generator) -> Choice:
         first = first.with_(serial_mode=misfit.argument_for(bridged, data.labels))
     if is_tied:
         first = Choice(ScaleFreeTucker, first.arguments | {"variable_mode": None})
-    is_listed = not isinstance(data, Data) and data.array.lists_observed
-    is_vast = is_tied and not is_listed and prod(data.shape) > _MOST_ZEROS
+    mostly_missing = bridged is None and is_mostly_missing(data.shape, data.n_observed)
+    is_vast = is_tied and not mostly_missing and data.n_observed > _MOST_ZEROS
     if data.n_observed < _LEAST_CELLS or is_vast:
         return first.with_(effects="main") if _is_additive(data) else first
     with one_blas_thread():
-        data = held_for_sampling(data if is_listed else data.dense(), bridged is not None)
-        return _Search(data, layout, is_tied, rng).run(first)
+        data = (
+            data.observed()
+            if mostly_missing
+            else data.dense("suggest_model, with so many observed cells,")
+        )
+        return _Search(data, layout, is_tied, mostly_missing, rng).run(first)
 
 
-def _bridged_mode(data: Held) -> int | None:
+def _bridged_mode(data: Storage) -> int | None:
     """Find a mode with empty slices that may be times, since only serial noise can fit those."""
     for mode, size in reversed(list(enumerate(data.shape))[1:]):
         if misfit.could_be_serial(data.labels, mode, size) and not data.seen_along((mode,)).all():
@@ -86,16 +91,16 @@ def _bridged_mode(data: Held) -> int | None:
     return None
 
 
-def _is_additive(data: Held) -> bool:
+def _is_additive(data: Storage) -> bool:
     """Tell whether a level and main effects explain much more than they would of noise."""
     terms: list[Shape] = [(mode,) for mode in range(len(data.shape))]
     free = 1 - n_additive(data.shape, terms) / data.n_observed
-    return sum_left(data, terms) < (1 - _ADDITIVE_SHARE) * free * data.sum_of_squares
+    return data.effects_residual(terms) < (1 - _ADDITIVE_SHARE) * free * data.sum_of_squares
 
 
-def _skewness(data: Held, mode: int | None) -> float:
+def _skewness(data: Storage, mode: int | None) -> float:
     """Return the mean absolute skewness of a mode's slices, or that of all cells."""
-    cells, values = observed_sample(data, 2**15)
+    cells, values = data.observed_sample(2**15)
     variables = np.unique(cells.along(mode), return_inverse=True)[1]
     counts = np.bincount(variables)
     deviations = values - (np.bincount(variables, values) / counts)[variables]
@@ -105,19 +110,22 @@ def _skewness(data: Held, mode: int | None) -> float:
 
 
 class _Search:
-    def __init__(self, data: Held, layout: Layout, is_tied: bool, rng: Generator) -> None:
+    def __init__(
+        self, data: Storage, layout: Layout, is_tied: bool, mostly_missing: bool, rng: Generator
+    ) -> None:
         self._data, self._layout, self._is_tied = data, layout, is_tied
+        self._is_mostly_missing = mostly_missing
         self._fold: Fold = Folds(data, rng)[0]
-        self._units_mode = apparent_units_mode(data.values) if isinstance(data, Data) else None
+        self._units_mode = data.units_mode()
         self._variables = self._likely_variables()
         self._is_skewed = not is_tied and _skewness(data, self._variables) > _SKEWNESS
         self._standardised = data
         if self._units_mode is not None:
             self._standardised = in_common_units(data, self._units_mode, centred=True)
-        limit = _LOW_RANK if isinstance(data, Data) else _LISTED_RANK
+        limit = _LISTED_RANK if mostly_missing else _LOW_RANK
         self._roomy = Estimate(limited(data.shape, limit))
-        if isinstance(data, Data) and not is_tied:
-            self._roomy = generous_rank(self._standardised.values, data.missing)
+        if not mostly_missing and not is_tied:
+            self._roomy = generous_rank(self._standardised.array, data.dense().missing)
         self._rank = limited(self._roomy.rank, _HIGH_RANK)
 
     def run(self, first: Choice) -> Choice:
@@ -145,9 +153,10 @@ class _Search:
 
     def _tried(self, choice: Choice) -> _Tried:
         fold, estimator = self._fold, choice.estimator(**{"rank": self._rank} | choice.arguments)
-        fit = estimator._try(fold.training, self._layout)
-        errors = np.abs(fold.values - fit._predictive(fold.cells).expected())
-        return _Tried(choice, errors, misfit.Inspection(fold.training, fit._residuals))
+        arguments, likelihood = estimator.get_params(), estimator._likelihood(self._layout)
+        fit = short_fit(*read_request(arguments, likelihood, fold.training, self._layout, {}))[0]
+        errors = np.abs(fold.values - fit.predictive(fold.cells).expected())
+        return _Tried(choice, errors, misfit.Inspection(fold.training, fit.residuals))
 
     def _gain(self, best: _Tried, other: _Tried, caution: float = 1, power: int = 2) -> float:
         """Return the share of the loss that a change saves, less so many standard errors."""
@@ -195,15 +204,15 @@ class _Search:
     def _likely_variables(self) -> int | None:
         """Return a mode whose slices differ in spread. Mode 0 would rule out transform."""
         data = self._data
-        if not isinstance(data, Data):
+        if self._is_mostly_missing:
             return None
-        sizes = {k: unevenness(slice_spreads(data.values, k)) for k in range(1, len(data.shape))}
+        sizes = {k: unevenness(slice_spreads(data.array, k)) for k in range(1, len(data.shape))}
         return max(sizes, key=sizes.__getitem__) if max(sizes.values()) > _UNEVENNESS else None
 
     def _with_effects(self, best: _Tried) -> _Tried:
         """Effects are shrunk, so they seldom do harm, and are kept unless clearly of no use."""
         data, (estimator, arguments) = self._standardised, best.choice
-        if estimator is ScaleFreeTucker and isinstance(data, Data):
+        if estimator is ScaleFreeTucker and not self._is_mostly_missing:
             data = as_normal_scores(
                 self._data, None if arguments["variable_mode"] is None else self._variables
             )
@@ -228,7 +237,7 @@ class _Search:
         return best
 
     def _with_serial_mode(self, best: _Tried) -> _Tried:
-        if "serial_mode" in best.choice.arguments or not isinstance(self._data, Data):
+        if "serial_mode" in best.choice.arguments or self._is_mostly_missing:
             return best
         found = best.inspection.correlation()
         if found.size < _CORRELATION or best.inspection.is_exact():

@@ -1,10 +1,14 @@
-"""A sampler's rank, when the noise is in doubt: the least at which short runs predict as well."""
+"""A sampler's automatic rank, and the short trial fits that settle it under heavy-tailed noise."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from tqdm import tqdm
 
-from sktucker._data.folds import Fold, Folds
-from sktucker._data.held import Held
+from sktucker._data.folds import Folds
+from sktucker._data.storage.base import Storage
+from sktucker._estimators.automatic_rank import rank_for_share
+from sktucker._estimators.posterior import Posterior
+from sktucker._estimators.problem import Problem, Request
+from sktucker._estimators.stages import Stages, first_agreement, new_chains
+from sktucker._plan import Plan
 from sktucker._tensor.dimensions import attainable, n_parameters
 from sktucker._tensor.held_out import Contest, Losses, count_folds
 from sktucker._tensor.hosvd import fixed_generator
@@ -12,6 +16,7 @@ from sktucker._tensor.predictive_rank import checked_against_cap
 from sktucker._tensor.products import Shape
 from sktucker._tensor.rank import Estimate
 
+_WARM_UP, _DRAWS = 40, 80
 _LIMITS = 1, 3, 6, 12, 24
 # A lower rank is tried if it has under this share of the parameters, and is kept unless a higher
 # one saves this share of the loss.
@@ -19,32 +24,57 @@ _STEP, _WORTHWHILE = 0.75, 0.005
 _PATIENCE, _SPARE = 2, 3
 
 
-class Trial(NamedTuple):
-    """A short run's loss at each cell held out of it, and the components that it supported."""
+def short_fit(data: Storage, request: Request) -> tuple[Posterior, Problem]:
+    """Run one short chain, from a fixed seed and with no checks."""
+    extension = request.extension.on(data, request.level)
+    request = request._replace(extension=extension, n_warmup=_WARM_UP)
+    problem = request.problem(data)
+    with tqdm(disable=True) as bar:
+        chains = new_chains(problem, 1, fixed_generator())
+        stages = Stages(problem, chains, first_agreement(data), 1, 1, bar)
+        stages.draw(_DRAWS, _WARM_UP)
+    return Posterior.of(stages.run({}), problem, request), problem
 
-    losses: Losses
-    supported: Shape
+
+def ranked_problem(data: Storage, request: Request, share: float | None) -> Problem:
+    """Set up the model. Trial fits back up an automatic rank if the noise has heavy tails."""
+    extension = request.extension
+    if request.rank is None and share:
+        terms = None if extension.effects is None else list(extension.effects.values())
+        standardised = request.likelihood.standardised(data, extension)
+        request = request._replace(rank=rank_for_share(standardised, terms, share))
+    problem = request.problem(data)
+    if problem.estimate.doubt is None:
+        return problem
+    roomy = problem.estimate._replace(rank=problem.data_rank)
+    estimate = _trial_rank(problem.data, roomy, request)
+    if estimate.rank != roomy.rank:
+        problem = request._replace(rank=estimate.rank).problem(data)
+    return problem._replace(estimate=estimate._replace(rank=problem.rank))
 
 
 class _Trials:
-    def __init__(self, data: Held, run: Callable[[Fold, Shape], Trial]) -> None:
-        self._folds, self._run = Folds(data, fixed_generator()), run
+    def __init__(self, data: Storage, request: Request) -> None:
+        self._folds = Folds(data, fixed_generator())
+        self._request = request._replace(plans=[Plan("gibbs", "dense", "A trial fit")])
         self.supported: dict[Shape, Shape] = {}
 
-    def losses(self, rank: Shape, fold: int) -> Losses:
-        trial = self._run(self._folds[fold], rank)
-        self.supported.setdefault(rank, trial.supported)
-        return trial.losses
+    def losses(self, rank: Shape, number: int) -> Losses:
+        fold = self._folds[number]
+        posterior, problem = short_fit(fold.training, self._request._replace(rank=rank))
+        if rank not in self.supported:
+            self.supported[rank] = posterior.decomposition(problem)[1]
+        return posterior.likelihood.losses(posterior, fold)
 
 
-def trial_rank(data: Held, roomy: Estimate, run: Callable[[Fold, Shape], Trial]) -> Estimate:
+def _trial_rank(data: Storage, roomy: Estimate, request: Request) -> Estimate:
     """Double the rank while that pays, and then drop the components that were not supported."""
     n_folds = count_folds(data.n_observed, roomy.doubt) if roomy.doubt else 0
     lower = dict.fromkeys(attainable([min(r, limit) for r in roomy.rank]) for limit in _LIMITS)
     rising = [rank for rank in lower if _is_step_below(rank, roomy.rank, data.shape)]
     if not n_folds or not rising:
         return roomy
-    trials = _Trials(data, run)
+    trials = _Trials(data, request)
     contest = Contest(trials.losses, n_folds)
     rank = contest.climb([*rising, roomy.rank], _PATIENCE, _WORTHWHILE)
     pairs = zip(rank, trials.supported[rank], strict=True)

@@ -1,7 +1,6 @@
 """What an estimator asks about new samples, and the answers of the models with no noise terms."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -103,8 +102,4 @@ class CentredScorer:
         return np.asarray(self._plain.predictions(self._centred(samples)) + self._offset)
 
     def _centred(self, samples: Samples) -> Samples:
-        values = samples.values
-        if isinstance(values, np.ndarray):
-            return samples._replace(values=values - self._offset)
-        centred = values.values - values.cells.pick(self._offset)
-        return samples._replace(values=replace(values, values=centred))
+        return samples._replace(values=samples.values - self._offset)

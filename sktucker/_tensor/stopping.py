@@ -5,6 +5,8 @@ from math import sqrt
 
 # A residual found as a difference of sums of squares is only good to this share of the total.
 RESOLUTION = 1e-12
+# A slice's noise variance stays above about this fraction of its squared spread.
+UNIT_FLOOR = 1e-10
 
 
 @dataclass

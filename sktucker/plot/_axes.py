@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktucker._data.optional import require
 from sktucker._estimators.base import BaseTucker
-from sktucker._estimators.inspection import check_type, estimates_of, is_latent
+from sktucker._estimators.inspection import check_type, estimates_of, fit_of
 from sktucker._tensor.products import Array
 
 PLAIN = {"parse_math": False, "usetex": False}
@@ -23,10 +23,9 @@ def check_estimator(estimator: object) -> None:
 
 def whole_name(estimator: BaseTucker) -> str:
     """Say what a fit's shares are shares of."""
-    estimates = estimates_of(estimator)
-    if estimates.effects or estimates.coefficients:
-        return "the latent remainder" if is_latent(estimator) else "the remainder"
-    return "the latent array" if is_latent(estimator) else "the data"
+    estimates, likelihood = estimates_of(estimator), fit_of(estimator).likelihood
+    is_additive = estimates.effects or estimates.coefficients
+    return likelihood.remainder_name if is_additive else likelihood.array_name
 
 
 def get_axes(ax: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from sktucker._data.alignment import align
 from sktucker._data.arguments import check_level, describe_mode, resolve_mode
 from sktucker._estimators.base import BaseTucker
-from sktucker._estimators.inspection import layout_of, variable_mode_of
+from sktucker._estimators.inspection import fit_of, layout_of
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import Tucker
 from sktucker.metrics import kendall_tau_by_variable
@@ -134,7 +134,7 @@ def plot_fit(
     for fit in fits:
         check_estimator(fit)
     if variable_mode is None:
-        own = [variable_mode_of(fit) for fit in fits]
+        own = [fit_of(fit).likelihood.variable_mode for fit in fits]
         variable_mode = next((mode for mode in own if mode is not None), -1)
     layout = layout_of(estimator)
     labels = layout.labels

@@ -9,8 +9,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
-from sktucker._data import lean_input
+from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker, _plan
 from sktucker._tensor.chunked import Chunked
 from sktucker.datasets import make_tucker
 
@@ -21,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("error:X is being gathered")
 
 @pytest.fixture(autouse=True)
 def _all_are_large(monkeypatch):
-    monkeypatch.setattr(lean_input, "_SMALL", 0)
+    monkeypatch.setattr(_plan, "SMALL_CELLS", 0)
     with dask.config.set(scheduler="synchronous"):
         yield
 

@@ -12,8 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 
-from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
-from sktucker._data import lean_input
+from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker, _plan
 from sktucker._tensor.chunked import Chunked
 
 MEMORY_LIMIT, SHAPE, HEIGHT = 400 * 10**6, (20_000, 100, 100), 200
@@ -40,7 +39,7 @@ def test_chains_searches_and_chunks_give_the_serial_result(X, monkeypatch):
     def results():
         return model.fit(X).mean_array_, search.fit(X).cv_results_["mean_test_score"]
 
-    monkeypatch.setattr(lean_input, "_SMALL", 0)
+    monkeypatch.setattr(_plan, "SMALL_CELLS", 0)
     lazy, sampler = da.from_array(X, (15, -1, -1)), BayesianTucker(2, **options)
     sampler.set_params(n_draws=2, n_warmup=1)
     with joblib.parallel_config(backend="sequential"):

@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sktucker import BayesianTucker, ScaleFreeTucker
 from sktucker._estimators import stages
-from sktucker._sampling.models.gaussian import GaussianModel
+from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.moments import Moments
 from sktucker._tensor.sparse.cells import Cells
@@ -69,14 +69,14 @@ def test_a_run_cut_short_warns(make_sampler, X, n_draws):
 
 
 def test_stuck_chains_warn_however_often_they_are_continued(X, monkeypatch):
-    sweep = GaussianModel.sweep
+    sweep = TuckerModel.sweep
 
     def keep_the_factors(model, state, number, rng):
         factors = [factor.copy() for factor in state.tucker.factors]
         sweep(model, state, number, rng)
         state.tucker.factors = factors
 
-    monkeypatch.setattr(GaussianModel, "sweep", keep_the_factors)
+    monkeypatch.setattr(TuckerModel, "sweep", keep_the_factors)
     model = BayesianTucker(2, prior="homoscedastic", n_draws=400, warm_start=True, random_state=0)
     for advice in "Raise n_draws", "Raise n_draws", "different fits":
         model = pickle.loads(pickle.dumps(model))
@@ -103,14 +103,14 @@ def test_a_moderate_error_at_most_missing_cells_warns(X, monkeypatch, recwarn, t
 
 @pytest.mark.parametrize(("drift", "warns"), [(1e-3, True), (0.0, False)])
 def test_a_drift_that_the_chains_share_warns(X, monkeypatch, recwarn, drift, warns):
-    draw = GaussianModel.draw
+    draw = TuckerModel.draw
 
     def drifting(model, state, number):
         own = draw(model, state, number)
         own.traced["noise_variance"] += drift * number
         return own
 
-    monkeypatch.setattr(GaussianModel, "draw", drifting)
+    monkeypatch.setattr(TuckerModel, "draw", drifting)
     BayesianTucker((3, 2, 2), n_draws=300, n_warmup=100, random_state=0).fit(X)
     pattern = r"noise_variance has R-hat.* by \d+% in the predictive intervals' width"
     assert [bool(re.search(pattern, str(w.message))) for w in recwarn] == [True] * warns
@@ -132,13 +132,13 @@ def test_what_is_unidentified_raises_no_warning(model, X):
 
 @silent
 def test_unsettled_eigenvalues_show_in_the_diagnostics_alone(X, monkeypatch):
-    draw = GaussianModel.draw
+    draw = TuckerModel.draw
 
     def fading(model, state, number):
         own = draw(model, state, number)
         return own._replace(core=own.core * np.array([1, 1, 1 - number / 300])[:, None, None])
 
-    monkeypatch.setattr(GaussianModel, "draw", fading)
+    monkeypatch.setattr(TuckerModel, "draw", fading)
     model = BayesianTucker((3, 2, 2), n_draws=300, n_warmup=100, random_state=0).fit(X)
     assert model.r_hat_["eigenvalues_0"][2] > 1.1
 
@@ -175,10 +175,10 @@ def test_an_automatic_run_keeps_within_its_limits(X, monkeypatch, capsys, n_warm
 
 
 def test_a_sampler_that_tunes_its_moves_gets_its_whole_warm_up(X, monkeypatch):
-    problem = BayesianTucker._problem
-    monkeypatch.setattr(BayesianTucker, "_problem", lambda *a: problem(*a)._replace(tunes=True))
-    model = BayesianTucker(2, n_draws="auto", n_warmup=700, random_state=0).fit(X)
-    assert model.n_iter_ - model.trace_["mean_cells"].shape[1] == 700
+    monkeypatch.setattr(stages, "MOST_DRAWS", 10)
+    options = {"n_draws": "auto", "n_warmup": 300, "n_chains": 1, "sampler": "hamiltonian"}
+    model = ScaleFreeTucker(1, random_state=0, **options).fit(X > 1)
+    assert model.n_iter_ - model.trace_["mean_cells"].shape[1] == 300
 
 
 def test_a_bad_length_names_auto(X):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from sktucker import BayesianTucker, HOOITucker, MisfitWarning, ScaleFreeTucker
 from sktucker._data import memory
-from sktucker._sampling.models.gaussian import GaussianModel
+from sktucker._sampling.models.model import TuckerModel
 from sktucker.model_selection import cell_cross_val_score, rank_grid
 
 RNG = np.random.default_rng(0)
@@ -123,7 +123,7 @@ def test_a_ctrl_c_that_compiled_code_swallows_still_stops_the_fit(becomes, monke
         if becomes:
             raise becomes
 
-    monkeypatch.setattr(GaussianModel, "sweep", swallowing)
+    monkeypatch.setattr(TuckerModel, "sweep", swallowing)
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

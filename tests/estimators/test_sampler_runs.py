@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from sktucker import BayesianTucker
 from sktucker._compiled import team
-from sktucker._sampling.models.gaussian import GaussianModel
+from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.runner import chains, workers
 from sktucker._sampling.runner.workers import chain_workers
 from sktucker._sampling.tucker import contractions, factors, relay
@@ -152,13 +152,13 @@ def blas_threads():
 
 
 def test_threaded_chains_share_the_data_and_use_one_blas_thread(X, monkeypatch):
-    seen, sweep = set(), GaussianModel.sweep
+    seen, sweep = set(), TuckerModel.sweep
 
     def spy(model, *arguments):
-        seen.add((*blas_threads(), np.shares_memory(model.data, X)))
+        seen.add((*blas_threads(), np.shares_memory(model.sampler.data, X)))
         sweep(model, *arguments)
 
-    monkeypatch.setattr(GaussianModel, "sweep", spy)
+    monkeypatch.setattr(TuckerModel, "sweep", spy)
     with threadpool_limits(2), joblib.parallel_config(backend="threading"):
         before = blas_threads()
         BayesianTucker(2, n_draws=3, n_warmup=0, n_jobs=2).fit(X)
@@ -222,14 +222,14 @@ def test_chains_sent_as_read_only_files_give_the_same_result(make_sampler, X, tm
 
 
 def test_an_overflow_stops_the_fit(X, monkeypatch):
-    starts = GaussianModel.starts
+    starts = TuckerModel.starts
 
     def spoilt(*arguments):
         states = starts(*arguments)
         states[0].tucker.factors[1][0] = np.nan
         return states
 
-    monkeypatch.setattr(GaussianModel, "starts", spoilt)
+    monkeypatch.setattr(TuckerModel, "starts", spoilt)
     with pytest.raises(FloatingPointError, match="overflowed"):
         BayesianTucker(2, n_draws=5, n_warmup=5).fit(X)
 
@@ -245,7 +245,7 @@ def test_a_failing_chain_stops_the_others(monkeypatch):
                 if len(threads) == 2:
                     raise MemoryError
 
-    monkeypatch.setattr(GaussianModel, "sweep", sweep)
+    monkeypatch.setattr(TuckerModel, "sweep", sweep)
     with joblib.parallel_config(backend="threading"), pytest.raises(MemoryError):
         BayesianTucker(2, n_warmup=10**12, n_jobs=2).fit(X)
     threads[0].join(timeout=60)

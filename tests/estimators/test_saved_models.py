@@ -17,6 +17,7 @@ from sktucker._estimators import saved as _saved
 from tests.estimators.conftest import MAKERS
 
 FIXTURES = sorted(Path(__file__).parent.parent.glob("fixtures/format_*/*.pickle*"))
+SAMPLERS = {"mostly_missing": "rowwise", "mostly_zero": "hamiltonian"}
 
 
 class PublicOnly(pickle.Unpickler):
@@ -61,6 +62,8 @@ def test_a_saved_model_opens_whole(path):
     assert_allclose(model.to_xarray()["reconstruction"], saved["reconstruct"], atol=1e-9)
     assert list(model.to_xarray()["item"]) == list("abcd")
     if hasattr(model, "trace_"):
+        kind = path.name.partition(".")[0].partition("_")[2]
+        assert model.sampler_ == SAMPLERS.get(kind, "gibbs")
         assert_allclose(model.predictive_interval(), saved["predictive_interval"], atol=1e-9)
         earlier, sd = model.trace_["mean_cells"], model.mean_array_std_
         assert model.set_params(warm_start=True).fit(X, **options).trace_["mean_square"].shape == (

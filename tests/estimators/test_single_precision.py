@@ -7,8 +7,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
-from sktucker._data import lean_input
+from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker, _plan
 from sktucker.datasets import make_tucker
 
 SHORT = {"n_draws": 10, "n_warmup": 5, "n_chains": 1, "random_state": 0}
@@ -30,7 +29,7 @@ def peak_of(work, X):
 
 @pytest.fixture
 def _all_are_large(monkeypatch):
-    monkeypatch.setattr(lean_input, "_SMALL", 0)
+    monkeypatch.setattr(_plan, "SMALL_CELLS", 0)
 
 
 @pytest.mark.usefixtures("_all_are_large")

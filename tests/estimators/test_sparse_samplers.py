@@ -9,23 +9,12 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 from sktucker import BayesianTucker, ScaleFreeTucker
-from sktucker._estimators import problems
-from sktucker._sampling.models.bulk_rank import BulkRankModel
-from sktucker._sampling.models.listed import ListedModel
-from sktucker._sampling.runner.chains import run_chains
 from sktucker.datasets import make_tucker
 
 
 def simulate(shape, observed=1.0, **options):
     X = make_tucker(shape, 2, random_state=0, **{"signal_sd": 1.5, **options})[0]
     return np.where(np.random.default_rng(1).random(shape) < observed, X, np.nan)
-
-
-def pick(monkeypatch, integrated):
-    for name in "_LEAST_LISTED_CELLS", "_LEAST_BULK_CELLS":
-        monkeypatch.setattr(problems, name, 0 if integrated else np.inf)
-    monkeypatch.setattr(problems, "_FEW_OBSERVED", 0.7)
-    monkeypatch.setattr(problems, "_FEW_BESIDE_BULK", 0.4)
 
 
 SMALL = {
@@ -42,23 +31,16 @@ SMALL = {
         {"variable_mode": None},
     ),
 }
+INTEGRATING = dict.fromkeys(SMALL, "rowwise") | {"zeros": "hamiltonian"}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
-def test_long_runs_agree_with_those_that_fill_cells_in(name, monkeypatch):
-    (estimator, X, options), fits, sampled = SMALL[name], [], []
-
-    def noting_the_model(model, *arguments):
-        sampled.append(model)
-        return run_chains(model, *arguments)
-
-    monkeypatch.setattr("sktucker._estimators.stages.run_chains", noting_the_model)
-    for integrated, n_draws in (False, 8000), (True, 1200):
-        pick(monkeypatch, integrated)
+def test_long_runs_agree_with_those_that_fill_cells_in(name):
+    (estimator, X, options), fits = SMALL[name], []
+    for sampler, n_draws in ("gibbs", 8000), (INTEGRATING[name], 1200):
         model = estimator(2, n_draws=n_draws, n_warmup=200, n_chains=1, random_state=0, **options)
-        fits.append(model.fit(X))
-        assert integrated == isinstance(sampled[-1], ListedModel | BulkRankModel)
+        fits.append(model.set_params(sampler=sampler).fit(X))
     errors = {}
     for quantity in {"mean_square", "noise_variance"} & fits[0].trace_.keys():
         old, new = (np.log(fit.trace_[quantity]) for fit in fits)
@@ -73,10 +55,9 @@ def test_long_runs_agree_with_those_that_fill_cells_in(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", SMALL)
-def test_a_pickle_continues_as_one_longer_run(name, monkeypatch):
-    pick(monkeypatch, integrated=True)
+def test_a_pickle_continues_as_one_longer_run(name):
     estimator, X, options = SMALL[name]
-    options = {"n_warmup": 30, "random_state": 0, **options}
+    options = {"n_warmup": 30, "sampler": INTEGRATING[name], "random_state": 0, **options}
     whole = estimator(2, n_draws=30, **options).fit(X)
     half = pickle.loads(pickle.dumps(estimator(2, n_draws=14, **options).fit(X)))
     half.set_params(warm_start=True, n_draws=16).fit(X)
@@ -91,9 +72,11 @@ def test_the_noise_of_a_mostly_missing_matrix_is_found_in_a_short_run():
     assert model.ess_["noise_variance"] > 25
 
 
-def test_an_increasing_change_leaves_a_fit_with_a_bulk_the_same(monkeypatch):
-    pick(monkeypatch, integrated=True)
-    X, model = SMALL["zeros"][1], ScaleFreeTucker(n_draws=9, n_warmup=9, random_state=0)
+def test_an_increasing_change_leaves_a_fit_with_a_bulk_the_same():
+    X, model = (
+        SMALL["zeros"][1],
+        ScaleFreeTucker(n_draws=9, n_warmup=9, sampler="hamiltonian", random_state=0),
+    )
     assert np.array_equal(model.fit(X).mean_array_, model.fit(np.exp(X)).mean_array_)
 
 
@@ -108,22 +91,6 @@ def test_the_warning_names_a_variable_with_no_noise_and_no_other(exact):
         ScaleFreeTucker((2, 2, 2), n_draws=300, random_state=0).fit(X)
     with pytest.warns(ConvergenceWarning, match="Raise n_draws"):
         ScaleFreeTucker(1, n_draws=20, random_state=0).fit(X.drop_sel(kind="distance"))
-
-
-@pytest.mark.parametrize("name", ["gaps", "zeros"])
-def test_a_run_that_filled_cells_in_goes_on_doing_so(name, monkeypatch):
-    """A large rank is one reason for filling in, and a pickle of the first release another."""
-    pick(monkeypatch, integrated=True)
-    estimator, X, options = SMALL[name]
-    with monkeypatch.context() as patch:
-        patch.setattr(problems, "_MOST_FEATURES", 0)
-        patch.setattr(problems, "_LARGEST_BULK_CHOICE", 0)
-        whole, half = (
-            estimator(n_draws=n, n_warmup=9, random_state=0, **options).fit(X) for n in (20, 10)
-        )
-    half.set_params(warm_start=True).fit(X)
-    assert half._run.identity["fills_in"]
-    assert_allclose(half.trace_["mean_cells"], whole.trace_["mean_cells"], atol=1e-8)
 
 
 @pytest.mark.parametrize("observed", [1.0, 0.15])

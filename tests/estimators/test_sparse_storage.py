@@ -12,8 +12,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 
-from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker, from_long, metrics, plot
-from sktucker._data import limits, sparse_input
+from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker, _plan, from_long, metrics, plot
+from sktucker._data import limits
 from sktucker._sampling.runner import thin_draws
 from sktucker.datasets import make_tucker
 from sktucker.model_selection import cell_cross_val_score
@@ -29,7 +29,7 @@ ARRAYS = {"gaps": (RATINGS, np.nan), "zeros": (EVENTS, 0.0)}
 
 @pytest.fixture(autouse=True)
 def _small_arrays_stay_sparse(monkeypatch):
-    monkeypatch.setattr(sparse_input, "_SMALL", 0)
+    monkeypatch.setattr(_plan, "SMALL_CELLS", 0)
 
 
 @pytest.fixture(params=ARRAYS)
@@ -82,17 +82,17 @@ def test_thin_draws_stand_in_for_dense_moments(make_sampler, monkeypatch):
     options = {"effects": "main", "n_draws": 40, "n_warmup": 10}
     covariates = {"trend": np.linspace(0, 1, 30 * 4).reshape(30, 4) ** 2}
     dense = make_sampler(2, **options).fit(RATINGS, covariates=covariates)
-    monkeypatch.setattr(thin_draws, "_MOST_ENTRIES", RATINGS.size - 1)
+    monkeypatch.setattr(_plan, "MOST_KEPT_ENTRIES", RATINGS.size - 1)
     monkeypatch.setattr(thin_draws, "_LEAST_DRAWS", 64)
     thin = pickle.loads(
         pickle.dumps(make_sampler(2, **options).fit(RATINGS, covariates=covariates))
     )
-    assert isinstance(thin._run.summary["mean"], thin_draws.ThinDraws)
+    assert isinstance(thin._posterior.run.summary["mean"], thin_draws.ThinDraws)
     assert_allclose(thin.credible_interval(), dense.credible_interval(), atol=1e-9)
     assert_allclose(thin.eigenvalues_[0], dense.eigenvalues_[0], atol=0.01)
     assert_allclose(thin.trace_["mean_square"], dense.trace_["mean_square"], rtol=0.1)
     thin.set_params(warm_start=True, n_draws=100).fit(RATINGS, covariates=covariates)
-    assert 64 <= len(thin._run.summary["mean"].draws) <= 2 * 64
+    assert 64 <= len(thin._posterior.run.summary["mean"].draws) <= 2 * 64
 
 
 def test_a_search_splits_a_sparse_array_and_cells_are_cross_validated():

@@ -13,18 +13,11 @@ import scipy.sparse
 import sparse
 from numpy.testing import assert_allclose
 
-from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
-from sktucker._data import lean_input, sparse_input
-from sktucker._estimators import problems
+from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker, _plan
 from sktucker.datasets import make_tucker
 
 pytestmark = pytest.mark.filterwarnings("ignore:X is being gathered")
-THRESHOLDS = [
-    (sparse_input, "_SMALL"),
-    (lean_input, "_SMALL"),
-    (problems, "_LEAST_LISTED_CELLS"),
-    (problems, "_LEAST_BULK_CELLS"),
-]
+THRESHOLDS = "SMALL_CELLS", "LEAST_ROWWISE_CELLS", "LEAST_HAMILTONIAN_CELLS"
 KINDS = "zeros", "gaps"
 
 
@@ -51,8 +44,8 @@ def random_array(kind, n_modes, rng):
 def storages(X, fill, monkeypatch):
     """Yield the array in each storage, on each side of the thresholds."""
     for offset in 1, -1:
-        for module, name in THRESHOLDS:
-            monkeypatch.setattr(module, name, X.size + offset)
+        for name in THRESHOLDS:
+            monkeypatch.setattr(_plan, name, X.size + offset)
         yield X
         is_matrix = X.ndim == 2 and fill == 0
         yield scipy.sparse.csr_array(X) if is_matrix else sparse.COO.from_numpy(X, fill_value=fill)

@@ -6,7 +6,7 @@ import tensorly as tl
 from numpy.testing import assert_allclose
 
 from sktucker._tensor.products import Tucker, unfold
-from sktucker._tensor.sparse.cells import Cells, tucker_at
+from sktucker._tensor.sparse.cells import Cells, tucker_values
 from sktucker._tensor.sparse.products import cell_means, projected, row_equations
 
 
@@ -23,7 +23,7 @@ def test_products_equal_the_dense_ones(shape, rank):
     seen, data, mean = rng.random(shape) < 0.6, rng.normal(size=shape), tl.tucker_to_tensor(tucker)
     cells, weights = Cells.of(shape, np.nonzero(seen)), rng.random(shape) * seen
     assert_allclose(cell_means(tucker, cells), mean[seen], atol=1e-10)
-    assert_allclose(tucker_at(tucker, cells), mean[seen], atol=1e-10)
+    assert_allclose(tucker_values(tucker, cells), mean[seen], atol=1e-10)
     assert_allclose(
         projected(tucker.factors, cells, data[seen], tucker.core),
         tl.tenalg.multi_mode_dot((data - mean) * seen, tucker.factors, transpose=True),

@@ -12,7 +12,6 @@ from scipy.special import ndtri
 from sktucker._sampling.latent.segments import ABOVE, BELOW, NO_BULK, Segments
 from sktucker._sampling.latent.variables import Cuts
 from sktucker._tensor.products import Array, Shape
-from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 
 
@@ -22,27 +21,6 @@ class Variable(NamedTuple):
     flat: Array
     values: Array
     n_zeros: int
-
-
-def variables_of(array: Array | SparseArray, n_variables: int) -> Iterator[Variable]:
-    """Yield the slices of mode 0, or the whole array if there is one variable."""
-    size = array.size // n_variables
-    if isinstance(array, np.ndarray):
-        for v, values in enumerate(array[np.newaxis] if n_variables == 1 else array):
-            yield Variable(np.arange(v * size, (v + 1) * size), values.ravel(), 0)
-        return
-    flat = array.cells.flat()
-    ends = np.searchsorted(flat, size * np.arange(n_variables + 1))
-    for v, own in enumerate(map(slice, ends[:-1], ends[1:])):
-        values = array.values[own]
-        n_zeros = 0 if array.lists_observed else size - len(values)
-        if 0 < n_zeros <= len(values):
-            # Too few to be sure of being the bulk, so they are listed too.
-            whole = np.zeros(size)
-            whole[flat[own] - v * size] = values
-            yield Variable(np.arange(v * size, (v + 1) * size), whole, 0)
-        else:
-            yield Variable(flat[own], values, n_zeros)
 
 
 class Levels(NamedTuple):

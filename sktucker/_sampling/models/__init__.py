@@ -1,1 +1,1 @@
-"""The models. Each composes updates into a sweep, and owns its start and its saved state."""
+"""The one model, in `model.py`, and its parts: the samplers, the likelihoods and the starts."""

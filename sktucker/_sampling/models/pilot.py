@@ -1,14 +1,18 @@
-"""Short runs of the extended model that find its rank, and where its chains start.
+"""Short runs of a model with terms, or on a list of cells, that find its rank and its starts.
 
 The terms and the Tucker array can only be told apart together: with too low a rank, the noise
 looks larger and smoother than it is. So the rank grows in stages. Each jumps the noise terms to
 point estimates, fits the whitened array by least squares, and samples for a while.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.models.extended import ExtendedModel
+from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.state import ExtendedState
 from sktucker._sampling.tucker.start import scattered_state
@@ -19,6 +23,9 @@ from sktucker._tensor.products import Array, Shape, sum_of_squares
 from sktucker._tensor.rank import Estimate
 from sktucker._tensor.stopping import RESOLUTION
 
+if TYPE_CHECKING:
+    from sktucker._sampling.models.term_samplers import TermSampler
+
 _SWEEPS_A_STAGE = 28
 _MAX_STAGES = 8
 _SETTLING_SWEEPS = 3
@@ -28,84 +35,123 @@ _MAX_ROUNDS, _LEAST_FALL = 30, 0.01
 _SPARE = 2
 
 
-def pilot_rank(model: ExtendedModel) -> Estimate:
-    """Choose the rank of the whitened array, stage by stage, until it repeats."""
-    rng = fixed_generator()
-    state, ranks = _first_state(model, rng), list[Shape]()
-    if not model.terms:
-        return model.white_rank(state)
-    while len(ranks) < _MAX_STAGES:
-        estimate = model.white_rank(state)
-        if len(ranks) > 3 and estimate.rank in ranks[-2:]:
-            break
-        ranks.append(estimate.rank)
-        _run_stage(model, state, estimate.rank, rng, afresh=len(ranks) < 3)
-    return estimate
+class Pilot(NamedTuple):
+    """A model, and its sampler."""
 
+    model: TuckerModel
+    sampler: TermSampler
 
-def pilot_starts(model: ExtendedModel, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
-    """Scatter a state for each generator about the end of a pilot run."""
-    state = _first_state(model, rngs[0])
-    roomy = attainable([min(r + _SPARE, n) for r, n in zip(rank, model.shape, strict=True)])
-    # Starting at the whole rank, weak components would lock on to the errors of a crude fill.
-    for power in range((max(rank) - 1).bit_length() if model.runs.n_cells else 0):
-        _run_stage(model, state, attainable([min(r, 2**power) for r in rank]), rngs[0], afresh=True)
-    stages = [(roomy, True), (roomy, True), (rank, False), (rank, False)]
-    for own, afresh in stages if model.terms else stages[-1:]:
-        _run_stage(model, state, own, rngs[0], afresh)
-    states = [model.state(state.tucker, dict(state.values), state.filled.copy()) for _ in rngs]
-    for scattered, rng in zip(states, rngs, strict=True):
-        _refit(model, scattered, rank, rng)
-    return states
+    def rank(self) -> Estimate:
+        """Choose the rank of the whitened array, stage by stage, until it repeats."""
+        rng = fixed_generator()
+        state, ranks = self._first_state(rng), list[Shape]()
+        if not self.model.terms:
+            return self.sampler.white_rank(state, self.model.prior.heteroscedastic)
+        while len(ranks) < _MAX_STAGES:
+            estimate = self.sampler.white_rank(state, self.model.prior.heteroscedastic)
+            if len(ranks) > 3 and estimate.rank in ranks[-2:]:
+                break
+            ranks.append(estimate.rank)
+            self._run_stage(state, estimate.rank, rng, afresh=len(ranks) < 3)
+        return estimate
 
+    def starts(self, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+        """Scatter a state for each generator about the end of a pilot run."""
+        state = self._first_state(rngs[0])
+        roomy = attainable(
+            [min(r + _SPARE, n) for r, n in zip(rank, self.model.shape, strict=True)]
+        )
+        # Starting at the whole rank, weak components would lock on to the errors of a crude fill.
+        for power in range((max(rank) - 1).bit_length() if self.sampler.runs.n_cells else 0):
+            self._run_stage(
+                state, attainable([min(r, 2**power) for r in rank]), rngs[0], afresh=True
+            )
+        stages = [(roomy, True), (roomy, True), (rank, False), (rank, False)]
+        for own, afresh in stages if self.model.terms else stages[-1:]:
+            self._run_stage(state, own, rngs[0], afresh)
+        states = [
+            self.model.state(state.tucker, dict(state.values), state.filled.copy()) for _ in rngs
+        ]
+        for scattered, rng in zip(states, rngs, strict=True):
+            self._refit(scattered, rank, rng)
+        return states
 
-def _first_state(model: ExtendedModel, rng: Generator) -> ExtendedState:
-    """Return a state in which the terms alone explain the array."""
-    factors = [np.full((size, 1), size**-0.5) for size in model.shape]
-    ones = np.ones(len(factors))
-    tucker = State(np.zeros([1] * len(factors)), factors, ones, 1.0, 1.0, ones)
-    state = model.state(tucker, model.first_values(), model.first_array(rng))
-    for term in (term for term in model.terms if term.blocks):
-        term.estimate(state, state.residual(white=False))
-    earlier = np.inf
-    for number in range(_MAX_ROUNDS):
-        _update_additive(model, state, number, rng)
-        # Estimated from the first residuals, the noise would take what the terms have yet to.
-        if number >= 2:
-            _estimate_noise(model, state)
-            tucker.noise_variance = _noise_variance(model, state)
-        model.update_missing(state, False, rng)
-        if number >= 5 and tucker.noise_variance > (1 - _LEAST_FALL) * earlier:
-            break
-        earlier = tucker.noise_variance
-    return state
+    def _first_state(self, rng: Generator) -> ExtendedState:
+        """Return a state in which the terms alone explain the array."""
+        factors = [np.full((size, 1), size**-0.5) for size in self.model.shape]
+        ones = np.ones(len(factors))
+        tucker = State(np.zeros([1] * len(factors)), factors, ones, 1.0, 1.0, ones)
+        state = self.model.state(
+            tucker, self.model.first_values(), self.model.augmentation.first_array(self.model, rng)
+        )
+        for term in (term for term in self.model.terms if term.blocks):
+            term.estimate(state, state.residual(white=False))
+        earlier = np.inf
+        for number in range(_MAX_ROUNDS):
+            self._update_additive(state, number, rng)
+            # Estimated from the first residuals, the noise would take what the terms have yet to.
+            if number >= 2:
+                self._estimate_noise(state)
+                tucker.noise_variance = self._noise_variance(state)
+            self.sampler.update_missing(state, False, rng)
+            if number >= 5 and tucker.noise_variance > (1 - _LEAST_FALL) * earlier:
+                break
+            earlier = tucker.noise_variance
+        return state
 
+    def _update_additive(self, state: ExtendedState, number: int, rng: Generator) -> None:
+        for term in (term for term in self.model.terms if term.blocks):
+            state.tucker.noise_variance = self._noise_variance(state)
+            term.update(state, number, False, rng)
+        state.tucker.noise_variance = self._noise_variance(state)
 
-def _update_additive(
-    model: ExtendedModel, state: ExtendedState, number: int, rng: Generator
-) -> None:
-    for term in (term for term in model.terms if term.blocks):
-        state.tucker.noise_variance = _noise_variance(model, state)
-        term.update(state, number, False, rng)
-    state.tucker.noise_variance = _noise_variance(model, state)
+    def _observed(self, matrix: Array) -> Array:
+        observed = matrix.copy()
+        observed.put(self.sampler.missing, np.nan)
+        return observed
 
+    def _noise_variance(self, state: ExtendedState) -> float:
+        white = state.residual(white=True)
+        return (sum_of_squares(white) + 2 * self.model.noise_prior(state)[1]) / white.size
 
-def _observed(model: ExtendedModel, matrix: Array) -> Array:
-    return np.where(model.missing.reshape(matrix.shape), np.nan, matrix)
+    def _estimate_noise(self, state: ExtendedState) -> None:
+        """Jump each noise term to its estimate, with the unwhitened Tucker array held."""
+        for term in (term for term in self.model.terms if not term.blocks):
+            before, core = state.noise, state.tucker.core
+            term.estimate(state, self._observed(state.residual(white=False)))
+            if state.noise is not before:
+                _hold_tucker(state, before, core)
 
+    def _refit(self, state: ExtendedState, rank: Shape, rng: Generator) -> None:
+        """Scatter the Tucker part about the least-squares fit of the whitened array."""
+        (tucker, residual), (white, total) = (
+            self.sampler.fit_white(state, rank, rng),
+            state.whitened(),
+        )
+        misfit = residual + 2 * self.model.noise_prior(state)[1]
+        # A latent array that the rank fits exactly says nothing of its noise, which has no floor.
+        exact = misfit <= RESOLUTION**2 * total
+        noise_variance = state.tucker.noise_variance if exact else misfit / white.size
+        state.tucker = scattered_state(tucker, noise_variance, self.model.prior, rng)
+        # The terms would take the scatter for noise, so it is undone first.
+        for _ in range(_SETTLING_SWEEPS):
+            self.model.update_tucker(state, False, rng)
 
-def _noise_variance(model: ExtendedModel, state: ExtendedState) -> float:
-    white = state.residual(white=True)
-    return (sum_of_squares(white) + 2 * model.noise_prior(state)[1]) / white.size
+    def _run_stage(self, state: ExtendedState, rank: Shape, rng: Generator, afresh: bool) -> None:
+        """Sample at a rank, and estimate the noise. With ``afresh``, fit the blocks alone again.
 
-
-def _estimate_noise(model: ExtendedModel, state: ExtendedState) -> None:
-    """Jump each noise term to its estimate, with the unwhitened Tucker array held."""
-    for term in (term for term in model.terms if not term.blocks):
-        before, core = state.noise, state.tucker.core
-        term.estimate(state, _observed(model, state.residual(white=False)))
-        if state.noise is not before:
-            _hold_tucker(state, before, core)
+        Under a poor estimate of the noise, the Tucker part takes up the blocks' errors, and would
+        keep them.
+        """
+        self._refit(state, rank, rng)
+        for number in range(_SWEEPS_A_STAGE):
+            self.model.sweep(state, number, rng)
+        self._estimate_noise(state)
+        if afresh and state.blocks:
+            state.tucker.core = np.zeros(state.tucker.core.shape)
+            state.touch()
+            for number in range(4):
+                self._update_additive(state, number, rng)
 
 
 def _hold_tucker(state: ExtendedState, before: Noise, core: Array) -> None:
@@ -117,35 +163,3 @@ def _hold_tucker(state: ExtendedState, before: Noise, core: Array) -> None:
     state.tucker.core = core
     state.tucker.factors = [state.noise.whiten(mode, own.T).T for mode, own in enumerate(factors)]
     state.touch()
-
-
-def _refit(model: ExtendedModel, state: ExtendedState, rank: Shape, rng: Generator) -> None:
-    """Scatter the Tucker part about the least-squares fit of the whitened array."""
-    (tucker, residual), (white, total) = model.fit_white(state, rank, rng), state.whitened()
-    misfit = residual + 2 * model.noise_prior(state)[1]
-    # A latent array that the rank fits exactly says nothing of its noise, which has no floor.
-    exact = misfit <= RESOLUTION**2 * total
-    noise_variance = state.tucker.noise_variance if exact else misfit / white.size
-    state.tucker = scattered_state(tucker, noise_variance, model.prior, rng)
-    # The terms would take the scatter for noise, so it is undone first.
-    for _ in range(_SETTLING_SWEEPS):
-        model.update_tucker(state, False, rng)
-
-
-def _run_stage(
-    model: ExtendedModel, state: ExtendedState, rank: Shape, rng: Generator, afresh: bool
-) -> None:
-    """Sample at a rank, and estimate the noise. With ``afresh``, fit the blocks alone again.
-
-    Under a poor estimate of the noise, the Tucker part takes up the blocks' errors, and would
-    keep them.
-    """
-    _refit(model, state, rank, rng)
-    for number in range(_SWEEPS_A_STAGE):
-        model.sweep(state, number, rng)
-    _estimate_noise(model, state)
-    if afresh and state.blocks:
-        state.tucker.core = np.zeros(state.tucker.core.shape)
-        state.touch()
-        for number in range(4):
-            _update_additive(model, state, number, rng)

@@ -16,7 +16,6 @@ from sktucker._sampling.runner.loadings import Loadings
 from sktucker._sampling.runner.model import Model
 from sktucker._sampling.runner.moments import Moments, Summary, pool
 from sktucker._sampling.runner.recorder import Recorder
-from sktucker._sampling.runner.thin_mean import ThinMeanRecorder
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._sampling.runner.workers import Workers
 from sktucker._tensor.products import Array
@@ -60,6 +59,8 @@ class Schedule(NamedTuple):
     n_earlier: int = 0
     # Whether only the traces will be read.
     is_warm_up: bool = False
+    # Whether the mean is summarised by factored draws, and not by moments.
+    keeps_draws: bool = False
 
     @property
     def end(self) -> int:
@@ -124,10 +125,9 @@ def run_chains(
 
 
 def _recorder(model: Model, schedule: Schedule) -> Recorder:
-    mean = model.mean_recorder()
-    if isinstance(mean, ThinMeanRecorder):
-        mean.takes_moments = not schedule.is_warm_up
-    return Recorder(mean, schedule.n_draws)
+    return Recorder(
+        model.mean_recorder(schedule.keeps_draws, schedule.is_warm_up), schedule.n_draws
+    )
 
 
 def _run_to(

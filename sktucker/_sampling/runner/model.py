@@ -47,8 +47,11 @@ class Model(Protocol):
     def draw(self, state: Any, number: int) -> Draw:
         """Report a state. ``number`` counts the chain's earlier kept draws."""
 
-    def mean_recorder(self) -> MeanRecorder:
-        """Return a recorder for one chain."""
+    def draw_size(self, rank: Shape) -> int:
+        """Count the numbers in one factored draw of the mean."""
+
+    def mean_recorder(self, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
+        """Return a recorder for one chain, as a plan has it. A warm-up needs only the traces."""
 
     def save(self, state: Any) -> dict[str, Any]:
         """Return a state as arrays and built-in types, without the observed data."""

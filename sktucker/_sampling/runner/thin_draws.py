@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sktucker import _plan
 from sktucker._sampling.runner.dense_mean import DenseMean, DenseMeanRecorder, fold_in
 from sktucker._sampling.runner.moments import Moments
 from sktucker._tensor.hosvd import fixed_generator, leading_vectors
@@ -15,8 +16,8 @@ from sktucker._tensor.products import Array, Shape, Tucker, expand, sum_of_squar
 from sktucker._tensor.sparse.cells import Cells, picked
 from sktucker._tensor.sparse.products import cell_means
 
-# A chain keeps at most this many draws, and fewer if they would hold more than so many numbers.
-_MOST_DRAWS, _MOST_ENTRIES, _LEAST_DRAWS = 256, 2**24, 16
+# However large they are, a chain keeps at least so many draws.
+_LEAST_DRAWS = 16
 # What terms add to the mean square is estimated from this many scattered cells.
 _SAMPLED_CELLS = 2**13
 _AVERAGING_SWEEPS = 6
@@ -81,7 +82,10 @@ class ThinDraws:
         """Pool another chain's draws, or an earlier run's, in place."""
         draws, self.last = [*self.draws, *other.draws], max(self.last, other.last)
         if draws:
-            most = min(max(_MOST_ENTRIES // draws[0][1].size, _LEAST_DRAWS), _MOST_DRAWS)
+            most = min(
+                max(_plan.MOST_KEPT_ENTRIES // draws[0][1].size, _LEAST_DRAWS),
+                _plan.MOST_KEPT_DRAWS,
+            )
             stride = 2 ** (self.last // most).bit_length()
             self.draws = [draw for draw in draws if draw[0] % stride == 0]
 
@@ -156,19 +160,18 @@ class ThinDraw(NamedTuple):
 
 
 class ThinDrawRecorder:
-    """Keeps thin draws, or the moments of every cell if those take less memory."""
+    """Takes factored draws, and keeps either some of them or the moments of every cell."""
 
-    def __init__(self, traced: Cells, covariates: dict[str, Array]) -> None:
+    def __init__(self, traced: Cells, covariates: dict[str, Array], keeps_draws: bool) -> None:
         self._traced, self._draws = traced, ThinDraws(covariates, [])
-        self._dense: DenseMeanRecorder | None = None
+        self._dense = None if keeps_draws else DenseMeanRecorder(traced.shape, traced.flat())
         self._squares: list[float] = []
         self._cells: list[Array] = []
 
     def add(self, draw: ThinDraw) -> None:
         """Keep a draw."""
         shape, parts = self._traced.shape, draw.parts
-        if prod(shape) <= min(_MOST_DRAWS * parts.size, _MOST_ENTRIES):
-            self._dense = self._dense or DenseMeanRecorder(shape, self._traced.flat())
+        if self._dense is not None:
             matrix = parts.at(None, self._draws.covariates).reshape(-1, shape[-1])
             self._dense.add(DenseMean(matrix, np.zeros(len(matrix)), np.zeros(shape[-1]), None))
             return

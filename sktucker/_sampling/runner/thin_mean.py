@@ -28,9 +28,8 @@ class ThinMean(NamedTuple):
 class ThinMeanRecorder:
     """Lets draws wait as thin matrices, so that a batch of them reads the moments once."""
 
-    def __init__(self, shape: Shape, traced_cells: Array) -> None:
-        # Warm-up needs only the traces.
-        self.takes_moments = True
+    def __init__(self, shape: Shape, traced_cells: Array, takes_moments: bool = True) -> None:
+        self._takes_moments = takes_moments
         self._moments, self._cells = Moments.empty(shape), traced_cells
         self._totals: list[float] = []
         self._traced: list[Array] = []
@@ -59,7 +58,7 @@ class ThinMeanRecorder:
         self._lefts = self._rights = np.empty(0)
         squares = np.array(self._totals) / self._moments.mean.size
         traces = {"mean_square": squares, "mean_cells": np.vstack(self._traced)}
-        return {"mean": self._moments} if self.takes_moments else {}, traces
+        return {"mean": self._moments} if self._takes_moments else {}, traces
 
     def _make_room(self, left: Array, right: Array) -> None:
         """Make room for a few draws, in a fraction of the memory that a large array takes."""
@@ -73,7 +72,7 @@ class ThinMeanRecorder:
         moments, waiting = self._moments, len(self._totals) - self._moments.count
         lefts, rights = self._lefts[:waiting], self._rights[:waiting]
         mean, spread = (own.reshape(self._n_rows, -1) for own in (moments.mean, moments.spread))
-        if self.takes_moments:
+        if self._takes_moments:
             in_parts(partial(_accumulate, lefts, rights, moments.count, mean, spread), *mean.shape)
         moments.count += waiting
         at_row, at_column = np.divmod(self._cells, mean.shape[1])

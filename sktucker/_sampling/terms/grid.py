@@ -92,6 +92,10 @@ class Grid:
         else:
             out[:, 0] = cell_means(tucker, self.cells)
 
+    def off_grid(self, array: Array) -> Array:
+        """Drop any further mode from an array that broadcasts against the grid."""
+        return array if self.cells is None else array[..., 0]
+
     def folded(self, matrix: Array) -> Array:
         """View a matrix as the whole array, or as a value a cell."""
         return matrix.reshape(self.shape if self.cells is None else -1)

@@ -1,4 +1,6 @@
-"""One draw of the extended model, with the dense arrays that follow from it."""
+"""One draw of the model, with the dense arrays that follow from it."""
+
+from functools import cached_property
 
 import numpy as np
 
@@ -6,6 +8,7 @@ from sktucker._compiled.kernels import summing_kernel
 from sktucker._sampling.terms.block import Block, Values, add_up
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.series import Whitener
+from sktucker._sampling.tucker.relay import Relay
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.products import Array, Tucker
 
@@ -21,12 +24,32 @@ class ExtendedState:
         self, tucker: State, values: Values, noise: Noise, filled: Array, blocks: list[Block]
     ) -> None:
         self.tucker, self.values, self.noise, self.blocks = tucker, values, noise, blocks
-        # The data with their missing cells drawn, or the latent array.
+        # The data with their missing cells drawn, or the latent array. Empty if nothing is drawn.
         self.filled = filled
         # The missing cells' expectations and variances when they were last drawn.
         self.predictions: Array | None = None
-        self._additive, self._mean, self._scratch = (np.empty(filled.shape) for _ in range(3))
+        # With no terms, a sweep may leave these for the next: the array's sum of squares, the mean
+        # as the product of two matrices, and the data projected on one factor.
+        self.total: float | None = None
+        self.pair: tuple[Array, Array] | None = None
+        self.projection: Relay | None = None
         self._additive_is_current = self._mean_is_current = False
+
+    @property
+    def has_terms(self) -> bool:
+        return bool(self.values)
+
+    @cached_property
+    def _additive(self) -> Array:
+        return np.empty(self.filled.shape)
+
+    @cached_property
+    def _mean(self) -> Array:
+        return np.empty(self.filled.shape)
+
+    @cached_property
+    def _scratch(self) -> Array:
+        return np.empty(self.filled.shape)
 
     def touch(self, additive: bool = True) -> None:
         """Note that the mean has changed and, unless told otherwise, its additive part too."""

@@ -20,11 +20,10 @@ from sktucker._sampling.tucker.contractions import (
 )
 from sktucker._sampling.tucker.frame_rows import move_rows
 from sktucker._sampling.tucker.state import State, as_arrays
-from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.products import Array, Shape
 
 
-def update_factors(state: State, data: Array | Chunked, reflect: bool, rng: Generator) -> Array:
+def update_factors(state: State, data: Array, reflect: bool, rng: Generator) -> Array:
     """Move each factor under its matrix von Mises-Fisher law, and return the projected data."""
     for modes, partial in _partial_projections(data, state.factors, state.core.shape):
         projection = update_modes(state, modes, partial, state.core, reflect, rng)
@@ -44,14 +43,11 @@ def update_modes(
 
 
 def _partial_projections(
-    data: Array | Chunked, factors: list[Array], rank: Shape
+    data: Array, factors: list[Array], rank: Shape
 ) -> Iterator[tuple[Shape, Array]]:
     """Yield groups of modes, each with the data projected on the others' latest factors."""
     order = cheapest_order(data.shape, rank)
-    if isinstance(data, Chunked):
-        for group in data.groups(rank):
-            yield tuple(k for k in order if k in group), data.projected(factors, group)
-    elif data.size <= PART_CELLS and data.dtype == np.float64:
+    if data.size <= PART_CELLS and data.dtype == np.float64:
         yield order, data
     else:
         for group in order[:1], order[1:]:

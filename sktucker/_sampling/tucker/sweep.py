@@ -13,7 +13,6 @@ from sktucker._sampling.tucker.factors import update_factors
 from sktucker._sampling.tucker.rotations import update_rotations
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.variances import update_variances, update_variances_given_core
-from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.products import Array
 
 # At least one sweep in this many draws afresh.
@@ -21,7 +20,7 @@ LONGEST_PERIOD = 20
 
 
 def gaussian_sweep(
-    state: State, data: Array | Chunked, total: float, prior: Prior, reflect: bool, rng: Generator
+    state: State, data: Array, total: float, prior: Prior, reflect: bool, rng: Generator
 ) -> None:
     """Advance the normal Tucker model by one sweep, in place. ``total`` is sum(data ** 2)."""
     projection = update_factors(state, data, reflect, rng)

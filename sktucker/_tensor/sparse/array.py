@@ -56,6 +56,10 @@ class SparseArray:
     def __len__(self) -> int:
         return self.shape[0]
 
+    def __sub__(self, other: Array) -> "SparseArray":
+        """Subtract an array that broadcasts against this one, whose other cells must be missing."""
+        return SparseArray(self.cells, self.values - self.cells.pick(other), self.fill)
+
     def toarray(self) -> Array:
         """Return every cell."""
         array = np.full(self.shape, self.fill)

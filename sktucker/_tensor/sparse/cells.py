@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sktucker._tensor.products import Array, Shape, Tucker, blocks
+from sktucker._tensor.products import Array, Shape, Tucker, blocks, expand
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,10 @@ def picked(array: Array, cells: Cells | None) -> Array:
     return array if cells is None else cells.pick(array)
 
 
-def tucker_at(tucker: Tucker, cells: Cells) -> Array:
-    """Return a Tucker array at some cells, without the compiler that a faster way would load."""
+def tucker_values(tucker: Tucker, cells: Cells | None) -> Array:
+    """Return a Tucker array at some cells or all, without the compiler that a faster way needs."""
+    if cells is None:
+        return expand(*tucker)
     values, (core, factors) = np.empty(len(cells)), tucker
     for part in blocks(len(cells), core.size // len(core)):
         partial = factors[0][cells.coords[0, part]] @ core.reshape(len(core), -1)

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from sktucker._sampling.integrated import bulk, hamiltonian, mass
-from sktucker._sampling.models.bulk_rank import BulkRankModel
-from tests.sampling.models.listed_draws import listed_model, through_list
+from tests.sampling.models.listed_draws import hamiltonian_model, listed_model, through_list
 from tests.sampling.models.test_listed_joint_distribution import BULK, information_of
 
 
@@ -16,7 +15,7 @@ def path_of(name, monkeypatch):
     case, rng, found = BULK[name], np.random.default_rng(1), []
     state, information = case.draw(rng)[1], information_of(case)
     model = listed_model(case, state, with_bulk=True)
-    arguments = BulkRankModel(model, 0).likelihood, information, 0.1, 1, rng
+    arguments = hamiltonian_model(model).likelihood, information, 0.1, 1, rng
     monkeypatch.setattr(hamiltonian, "_follow_path", lambda *given: found.extend(given[:3]))
     through_list(case, state, model, lambda own: hamiltonian.hamiltonian_move(own, *arguments))
     return found

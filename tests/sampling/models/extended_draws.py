@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sktucker._sampling.latent.ordering import order_cells
-from sktucker._sampling.latent.runs import Runs
-from sktucker._sampling.models.extended_gaussian import ExtendedGaussianModel
-from sktucker._sampling.models.extended_rank import extended_rank_model
-from sktucker._sampling.models.rank import RankModel
+from sktucker._sampling.models.model import TuckerModel
+from sktucker._sampling.models.normal import NormalAugmentation
+from sktucker._sampling.models.ordinal import OrdinalOnEveryCell
+from sktucker._sampling.models.sampler import NO_VALUES
+from sktucker._sampling.models.term_samplers import TermGibbs
 from sktucker._sampling.terms.correlation import MAX_CORRELATION
 from sktucker._sampling.terms.design import Design, TermPriors, build_terms
 from sktucker._sampling.tucker.state import Prior
@@ -140,9 +141,8 @@ class Case:
         return model, model.state(tucker, values, np.ascontiguousarray(array))
 
     def _gaussian_model(self, array):
-        missing = self.design.missing
-        common = missing, Runs.of(missing), self.terms, self.serial, self.prior, 2
-        return ExtendedGaussianModel(*common, np.where(missing, np.nan, array), None)
+        sampler = TermGibbs.of(np.where(self.design.missing, np.nan, array), self.design)
+        return TuckerModel(sampler, NormalAugmentation(), self.terms, self.prior, 2)
 
     def ranked(self, array):
         """Return the data that a latent array gives, with the variables first."""
@@ -157,8 +157,8 @@ class Case:
         return np.where(np.isnan(rows), np.nan, levels)
 
     def _rank_model(self, array):
-        plain = RankModel(None, order_cells(self.ranked(array)), None, self.prior, 2)
-        return extended_rank_model(plain, self.design, self.variable_mode, self.priors)
+        latent = OrdinalOnEveryCell(self.variable_mode, None, order_cells(self.ranked(array)), None)
+        return TuckerModel(TermGibbs.of(NO_VALUES, self.design), latent, self.terms, self.prior, 2)
 
     def statistics(self, state):
         """Return functions of the unknowns and the array. None sees a latent shift or scale."""

@@ -7,10 +7,14 @@ quantile is independent of all else, so a correct move still keeps the joint law
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from sktucker._sampling.latent.runs import Runs
-from sktucker._sampling.latent.sorted_cells import SortedCells, variables_of
-from sktucker._sampling.models.listed_gaussian import ListedGaussianModel
-from sktucker._sampling.models.listed_rank import listed_rank_model
+from sktucker._data.storage.dense import DenseStorage
+from sktucker._sampling.latent.sorted_cells import SortedCells
+from sktucker._sampling.models.hamiltonian import HamiltonianModel
+from sktucker._sampling.models.model import TuckerModel
+from sktucker._sampling.models.normal import NormalAugmentation
+from sktucker._sampling.models.ordinal import OrdinalOnSortedCells
+from sktucker._sampling.models.sampler import NO_VALUES
+from sktucker._sampling.models.term_samplers import Rowwise
 from sktucker._sampling.terms.design import build_terms
 from sktucker._tensor.sparse.cells import Cells
 from tests.sampling.prior_draws import mean_of, times_modes
@@ -21,24 +25,31 @@ def listed_model(case, state, with_bulk=False, aside=()):
     array = state.filled.reshape(case.shape)
     if case.levels:
         ranks = case.ranked(array)
-        order = SortedCells.of(
-            case.shape, variables_of(ranks.reshape(case.shape), len(ranks)), with_bulk
-        )
+        variables = DenseStorage.of(ranks, None).variables((0, 1), len(ranks))
+        order = SortedCells.of(case.shape, variables, with_bulk)
         design = case.design._replace(missing=np.zeros((len(order.cells), 1), bool))
         design = design._replace(cells=order.cells)
-        return listed_rank_model(order, None, design, case.prior, case.priors)
+        latent, terms = (
+            OrdinalOnSortedCells(case.variable_mode, None, order),
+            build_terms(design, case.priors),
+        )
+        return TuckerModel(Rowwise.of(NO_VALUES, design), latent, terms, case.prior, 1)
     listed = ~case.design.missing
     for index in aside:
         listed[index] = True
     cells = Cells.of(case.shape, np.nonzero(listed))
     design = case.design._replace(missing=case.design.missing[listed][:, None], cells=cells)
-    common = design.missing, Runs.of(design.missing), build_terms(design, case.priors), False
-    return ListedGaussianModel(*common, case.prior, 1, cells, design, array[listed][:, None])
+    sampler, terms = Rowwise.of(array[listed], design), build_terms(design, case.priors)
+    return TuckerModel(sampler, NormalAugmentation(), terms, case.prior, 1)
+
+
+def hamiltonian_model(model):
+    return HamiltonianModel(model, model.augmentation.order, 0)
 
 
 def through_list(case, state, model, move):
     """Give ``move`` the listed part of a complete state, and write the outcome back."""
-    array, cells = state.filled.reshape(case.shape), tuple(model.cells.coords)
+    array, cells = state.filled.reshape(case.shape), tuple(model.sampler.cells.coords)
     blocks = {name for name, *_ in case.blocks()}
     values = {k: own[..., None] if k in blocks else own for k, own in state.values.items()}
     listed = model.state(state.tucker, values, array[cells][:, None])

@@ -24,7 +24,7 @@ def check(case, move, moving, n_replicates=500):
     for _ in range(n_replicates):
         model, state = case.draw(rng)
         before.append(case.statistics(state))
-        data = case.ranked(state.filled) if case.levels else model.data.copy()
+        data = case.ranked(state.filled) if case.levels else model.sampler.data.copy()
         move(model, state, rng)
         after.append(case.statistics(state))
         if case.levels:
@@ -153,7 +153,7 @@ def test_moves_of_what_is_unseen_keep_the_joint_law(gaps):
 def test_serial_latent_moves_keep_the_joint_law(levels, variable_mode):
     def move(model, state, rng):
         for number in range(6):
-            model.update_array(state, 0, number % 2 == 1, rng)
+            model.augmentation.update(model.sampler, state, 0, number % 2 == 1, rng)
 
     check(Case(serial=True, levels=levels, variable_mode=variable_mode), move, ["range"])
 

@@ -8,12 +8,11 @@ and after. Replicates are independent, so the standard errors are exact.
 import numpy as np
 import pytest
 
-from sktucker._sampling.latent.ordering import order_cells
-from sktucker._sampling.models import gaussian
-from sktucker._sampling.models.gaussian import GaussianModel, GaussianState
-from sktucker._sampling.models.rank import RankModel, RankState
+from sktucker._sampling.models import gibbs
+from sktucker._sampling.models.sampler import NO_VALUES
 from sktucker._sampling.tucker.state import Prior
 from sktucker._sampling.tucker.sweep import gaussian_sweep
+from tests.sampling.models.builders import normal_model, ordinal_model
 from tests.sampling.prior_draws import (
     assert_same_means,
     draw_from_prior,
@@ -57,12 +56,12 @@ def statistics(state, array, unobserved):
 
 
 def latent_statistics(state, unobserved):
-    ordered = np.sort(state.latent[0][~unobserved[0]])
+    ordered = np.sort(state.filled.reshape(unobserved.shape)[0][~unobserved[0]])
     gaps = np.diff(ordered)
     return {
-        **statistics(state.tucker, state.latent, unobserved),
-        "latent scale": np.log(state.latent.std()),
-        "latent level": state.latent.mean() ** 2,
+        **statistics(state.tucker, state.filled.reshape(unobserved.shape), unobserved),
+        "latent scale": np.log(state.filled.reshape(unobserved.shape).std()),
+        "latent level": state.filled.reshape(unobserved.shape).mean() ** 2,
         "log gaps": np.log(gaps).mean(),
         "middle gap": np.log(gaps[len(gaps) // 2]),
         "middle range": np.log(ordered[3 * len(gaps) // 4] - ordered[len(gaps) // 4]),
@@ -93,11 +92,11 @@ def test_gaussian_sweeps_keep_the_joint_law(shape, rank, heteroscedastic, n_miss
     for _ in range(N_REPLICATES):
         state, array = draw_from_prior(shape, rank, prior, rng)
         before.append(statistics(state, array, unobserved))
-        model = GaussianModel(
-            np.where(unobserved, np.nan, array), missing, (array**2).sum(), prior, 2
-        )
+        model = normal_model(np.where(unobserved, np.nan, array), prior, 2)
         for reflect in reflections:
-            model.sweep(GaussianState(state, array if n_missing else None), int(reflect), rng)
+            model.sweep(
+                model.state(state, {}, array if n_missing else NO_VALUES), int(reflect), rng
+            )
         after.append(statistics(state, array, unobserved))
     assert_same_means(before, after, MOVING)
 
@@ -106,18 +105,18 @@ def test_gaussian_sweeps_keep_the_joint_law(shape, rank, heteroscedastic, n_miss
     ("shape", "rank"), [((4, 3, 3), (2, 2, 2)), ((3, 4, 2, 3), (2, 3, 2, 1))], ids=["3", "4"]
 )
 def test_sweeps_that_relay_a_projection_keep_the_joint_law(shape, rank, monkeypatch):
-    monkeypatch.setattr(gaussian, "relay_pays", lambda *_: True)
+    monkeypatch.setattr(gibbs, "relay_pays", lambda *_: True)
     rng, prior = np.random.default_rng(0), Prior(True, 3.0, 2.0 * np.prod(shape), 3.0, 5.0)
     none, before, after = np.zeros(shape, bool), [], []
     for _ in range(N_REPLICATES):
         tucker, array = draw_from_prior(shape, rank, prior, rng)
         before.append(statistics(tucker, array, none))
-        model = GaussianModel(array, np.flatnonzero(none), (array**2).sum(), prior, 1)
-        state = GaussianState(tucker, None)
+        model = normal_model(array, prior, 1)
+        state = model.state(tucker, {}, NO_VALUES)
         for number in range(4):
             model.sweep(state, number, rng)
         after.append(statistics(tucker, array, none))
-    assert state.relay is not None
+    assert state.projection is not None
     assert_same_means(before, after, MOVING)
 
 
@@ -150,11 +149,11 @@ def test_rank_sweeps_keep_the_joint_law(
     before, after = [], []
     for _ in range(N_REPLICATES):
         tucker, latent = draw_from_prior(shape, (2, 2, 2), prior, rng)
-        state = RankState(tucker, latent, (latent**2).sum())
-        observed = state.latent.reshape(values.shape)[:, : len(levels)]
+        observed = latent.reshape(values.shape)[:, : len(levels)]
         values[:, : len(levels)] = levels[observed.argsort().argsort()]
+        model = ordinal_model(shape, values, prior, 2)
+        state = model.state(tucker, {}, latent)
         before.append(latent_statistics(state, unobserved))
-        model = RankModel(shape, order_cells(values), None, prior, 2)
         for reflect in reflections:
             model.sweep(state, int(reflect), rng)
         after.append(latent_statistics(state, unobserved))

@@ -8,8 +8,10 @@ import pytest
 from sktucker._sampling.integrated import free_form, hamiltonian, mass, tuning
 from sktucker._sampling.integrated.hamiltonian import hamiltonian_move, point_of
 from sktucker._sampling.integrated.rows import update_listed_core, update_rows
-from sktucker._sampling.models.bulk_rank import BulkRankModel, BulkState
-from sktucker._sampling.models.zero_filled import ZeroFilledModel, ZeroFilledState
+from sktucker._sampling.models.gibbs import NonZeroGibbs
+from sktucker._sampling.models.hamiltonian import HamiltonianState
+from sktucker._sampling.models.model import TuckerModel
+from sktucker._sampling.models.normal import NormalAugmentation
 from sktucker._sampling.terms.scales import Scales
 from sktucker._sampling.terms.units import Units
 from sktucker._tensor.products import Tucker
@@ -17,7 +19,7 @@ from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.core_equations import slice_weights
 from tests.sampling.models.extended_draws import Case
-from tests.sampling.models.listed_draws import listed_model, through_list
+from tests.sampling.models.listed_draws import hamiltonian_model, listed_model, through_list
 from tests.sampling.models.test_extended_joint_distribution import MAIN, SCATTERED, check
 from tests.sampling.prior_draws import MAX_Z
 
@@ -47,15 +49,15 @@ def sweeps(model, state, rng):
 def test_row_moves_keep_the_joint_law(case):
     def move(model, state, rng):
         for mode in [0, 1, 2] * 4:
-            update_rows(state.tucker, mode, model.cells, model.data[:, 0], rng)
+            update_rows(state.tucker, mode, model.sampler.cells, model.sampler.data, rng)
 
     check_listed(case, move, ["first mean", "core"], n_replicates=600)
 
 
 def test_the_cores_draw_keeps_the_joint_law():
     def move(model, state, rng):
-        counts = slice_weights(model.cells, 1.0)
-        update_listed_core(state.tucker, model.cells, counts, model.data[:, 0], rng)
+        counts = slice_weights(model.sampler.cells, 1.0)
+        update_listed_core(state.tucker, model.sampler.cells, counts, model.sampler.data, rng)
 
     check_listed(Case(gaps=MOST), move, ["core"])
 
@@ -108,7 +110,7 @@ def test_listed_latent_values_return_to_unit_noise_with_the_mean():
     def move(model, scale, listed):
         listed.rescale(scale)
         listed.filled *= scale
-        model.update_array(listed, 0, False, np.random.default_rng(1))
+        model.augmentation.update(model.sampler, listed, 0, False, np.random.default_rng(1))
 
     for scale in 1.0, 3.0:
         state = case.draw(np.random.default_rng(0))[1]
@@ -125,10 +127,11 @@ def test_listed_sweeps_that_fill_some_cells_in_keep_the_joint_law():
 
 def test_sweeps_of_a_zero_filled_array_keep_the_joint_law():
     def move(dense, state, rng):
-        cells = Cells.at(case.shape, np.arange(dense.data.size))
-        model = ZeroFilledModel(SparseArray(cells, dense.data.ravel(), 0.0), case.prior, 2)
+        cells = Cells.at(case.shape, np.arange(dense.sampler.data.size))
+        sampler = NonZeroGibbs.of(SparseArray(cells, dense.sampler.data.ravel(), 0.0))
+        model = TuckerModel(sampler, NormalAugmentation(), [], case.prior, 2)
         for number in range(6):
-            model.sweep(ZeroFilledState(state.tucker, state.filled.reshape(-1)), number, rng)
+            model.sweep(model.state(state.tucker, {}, state.filled), number, rng)
 
     case = Case(gaps=SCATTERED)
     check(case, move, ["tau_squared", "core", "first mean", "missing residual"])
@@ -152,7 +155,7 @@ def information_of(case):
     state = case.draw(np.random.default_rng(0))[1]
     model, found = listed_model(case, state, with_bulk=True), []
     through_list(
-        case, state, model, lambda own: found.append(BulkRankModel(model, 0).information(own))
+        case, state, model, lambda own: found.append(hamiltonian_model(model).information(own))
     )
     return found[0]
 
@@ -168,7 +171,7 @@ def test_hamiltonian_moves_keep_the_joint_law(name, largest_joint, monkeypatch):
     information = information_of(BULK[name])
 
     def move(model, state, rng):
-        likelihood = BulkRankModel(model, 0).likelihood
+        likelihood = hamiltonian_model(model).likelihood
         for _ in range(2):
             hamiltonian_move(state, likelihood, information, 0.7, 1, rng)
 
@@ -187,7 +190,7 @@ def test_hamiltonian_moves_far_from_orthonormal_keep_the_joint_law(case, step, m
     information = information_of(case)
 
     def move(model, state, rng):
-        likelihood = BulkRankModel(model, 0).likelihood
+        likelihood = hamiltonian_model(model).likelihood
         for _ in range(3):
             hamiltonian_move(state, likelihood, information, step, 1, rng)
 
@@ -205,7 +208,7 @@ def test_hamiltonian_moves_keep_the_law_of_what_the_mass_depends_on(monkeypatch)
         follow(target, weights, position, *rest)
 
     def move(model, state):
-        likelihood, before = BulkRankModel(model, 0).likelihood, state.tucker.core
+        likelihood, before = hamiltonian_model(model).likelihood, state.tucker.core
         hamiltonian_move(state, likelihood, information, 0.7, 2, rng)
         target, *ends = paths.pop()
         form, factors = (
@@ -229,19 +232,19 @@ def test_hamiltonian_moves_keep_the_law_of_what_the_mass_depends_on(monkeypatch)
 def test_moves_beside_the_bulk_keep_the_joint_law(name):
     def move(model, state, rng):
         for number in range(6):
-            BulkRankModel(model, 0).update_given_mean(state, number, rng)
+            hamiltonian_model(model).update_given_mean(state, number, rng)
 
     check_listed(BULK[name], move, ["tau_squared", "range"], n_replicates=600, with_bulk=True)
 
 
 def test_whole_sweeps_with_a_bulk_keep_the_joint_law(monkeypatch):
     def move(model, state, rng):
-        whole = BulkRankModel(model, 0)
-        own = BulkState(state, tuning.Tuning(information, 0.7, 0))
+        whole = hamiltonian_model(model)
+        own = HamiltonianState(state, tuning.Tuning(information, 0.7, 0))
         for number in range(3):
             whole.sweep(own, number, rng)
         point = point_of(state, Tucker(state.tucker.core, state.tucker.factors), whole.likelihood)
-        bounds = model.order.bulk_bounds(state.filled[:, 0])
+        bounds = whole.order.bulk_bounds(state.filled[:, 0])
         assert own.bulk == pytest.approx(whole.likelihood.of_bulk(point, bounds))
 
     monkeypatch.setattr(tuning, "_MOST_STEPS", 1)

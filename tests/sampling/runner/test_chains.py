@@ -5,25 +5,22 @@ import pytest
 from arviz_stats.base import array_stats
 from tqdm import tqdm
 
-from sktucker._sampling.latent.ordering import order_cells
-from sktucker._sampling.latent.variables import Cuts
-from sktucker._sampling.models.gaussian import GaussianModel
-from sktucker._sampling.models.rank import RankModel
+from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.runner.chains import Chain, Schedule, run_chains
 from sktucker._sampling.runner.thin_mean import ThinMeanRecorder
 from sktucker._sampling.runner.workers import chain_workers
 from sktucker._sampling.tucker.state import Prior
+from tests.sampling.models.builders import normal_model, ordinal_model
 
 NO_BAR, IN_TURN = tqdm(disable=True), chain_workers(1, 1, 1)
-NO_CUTS = Cuts(np.empty(0, np.int64), np.empty(0, np.int64))
 
 
 @pytest.fixture(autouse=True)
 def _trace_every_cell(monkeypatch):
-    for model in GaussianModel, RankModel:
-        monkeypatch.setattr(
-            model, "mean_recorder", lambda m: ThinMeanRecorder(m.shape, np.arange(np.prod(m.shape)))
-        )
+    def recorder(model, *_):
+        return ThinMeanRecorder(model.shape, np.arange(np.prod(model.shape)))
+
+    monkeypatch.setattr(TuckerModel, "mean_recorder", recorder)
 
 
 def prior_means(n_draws, prior, rng):
@@ -69,7 +66,7 @@ def test_rank_posterior_matches_prior_draws_with_the_same_order(values, period):
     kept = ((latent[..., None] < latent[:, :, None, :]) | ~required).all(axis=(1, 2, 3))
     centred = (means - means.mean(axis=2, keepdims=True))[kept].reshape(-1, 6)
 
-    model = RankModel((2, 3), order_cells(values), NO_CUTS, prior, period)
+    model = ordinal_model((2, 3), values, prior, period)
     summary, traces = run(model, model.starts((2, 2), [rng]), rng)
 
     weights = np.ones(kept.sum())
@@ -88,7 +85,7 @@ def test_gaussian_posterior_matches_importance_sampling_from_the_prior():
     means = np.sqrt(noise)[:, None] * means.reshape(-1, 6)
     weights = np.exp(-np.nansum((means - data.ravel()) ** 2, axis=1) / noise / 2) / noise**2.5
 
-    model = GaussianModel(data, np.array([4]), np.nansum(data**2), prior, 2)
+    model = normal_model(data, prior, 2)
     _, traces = run(model, model.starts((2, 2), [rng]), rng)
 
     assert_agree(traces["mean_cells"], means, weights)
@@ -100,9 +97,7 @@ def test_gaussian_posterior_matches_importance_sampling_from_the_prior():
 def test_pooled_moments_are_those_of_all_draws_however_large_the_mean():
     rng = np.random.default_rng(0)
     data = 1e5 + rng.standard_normal((70, 9, 8))
-    model = GaussianModel(
-        data, np.empty(0, np.int64), (data**2).sum(), Prior(True, 0.5, 1.0, 0.0, 0.0), 1
-    )
+    model = normal_model(data, Prior(True, 0.5, 1.0, 0.0, 0.0), 1)
     rngs = rng.spawn(3)
     chains = list(map(Chain, model.starts((2, 2, 2), rngs), rngs))
 

@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sktucker._data.held import Data, Held
 from sktucker._data.label_text import label_texts
 from sktucker._data.labels import Labels
 from sktucker._data.packed_indexes import items_of
+from sktucker._data.storage.base import Storage
 from sktucker._scoring.margins import Margins
-from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.cells import Cells
 
@@ -21,12 +20,12 @@ _MOST_NAMED = 5
 
 
 def noiseless_variables(
-    data: Held, margins: Margins, mode: int | None, predict: Callable[[Cells], Array]
+    data: Storage, margins: Margins, mode: int | None, predict: Callable[[Cells], Array]
 ) -> list[int]:
     """Return the variables whose cut-points lie far apart, or whose levels are all predicted."""
-    cells, values = _sample(data)
+    cells, values = data.stored_sample(_SAMPLED_CELLS)
     missed, variables, found = predict(cells) != values, cells.along(mode), []
-    lists_commonest = isinstance(data, Data) or data.array.lists_observed
+    lists_commonest = not data.n_implicit_zeros
     for variable in range(len(margins.offsets) - 1):
         bins, own = margins.bins_of(variable), variables == variable
         cuts = margins.cuts[bins][margins.scored[bins]][:-1]
@@ -36,16 +35,6 @@ def noiseless_variables(
         if exact or (len(cuts) and np.ptp(cuts) > _WIDEST_CUTS):
             found.append(variable)
     return found
-
-
-def _sample(data: Held) -> tuple[Cells, Array]:
-    """Return some of the stored cells that are observed, and their values."""
-    size = data.values.size
-    chosen = fixed_generator().choice(size, min(size, _SAMPLED_CELLS), replace=False)
-    chosen = chosen[~np.isnan(data.values.take(chosen))]
-    if isinstance(data, Data):
-        return Cells.at(data.shape, chosen), data.values.take(chosen)
-    return data.array.cells.subset(chosen), data.values[chosen]
 
 
 def noiseless_advice(variables: list[int], labels: Labels, mode: int | None) -> str:

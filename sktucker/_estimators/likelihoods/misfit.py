@@ -7,17 +7,15 @@ import numpy as np
 from scipy.special import digamma
 
 from sktucker._data.arguments import describe_mode
-from sktucker._data.held import Data, Source
 from sktucker._data.labels import Labels
-from sktucker._data.sampled_cells import observed_sample, values_at
+from sktucker._data.storage.base import Storage
 from sktucker._data.times import time_steps
 from sktucker._data.warn import MisfitWarning
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.cells import Cells
-from sktucker._tensor.spreads import apparent_units_mode, slice_spreads, unevenness
+from sktucker._tensor.spreads import slice_spreads, unevenness
 
-# A sample has so many cells, or fewer if their means have to be built from thin draws.
-_DENSE_SAMPLE, _LISTED_SAMPLE = 2**15, 2**12
+_TIE_SAMPLE = 2**15
 # Unevenness is the log of the arithmetic over the geometric mean of the slices' noise variances:
 # twice what each cell's log density would gain from a scale for each. Two equal groups of slices
 # reach this when their sds differ 3.6 times.
@@ -49,10 +47,9 @@ class Finding(NamedTuple):
 class Inspection:
     """A fit's residuals at a sample of the observed cells."""
 
-    def __init__(self, data: Source, residuals_at: ResidualsAt) -> None:
+    def __init__(self, data: Storage, residuals_at: ResidualsAt) -> None:
         self._data, self._residuals_at = data, residuals_at
-        size = _DENSE_SAMPLE if isinstance(data, Data) else _LISTED_SAMPLE
-        self._cells, values = observed_sample(data, size)
+        self._cells, values = data.observed_sample(data.n_inspected)
         self._residuals = residuals_at(values, self._cells)
 
     def is_exact(self) -> bool:
@@ -67,11 +64,9 @@ class Inspection:
     def swallowed_units(self, taken: Iterable[int]) -> Finding:
         """Find a slice in such large units that the fit has taken its noise for signal."""
         data = self._data
-        if not isinstance(data, Data) or (mode := apparent_units_mode(data.values)) is None:
+        if (mode := data.units_mode()) is None or mode in taken:
             return Finding(0.0, 0)
-        if mode in taken:
-            return Finding(0.0, 0)
-        spreads = slice_spreads(data.values, mode).ravel()
+        spreads = slice_spreads(data.array, mode).ravel()
         # The variance of a cell's mean is its leverage: 1 if the fit follows it exactly.
         leverages = self._residuals.variances[self._cells.coords[mode] == spreads.argmax()]
         if leverages.sum() <= _SWALLOWED * len(leverages):
@@ -83,6 +78,20 @@ class Inspection:
         data = self._data
         modes = [k for k, n in enumerate(data.shape) if could_be_serial(data.labels, k, n)]
         return max(map(self._correlation_along, modes), default=Finding(0.0, 0))
+
+    def serial_warnings(self, serial_mode: int | None) -> list[Warning]:
+        """Warn if the residuals are strongly serial, though the model has no serial mode."""
+        if serial_mode is not None or (found := self.correlation()).size < GROSS_CORRELATION:
+            return []
+        labels = self._data.labels
+        message = (
+            f"The residuals are strongly serial along {describe_mode(found.mode, labels.names)}: "
+            f"neighbours correlate by {found.size:.2f} or more. The intervals are too narrow, "
+            "and missing cells ignore their neighbours. Pass "
+            f"serial_mode={argument_for(found.mode, labels)!r}, or raise the rank if it is too "
+            "low."
+        )
+        return [MisfitWarning(message)]
 
     def _unevenness_along(self, mode: int) -> Finding:
         slices, (values, variances) = self._cells.coords[mode], self._residuals
@@ -100,7 +109,7 @@ class Inspection:
         has_next = np.flatnonzero(self._cells.coords[mode] + 1 < self._data.shape[mode])
         successors = self._cells.subset(has_next)
         successors.coords[mode] += 1
-        values = values_at(self._data, successors)
+        values = self._data.values_at(successors)
         if (seen := ~np.isnan(values)).sum() < _LEAST_PAIRS:
             return Finding(0.0, mode)
         first = self._residuals.values[has_next[seen]]
@@ -124,9 +133,9 @@ def could_be_serial(labels: Labels, mode: int, size: int) -> bool:
     return size >= _LEAST_TIMES
 
 
-def bulk_of(data: Source) -> tuple[float, float] | None:
+def bulk_of(data: Storage) -> tuple[float, float] | None:
     """Return a value that most observed cells have, but not all, and the share that have it."""
-    values, counts = np.unique(observed_sample(data, _DENSE_SAMPLE)[1], return_counts=True)
+    values, counts = np.unique(data.observed_sample(_TIE_SAMPLE)[1], return_counts=True)
     if counts.max() < _GROSS_TIES * counts.sum() or np.ptp(data.ranges(0)) == 0:
         return None
     return float(values[counts.argmax()]), float(counts.max() / counts.sum())
@@ -137,7 +146,7 @@ def argument_for(mode: int, labels: Labels) -> int | str:
     return labels.names[mode] if labels.names else mode
 
 
-def tie_warnings(data: Source) -> list[Warning]:
+def tie_warnings(data: Storage) -> list[Warning]:
     """Warn if most cells have one value, and some do not."""
     if (bulk := bulk_of(data)) is None:
         return []
@@ -164,18 +173,5 @@ def noise_warnings(found: Finding, taken: list[int], labels: Labels) -> list[War
         f"The units or the noise differ greatly along {describe_mode(found.mode, labels.names)}: "
         f"one slice varies {found.ratio:,.0f} times as much as another. The noisiest slices take "
         f"over the fit, and their intervals are too narrow. Pass noise_modes={modes!r}."
-    )
-    return [MisfitWarning(message)]
-
-
-def serial_warnings(found: Finding, labels: Labels) -> list[Warning]:
-    """Warn if the residuals are strongly serial."""
-    if found.size < GROSS_CORRELATION:
-        return []
-    message = (
-        f"The residuals are strongly serial along {describe_mode(found.mode, labels.names)}: "
-        f"neighbours correlate by {found.size:.2f} or more. The intervals are too narrow, and "
-        "missing cells ignore their neighbours. Pass "
-        f"serial_mode={argument_for(found.mode, labels)!r}, or raise the rank if it is too low."
     )
     return [MisfitWarning(message)]

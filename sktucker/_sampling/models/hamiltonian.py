@@ -1,6 +1,6 @@
-"""The scale-free model of an array whose variables are mostly one value, such as zero.
+"""The Hamiltonian sampler, for ordinal variables that are mostly one value, such as zero.
 
-That level's cells lie between the nearest latent values below and above them. Integrating them
+That category's cells lie between the nearest latent values below and above them. Integrating them
 out leaves the probability of that interval for each, which is exactly the rank likelihood.
 """
 
@@ -17,7 +17,8 @@ from sktucker._sampling.integrated.mass import Information
 from sktucker._sampling.integrated.probit import Probit
 from sktucker._sampling.integrated.tuning import Tuning
 from sktucker._sampling.latent.segments import update_free_segments, update_side_segments
-from sktucker._sampling.models.listed_rank import ListedRankModel
+from sktucker._sampling.latent.sorted_cells import SortedCells
+from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.traced_cells import observed_cells
 from sktucker._sampling.runner.model import Draw
 from sktucker._sampling.runner.thin_draws import ThinDrawRecorder
@@ -34,83 +35,86 @@ _SETTLING_SWEEPS = 10
 
 
 @dataclass
-class BulkState:
-    """The listed model's state, and how its mean is moved."""
+class HamiltonianState:
+    """The state of the other cells' model, and how its mean is moved."""
 
-    listed: ExtendedState
+    rowwise: ExtendedState
     tuning: Tuning
     # The bulk's log likelihood, if it is known. Only a Hamiltonian move changes it.
     bulk: float | None = None
 
 
 @dataclass(frozen=True)
-class BulkRankModel:
-    """The model of the listed cells, which has a level, and the length of the warm-up."""
+class HamiltonianModel:
+    """The model of the other cells, which must have an intercept, and those cells in order."""
 
-    listed: ListedRankModel
+    rowwise: TuckerModel
+    order: SortedCells
     n_warmup: int
 
     @property
     def shape(self) -> Shape:
-        return self.listed.shape
+        return self.rowwise.shape
 
     @cached_property
     def likelihood(self) -> BulkLikelihood:
-        ones, covariates = np.ones([1] * len(self.shape)), self.listed.design.covariates
-        blocks = [block for term in self.listed.terms for block in term.blocks]
+        ones, covariates = np.ones([1] * len(self.shape)), self.rowwise.sampler.covariates
+        blocks = self.rowwise.blocks
         additive = [Additive(own.shape[:-1], covariates.get(own.name, ones)) for own in blocks]
-        return BulkLikelihood(self.listed.order, additive)
+        return BulkLikelihood(self.order, additive)
 
     def _probit(self) -> Probit:
-        start = self.listed.first_values()
-        blocks = [block for term in self.listed.terms for block in term.blocks]
+        start = self.rowwise.first_values()
+        blocks = self.rowwise.blocks
         return Probit(self.likelihood, [block.precision(start) for block in blocks])
 
     def automatic_rank(self) -> Shape:
         """Return the rank to sample at."""
-        return sampler_room(self._probit().rank(), self.shape, self.listed.prior.heteroscedastic)
+        return sampler_room(self._probit().rank(), self.shape, self.rowwise.prior.heteroscedastic)
 
-    def starts(self, rank: Shape, rngs: list[Generator]) -> list[BulkState]:
+    def starts(self, rank: Shape, rngs: list[Generator]) -> list[HamiltonianState]:
         """Start each chain from a probit fit. Their first moves, being long, take them apart."""
         probit = self._probit()
         point = probit.fit(rank)
         information = Information.at(point, self.likelihood, probit.bounds)
         step = 2.5 * len(point.flat()) ** -0.25
         return [
-            BulkState(self._start(point, probit, rng), Tuning(information, step, self.n_warmup))
+            HamiltonianState(
+                self._start(point, probit, rng), Tuning(information, step, self.n_warmup)
+            )
             for rng in rngs
         ]
 
     def _start(self, point: Point, probit: Probit, rng: Generator) -> ExtendedState:
-        listed = self.listed
+        rowwise = self.rowwise
         tucker = scattered_state(
-            Tucker(point.core, point.factors), 1.0, listed.prior, rng, tilt=0.0
+            Tucker(point.core, point.factors), 1.0, rowwise.prior, rng, tilt=0.0
         )
-        state = listed.state(tucker, listed.first_values(), probit.first_latent()[:, np.newaxis])
+        state = rowwise.state(tucker, rowwise.first_values(), probit.first_latent()[:, np.newaxis])
         set_linear(state, point, self.likelihood)
         for number in range(_SETTLING_SWEEPS):
             self.update_given_mean(state, number, rng)
         return state
 
-    def sweep(self, state: BulkState, number: int, rng: Generator) -> None:
+    def sweep(self, state: HamiltonianState, number: int, rng: Generator) -> None:
         """If a move is due, move the mean, and then all that leaves it as it is."""
         tuning = state.tuning
         if not tuning.is_due(number):
             return
         path = tuning.draw_step(rng), tuning.n_steps
         probability, state.bulk = hamiltonian_move(
-            state.listed, self.likelihood, tuning.information, *path, rng, state.bulk
+            state.rowwise, self.likelihood, tuning.information, *path, rng, state.bulk
         )
-        tuning.learn(number, probability, partial(self.information, state.listed))
+        tuning.learn(number, probability, partial(self.information, state.rowwise))
         for turn in rng.integers(2**16, size=2).tolist():
-            self.update_given_mean(state.listed, turn, rng)
+            self.update_given_mean(state.rowwise, turn, rng)
 
     def update_given_mean(self, state: ExtendedState, number: int, rng: Generator) -> None:
         """Move the priors' unknowns, and the latent values but for the bulk's bounds."""
-        update_given_mean(state.tucker, None, self.listed.prior, rng)
-        for term in self.listed.terms:
+        update_given_mean(state.tucker, None, self.rowwise.prior, rng)
+        for term in self.rowwise.terms:
             term.update_given_mean(state, number, rng)
-        arrays = state.filled[:, 0], state.mean()[:, 0], self.listed.order.segments
+        arrays = state.filled[:, 0], state.mean()[:, 0], self.order.segments
         update_free_segments(*arrays, rng)
         update_side_segments(*arrays, rng)
 
@@ -118,20 +122,25 @@ class BulkRankModel:
         """Return what the data say about a state's mean."""
         tucker = canonical_form(Tucker(state.tucker.core, state.tucker.factors))
         point = point_of(state, tucker, self.likelihood)
-        bounds = self.listed.order.bulk_bounds(state.filled[:, 0])
+        bounds = self.order.bulk_bounds(state.filled[:, 0])
         return Information.at(point, self.likelihood, bounds)
 
-    def draw(self, state: BulkState, number: int) -> Draw:
-        return self.listed.draw(state.listed, number)
+    def draw(self, state: HamiltonianState, number: int) -> Draw:
+        return self.rowwise.draw(state.rowwise, number)
 
-    def mean_recorder(self) -> ThinDrawRecorder:
+    def draw_size(self, rank: Shape) -> int:
+        return self.rowwise.draw_size(rank)
+
+    def mean_recorder(self, keeps_draws: bool, is_warm_up: bool) -> ThinDrawRecorder:
         """Trace cells of the bulk, which are the slowest."""
-        order = self.listed.order
+        order = self.order
         traced = observed_cells(order.variable_size * len(order.levels), order.exceptions)
-        return ThinDrawRecorder(Cells.at(self.shape, traced), self.listed.design.covariates)
+        return ThinDrawRecorder(
+            Cells.at(self.shape, traced), self.rowwise.sampler.covariates, keeps_draws
+        )
 
-    def save(self, state: BulkState) -> dict[str, Any]:
-        return self.listed.save(state.listed) | {"tuning": state.tuning.save()}
+    def save(self, state: HamiltonianState) -> dict[str, Any]:
+        return self.rowwise.save(state.rowwise) | {"tuning": state.tuning.save()}
 
-    def restore(self, saved: dict[str, Any]) -> BulkState:
-        return BulkState(self.listed.restore(saved), Tuning.restore(saved["tuning"]))
+    def restore(self, saved: dict[str, Any]) -> HamiltonianState:
+        return HamiltonianState(self.rowwise.restore(saved), Tuning.restore(saved["tuning"]))

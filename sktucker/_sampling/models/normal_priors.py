@@ -7,11 +7,9 @@ import numpy as np
 
 from sktucker._sampling.terms.design import Design, TermPriors
 from sktucker._sampling.tucker.state import Prior
-from sktucker._tensor.products import Array
-from sktucker._tensor.stopping import RESOLUTION
-
-# A slice's noise variance stays above about this share of its squared spread.
-UNIT_FLOOR = 1e-10
+from sktucker._tensor.dimensions import is_saturated
+from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.stopping import RESOLUTION, UNIT_FLOOR
 
 
 class GaussianPriors(NamedTuple):
@@ -20,6 +18,14 @@ class GaussianPriors(NamedTuple):
     tucker: Prior
     terms: TermPriors
     centres: Array
+
+
+def plain_prior(name: str, shape: Shape, rank: Shape, n_observed: int, total: float) -> Prior:
+    """Return the prior with no terms, for observed cells whose sum of squares is ``total``."""
+    if is_saturated(shape, rank, n_observed):
+        return Prior.named(name, prod(shape), 0.5, total / n_observed / 2)
+    # The invariant prior, but for a floor under data with no noise at all.
+    return Prior.named(name, prod(shape), 0.0, RESOLUTION * total / 2)
 
 
 def gaussian_priors(matrix: Array, design: Design, name: str, saturated: bool) -> GaussianPriors:

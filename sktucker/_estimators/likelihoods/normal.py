@@ -1,0 +1,163 @@
+"""Normal noise: the data are the model's array itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from math import nan
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from sktucker._data.checks import check_magnitude, warn_of_offset
+from sktucker._data.folds import Fold
+from sktucker._data.layout import Layout
+from sktucker._data.storage.base import Storage
+from sktucker._estimators.likelihoods import misfit
+from sktucker._estimators.likelihoods.base import Likelihood
+from sktucker._plan import Plan
+from sktucker._sampling.term_names import LEVEL
+from sktucker._scoring.gaussian import cell_log_densities
+from sktucker._scoring.predictive import Predictive
+from sktucker._scoring.scorers import GaussianScorer, Scorer
+from sktucker._scoring.terms import FittedTerms
+from sktucker._tensor.dimensions import is_saturated
+from sktucker._tensor.held_out import Losses
+from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.sparse.cells import Cells
+from sktucker._tensor.spreads import as_units, slice_spreads
+from sktucker._tensor.stopping import RESOLUTION, UNIT_FLOOR
+
+# HOOITucker has this likelihood too, so whatever loads the compiler is imported when it is needed.
+if TYPE_CHECKING:
+    from sktucker._estimators.extension import Extension
+    from sktucker._estimators.fit import Fit
+    from sktucker._estimators.posterior import Posterior
+    from sktucker._estimators.problem import Problem, Request
+    from sktucker._estimators.run import Run
+
+
+@dataclass(frozen=True)
+class NormalLikelihood(Likelihood):
+    """The likelihood of BayesianTucker and HOOITucker."""
+
+    name, array_name, remainder_name = "normal", "the data", "the remainder"
+    projection_suffices = True
+    noise_variance: float = nan
+
+    def check(self, data: Storage, layout: Layout) -> None:
+        check_magnitude(data)
+
+    def intercept(self, extension: Extension) -> tuple[Shape | None, str]:
+        """Each slice of the mode of units has its own, if an effect has that mode."""
+        if extension.effects is None:
+            return None, "the overall level"
+        if any(extension.units_mode in modes for modes in extension.effects.values()):
+            return (extension.units_mode or 0,), "the unshrunk effect of the mode of units"
+        return (), "the overall level"
+
+    def standardised(self, data: Storage, extension: Extension) -> Storage:
+        if extension.units_mode is None:
+            return data
+        return in_common_units(data, extension.units_mode, bool(self.intercept(extension)[0]))
+
+    def problem(self, data: Storage, plan: Plan, request: Request) -> Problem:
+        from sktucker._estimators.problem import Problem
+        from sktucker._sampling.models import normal, pilot, term_samplers
+
+        extension, prior, axes = request.extension, request.prior, tuple(range(len(data.shape)))
+        sampler: term_samplers.TermSampler
+        if plan.sampler == "rowwise":
+            array = data.observed().array
+            design = extension.listed_design(array.cells, axes, request.level)
+            sampler, period = term_samplers.Rowwise.of(array.values, design), 1
+        elif not extension.is_empty:
+            axes = extension.axes(first=None)
+            design = extension.design(data.dense(), axes, request.level)
+            sampler = term_samplers.TermGibbs.of(
+                np.ascontiguousarray(data.array.transpose(axes)), design
+            )
+            period = normal.gibbs_period(sampler)
+        else:
+            estimate = request.rank_in(axes) or data.sampler_rank(prior != "homoscedastic")
+            model = normal.plain_normal_model(data.plain_gibbs(), estimate.rank, prior)
+            return Problem(model, estimate, axes, plan, data, self)
+        build = partial(normal.normal_model, sampler, design, prior, period)
+        estimate = request.rank_in(axes) or pilot.Pilot(build(False), sampler).rank()
+        n_free = data.n_observed - extension.n_unshrunk(request.level)
+        model = build(is_saturated(sampler.shape, estimate.rank, n_free))
+        return Problem(model, estimate, axes, plan, data, self)
+
+    def watched_traces(self, data: Storage, rank: Shape) -> list[str]:
+        # With no residual left, only the sum of the signal and noise variances is identified.
+        return [] if is_saturated(data.shape, rank, data.n_observed) else ["noise_variance"]
+
+    def fitted(self, run: Run) -> Self:
+        return type(self)(float(run.traces["noise_variance"].mean()))
+
+    def save(self) -> dict[str, Any]:
+        return {"noise_variance": self.noise_variance}
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> Self:
+        return cls(saved["noise_variance"])
+
+    def predictive(self, mean: Array, sd: Array, cells: Cells | None) -> Predictive:
+        return Predictive(mean.ravel(), sd.ravel(), np.zeros(mean.size, np.uint32), None)
+
+    def log_densities(
+        self, values: Array, mean: Array, variance: Array | float, cells: Cells
+    ) -> Array:
+        return cell_log_densities(values, mean, variance)
+
+    def noise(self, fit: Fit, values: Array, cells: Cells | None) -> tuple[Array, Array]:
+        noise = (values - fit.mean(cells)) / fit.terms.sizes(cells=cells)
+        return noise, noise**2
+
+    def residuals(self, posterior: Posterior, values: Array, cells: Cells) -> misfit.Residuals:
+        moments = posterior.moments(cells)
+        sds = posterior.terms.sizes(cells=cells) * np.sqrt(self.noise_variance)
+        return misfit.Residuals((values - moments.mean) / sds, moments.variance() / sds**2)
+
+    def losses(self, posterior: Posterior, fold: Fold) -> Losses:
+        mode = posterior.terms.units_mode
+        mode = fold.training.units_mode() if mode is None else mode
+        errors = fold.values - posterior.predictive_mean(fold.cells)
+        return Losses(errors**2, fold.cells.along(mode))
+
+    def misfits(self, posterior: Posterior, data: Storage, rank: Shape) -> list[Warning]:
+        saturated, taken = (
+            is_saturated(data.shape, rank, data.n_observed),
+            list(posterior.terms.log_scales),
+        )
+        self._check_offset(posterior.terms, data, saturated)
+        inspection = misfit.Inspection(data, posterior.residuals)
+        if inspection.is_exact():
+            return []
+        if (ties := misfit.tie_warnings(data)) or saturated:
+            return ties
+        found = max(inspection.unevenness(taken), inspection.swallowed_units(taken))
+        serial = inspection.serial_warnings(posterior.terms.serial_mode)
+        return misfit.noise_warnings(found, taken, data.labels) + serial
+
+    def _check_offset(self, terms: FittedTerms, data: Storage, saturated: bool) -> None:
+        intercept, variance = terms.pieces.get(LEVEL), self.noise_variance
+        if intercept is not None and intercept.modes == tuple(terms.log_scales)[:1]:
+            return
+        if terms.log_scales:
+            data = data.divided(terms.scale(terms.units_mode))
+            variance *= RESOLUTION / UNIT_FLOOR
+        warn_of_offset(data, data.sum_of_squares / data.n_observed, variance, saturated)
+
+    def scorer(self, components: Array, terms: FittedTerms) -> Scorer:
+        from sktucker._scoring.extended import ExtendedScorer
+
+        if terms.is_empty:
+            return GaussianScorer(components, self.noise_variance, least_squares=False)
+        return ExtendedScorer(components, self.noise_variance, terms)
+
+
+def in_common_units(data: Storage, mode: int, centred: bool) -> Storage:
+    """Divide each slice of a mode by its spread."""
+    array = data.dense("A rank given as a fraction, with noise_modes,").array
+    return data.divided(as_units(slice_spreads(array, mode, centred)))

@@ -1,0 +1,269 @@
+"""The rank likelihood: each variable is an unknown increasing function of a latent array."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from sktucker._data.folds import Fold
+from sktucker._data.layout import Layout, warn_of_unlike_columns
+from sktucker._data.limits import check_visited
+from sktucker._data.storage.base import Storage
+from sktucker._data.storage.dense import DenseStorage
+from sktucker._estimators.extension import Extension
+from sktucker._estimators.fit import Fit
+from sktucker._estimators.likelihoods.base import Likelihood
+from sktucker._estimators.likelihoods.misfit import Inspection, Residuals
+from sktucker._estimators.likelihoods.noiseless import noiseless_advice, noiseless_variables
+from sktucker._estimators.posterior import Posterior
+from sktucker._estimators.problem import Problem, Request
+from sktucker._estimators.run import Run
+from sktucker._plan import Plan
+from sktucker._sampling.latent.ordering import normal_scores, order_cells
+from sktucker._sampling.latent.sorted_cells import SortedCells, Variable, has_few_beside_bulk
+from sktucker._sampling.latent.variables import Cuts
+from sktucker._sampling.models.gibbs import NO_CELLS, DenseGibbs
+from sktucker._sampling.models.hamiltonian import HamiltonianModel
+from sktucker._sampling.models.model import TuckerModel
+from sktucker._sampling.models.ordinal import (
+    ORDINAL_PRIORS,
+    OrdinalOnEveryCell,
+    OrdinalOnSortedCells,
+)
+from sktucker._sampling.models.pilot import Pilot
+from sktucker._sampling.models.sampler import NO_VALUES
+from sktucker._sampling.models.term_samplers import Rowwise, TermGibbs
+from sktucker._sampling.terms.design import build_terms
+from sktucker._sampling.terms.grid import Grid
+from sktucker._sampling.tucker.state import Prior
+from sktucker._scoring.extended import ExtendedScorer
+from sktucker._scoring.margins import (
+    Margins,
+    cells_to_data_scale,
+    latent_intervals,
+    tabulate,
+    tabulate_levels,
+    to_data_scale,
+)
+from sktucker._scoring.ordinal import interval_terms
+from sktucker._scoring.predictive import Predictive
+from sktucker._scoring.scorers import OrdinalScorer, Scorer
+from sktucker._scoring.terms import FittedTerms
+from sktucker._tensor.dimensions import is_saturated
+from sktucker._tensor.held_out import Losses
+from sktucker._tensor.predictive_rank import sampler_rank
+from sktucker._tensor.products import Array, Shape, Tucker, expand
+from sktucker._tensor.rank import Estimate
+from sktucker._tensor.sparse.cells import Cells, picked
+
+
+@dataclass(frozen=True)
+class OrdinalLikelihood(Likelihood):
+    """The likelihood of ScaleFreeTucker."""
+
+    name, array_name, remainder_name = "ordinal", "the latent array", "the latent remainder"
+    projection_suffices = False
+    noise_variance = 1.0
+    variable_mode: int | None = None
+    # Each variable's bins, once the data are read, and their cut-points, once it is fitted.
+    margins: Margins = field(default_factory=lambda: Margins(*[NO_VALUES] * 5))
+    # Each variable's latent mean, about which the draws were taken.
+    variable_means: Array = field(default_factory=lambda: NO_VALUES)
+
+    def check(self, data: Storage, layout: Layout) -> None:
+        warn_of_unlike_columns(layout, self.variable_mode)
+
+    def settings(self) -> dict[str, Any]:
+        return {"variable_mode": self.variable_mode}
+
+    def modal_test(self, data: Storage) -> Callable[[float], bool]:
+        axes = self._variables_first(tuple(range(len(data.shape))))
+        return lambda most: has_few_beside_bulk(self._variables(data, axes), most)
+
+    def intercept(self, extension: Extension) -> tuple[Shape | None, str]:
+        is_additive = extension.effects is not None or extension.covariates
+        return self._modes if is_additive else None, "the variables' levels, which no order shows"
+
+    def standardised(self, data: Storage, extension: Extension) -> Storage:
+        return as_normal_scores(data, self.variable_mode)
+
+    @property
+    def _modes(self) -> Shape:
+        return () if self.variable_mode is None else (self.variable_mode,)
+
+    def _variables_first(self, axes: Shape) -> Shape:
+        """Order the modes so that each variable is one stretch of memory."""
+        return tuple(sorted(axes, key=lambda axis: axis != self.variable_mode))
+
+    def _variables(self, data: Storage, axes: Shape) -> Iterator[Variable]:
+        return data.variables(axes, prod(data.shape[mode] for mode in self._modes))
+
+    def problem(self, data: Storage, plan: Plan, request: Request) -> Problem:
+        prior = Prior.named(request.prior, prod(data.shape), 0.0, 0.0)
+        set_up = self._on_every_cell if plan.sampler == "gibbs" else self._on_sorted_cells
+        return set_up(data, plan, request, prior)
+
+    def _on_every_cell(self, data: Storage, plan: Plan, request: Request, prior: Prior) -> Problem:
+        extension, mode = request.extension, self.variable_mode
+        axes = self._variables_first(tuple(range(len(data.shape))))
+        axes = axes if extension.is_empty else extension.axes(first=mode)
+        array = data.array.transpose(self._variables_first(axes))
+        values = array.reshape(1 if mode is None else len(array), -1)
+        ordering = order_cells(values)
+        margins, cuts = _with_cuts(*tabulate(values, ordering), data)
+        position = None if mode is None else axes.index(mode)
+        latent = OrdinalOnEveryCell(position, cuts, ordering, array.shape)
+        if extension.is_empty:
+            plain = DenseGibbs(Grid(array.shape), NO_VALUES, NO_CELLS, 0.0)
+            model = TuckerModel(plain, latent, [], prior, latent.period)
+            estimate = request.rank_in(axes) or _rank_of_scores(latent, prior)
+        else:
+            design = extension.design(data.dense(), axes, request.level)
+            sampler, terms = TermGibbs.of(NO_VALUES, design), build_terms(design, ORDINAL_PRIORS)
+            model = TuckerModel(sampler, latent, terms, prior, latent.period)
+            estimate = request.rank_in(axes) or Pilot(model, sampler).rank()
+        return Problem(model, estimate, axes, plan, data, replace(self, margins=margins))
+
+    def _on_sorted_cells(
+        self, data: Storage, plan: Plan, request: Request, prior: Prior
+    ) -> Problem:
+        axes, is_hamiltonian = (
+            request.extension.axes(self.variable_mode),
+            plan.sampler == "hamiltonian",
+        )
+        if is_hamiltonian:
+            check_visited(data.shape, "ScaleFreeTucker")
+        shape = tuple(data.shape[axis] for axis in axes)
+        order = SortedCells.of(shape, self._variables(data, axes), with_bulk=is_hamiltonian)
+        margins, cuts = _with_cuts(*tabulate_levels(own[:2] for own in order.levels), data)
+        # The modal category's bounds move through an intercept, which no result shows.
+        intercept = self._modes if is_hamiltonian else request.level
+        design = request.extension.listed_design(order.cells, axes, intercept)
+        latent = OrdinalOnSortedCells(None if self.variable_mode is None else 0, cuts, order)
+        sampler, terms = Rowwise.of(NO_VALUES, design), build_terms(design, ORDINAL_PRIORS)
+        model, binned = (
+            TuckerModel(sampler, latent, terms, prior, 1),
+            replace(self, margins=margins),
+        )
+        if not is_hamiltonian:
+            estimate = request.rank_in(axes) or Pilot(model, sampler).rank()
+            return Problem(model, estimate, axes, plan, data, binned)
+        whole = HamiltonianModel(model, order, request.n_warmup)
+        estimate = request.rank_in(axes) or Estimate(whole.automatic_rank())
+        return Problem(whole, estimate, axes, plan, data, binned)
+
+    def watched_traces(self, data: Storage, rank: Shape) -> list[str]:
+        return ["mean_square"]
+
+    def fitted(self, run: Run) -> Self:
+        means, cuts = run.summary["variable_means"].mean, self.margins.cuts.copy()
+        inner, variables = self.margins.inner_bins()
+        cuts[inner] = run.summary["cuts"].mean + means[variables]
+        return replace(self, margins=self.margins._replace(cuts=cuts), variable_means=means)
+
+    def save(self) -> dict[str, Any]:
+        return vars(self) | {"margins": tuple(self.margins)}
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> Self:
+        return cls(saved["variable_mode"], Margins(*saved["margins"]), saved["variable_means"])
+
+    def offsets(self, cells: Cells | None, n_modes: int) -> Array:
+        along = [-1 if mode == self.variable_mode else 1 for mode in range(n_modes)]
+        return picked(self.variable_means.reshape(along), cells)
+
+    def unidentified(self, tucker: Tucker, cells: Cells | None) -> Array:
+        by_mode = enumerate(tucker.factors)
+        means = [f if k == self.variable_mode else f.mean(0, keepdims=True) for k, f in by_mode]
+        return picked(expand(tucker.core, means), cells)
+
+    def to_data_scale(self, values: Array, cells: Cells | None) -> Array:
+        if cells is None:
+            return to_data_scale(self.margins, values, self.variable_mode)
+        return cells_to_data_scale(self.margins, values, cells.along(self.variable_mode))
+
+    def predictive(self, mean: Array, sd: Array, cells: Cells | None) -> Predictive:
+        mode = self.variable_mode
+        if cells is None:
+            along = 0 if mode is None else np.indices(mean.shape, np.uint32, sparse=True)[mode]
+            variables = np.broadcast_to(along, mean.shape).ravel()
+        else:
+            variables = cells.along(mode)
+        return Predictive(mean.ravel(), sd.ravel(), variables, self.margins)
+
+    def log_densities(
+        self, values: Array, mean: Array, variance: Array | float, cells: Cells
+    ) -> Array:
+        variables, sd = cells.along(self.variable_mode), np.sqrt(variance)
+        low, high = latent_intervals(self.margins, values, None, scoring=True, variables=variables)
+        return interval_terms((low - mean) / sd, (high - mean) / sd)[0]
+
+    def noise(self, fit: Fit, values: Array, cells: Cells | None) -> tuple[Array, Array]:
+        """These are the moments of a normal that is cut to the interval that a value stands for."""
+        mode, mean = self.variable_mode, fit.mean(cells)
+        variables = None if cells is None else cells.along(mode)
+        ends = latent_intervals(self.margins, values, mode, scoring=False, variables=variables)
+        _, gradient, curvature = interval_terms(ends[0] - mean, ends[1] - mean)
+        return gradient, np.where(np.isnan(values), np.nan, gradient**2 + 1 - curvature)
+
+    def residuals(self, posterior: Posterior, values: Array, cells: Cells) -> Residuals:
+        noise, squares = self.noise(posterior, values, cells)
+        return Residuals(noise, squares - noise**2)
+
+    def losses(self, posterior: Posterior, fold: Fold) -> Losses:
+        return Losses(-posterior.log_densities(fold.values, fold.cells), fold.cells.along(None))
+
+    def misfits(self, posterior: Posterior, data: Storage, rank: Shape) -> list[Warning]:
+        if is_saturated(data.shape, rank, data.n_observed):
+            return []
+        return Inspection(data, posterior.residuals).serial_warnings(posterior.terms.serial_mode)
+
+    def advice(self, posterior: Posterior, data: Storage) -> str | None:
+        def predict(cells: Cells) -> Array:
+            return self.to_data_scale(posterior.mean(cells), cells)
+
+        noiseless = noiseless_variables(data, self.margins, self.variable_mode, predict)
+        return noiseless_advice(noiseless, data.labels, self.variable_mode) if noiseless else None
+
+    def check_takes_samples(self) -> None:
+        if self.variable_mode == 0:
+            raise ValueError(
+                "With variable_mode=0 each sample has its own transformation, and that of a new "
+                "sample is unknown. Use factors_[0] and reconstruct() for the training samples, "
+                "or put the variables in another mode."
+            )
+
+    def scorer(self, components: Array, terms: FittedTerms) -> Scorer:
+        if terms.is_empty:
+            return OrdinalScorer(components, self.margins, self.variable_mode)
+        return ExtendedScorer(components, 1.0, terms, self.margins, self.variable_mode)
+
+
+def as_normal_scores(data: Storage, mode: int | None) -> Storage:
+    """Replace each value by the normal quantile of its mid-rank within its slice of a mode."""
+    values = data.dense("A rank given as a fraction").array
+    first = values[np.newaxis] if mode is None else np.moveaxis(values, mode, 0)
+    ranks = rankdata(first.reshape(len(first), -1), axis=1, nan_policy="omit")
+    scores = ndtri((ranks - 0.5) / (ranks > 0).sum(axis=1, keepdims=True)).reshape(first.shape)
+    scores = scores[0] if mode is None else np.moveaxis(scores, 0, mode)
+    return DenseStorage.of(np.ascontiguousarray(scores), data.labels)
+
+
+def _with_cuts(margins: Margins, top_levels: Array, data: Storage) -> tuple[Margins, Cuts]:
+    inner, variables = margins.inner_bins()
+    if len(inner) == 0:
+        raise ValueError(
+            f"Every variable of X is constant (n_samples={data.shape[0]}), so there is no order to "
+            "fit. Check variable_mode."
+        )
+    return margins, Cuts(variables, top_levels[inner])
+
+
+def _rank_of_scores(latent: OrdinalOnEveryCell, prior: Prior) -> Estimate:
+    scores = normal_scores(latent.ordering).reshape(latent.shape)
+    missing = np.isnan(scores)
+    return sampler_rank(scores, missing if missing.any() else None, prior.heteroscedastic)

@@ -1,0 +1,115 @@
+"""From a sampler's arguments to the problem that its chains sample, under the plan that pays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktucker._data.checks import check_observed
+from sktucker._data.layout import Layout
+from sktucker._data.memory import require_fit_memory
+from sktucker._data.storage.base import Covariates, Storage
+from sktucker._estimators.automatic_rank import given_rank
+from sktucker._estimators.extension import Extension
+from sktucker._estimators.likelihoods.base import Likelihood
+from sktucker._plan import Facts, Plan, candidate_plans, pays, with_summary
+from sktucker._sampling.runner.model import Model
+from sktucker._tensor.products import Shape
+from sktucker._tensor.rank import Estimate
+
+
+class Problem(NamedTuple):
+    """What the chains sample. The model's modes are the data's, taken in the order ``axes``."""
+
+    model: Model
+    estimate: Estimate
+    axes: Shape
+    plan: Plan
+    # In the plan's storage.
+    data: Storage
+    likelihood: Likelihood
+
+    @property
+    def rank(self) -> Shape:
+        return self.estimate.rank
+
+    @property
+    def data_rank(self) -> Shape:
+        """The rank in the data's order of modes."""
+        return tuple(self.rank[k] for k in np.argsort(self.axes))
+
+
+class Request(NamedTuple):
+    """A sampler's checked arguments, with modes in the data's order."""
+
+    likelihood: Likelihood
+    extension: Extension
+    # The modes of the unshrunk intercept, if there is one.
+    level: Shape | None
+    # None if the data are to choose it.
+    rank: Shape | None
+    prior: str
+    n_warmup: int
+    facts: Facts
+    # To be tried in turn.
+    plans: list[Plan]
+
+    def rank_in(self, axes: Shape) -> Estimate | None:
+        return None if self.rank is None else Estimate(tuple(self.rank[axis] for axis in axes))
+
+    def problem(self, data: Storage) -> Problem:
+        """Set up the model under the first plan that pays at its rank."""
+        request = self
+        for plan in self.plans:
+            problem = self.likelihood.problem(
+                data.stored_as(plan.storage, plan.reason), plan, request
+            )
+            if plan is self.plans[-1] or pays(plan, self.facts, problem.rank, self.rank is None):
+                break
+            if plan.sampler == "rowwise":
+                # The rank that the observed cells chose still holds.
+                request = self._replace(rank=problem.data_rank)
+        n_cells, draw_size = int(np.prod(data.shape)), problem.model.draw_size(problem.rank)
+        return problem._replace(plan=with_summary(plan, n_cells, draw_size))
+
+
+def read_request(
+    arguments: dict[str, Any],
+    likelihood: Likelihood,
+    data: Storage,
+    layout: Layout,
+    covariates: Covariates,
+    plan: Plan | None = None,
+) -> tuple[Storage, Request]:
+    """Check an estimator's arguments against the data. Also return those in the plan's storage."""
+    extension, rank = (
+        Extension.read(arguments, layout, covariates),
+        given_rank(arguments["rank"], layout),
+    )
+    if is_plain := likelihood.projection_suffices and extension.is_empty:
+        data = data.for_projections()
+    else:
+        data = data.in_memory("ScaleFreeTucker" if extension.is_empty else "A fit with terms")
+    is_serial, modal_test = extension.serial_mode is not None, likelihood.modal_test(data)
+    facts = Facts(data.shape, data.name, data.n_observed, is_serial, is_plain, modal_test)
+    plans = candidate_plans(facts, arguments["sampler"]) if plan is None else [plan]
+    data = data.stored_as(plans[0].storage, plans[0].reason)
+    # Terms work on three copies of the cells, and a latent array is one more.
+    n_copies = 3 * (not extension.is_empty) + (not likelihood.projection_suffices)
+    require_fit_memory(
+        data.shape,
+        rank,
+        (extension.effects or {}).values(),
+        n_working_cells=0 if plans[0].tunes else n_copies * data.n_stored,
+        by_rows=data.solves_by_row,
+        n_covariates=len(covariates),
+        coef_modes=extension.coef_modes,
+        n_chains=arguments["n_chains"],
+    )
+    check_observed(
+        data, extension.serial_mode, extension.unknowns_by_time(likelihood.variable_mode)
+    )
+    level, level_name = likelihood.intercept(extension)
+    extension = extension.checked(data, level, level_name)
+    likelihood.check(data, layout)
+    options = arguments["prior"], int(arguments["n_warmup"])
+    return data, Request(likelihood, extension, level, rank, *options, facts, plans)

@@ -1,0 +1,188 @@
+"""The model that every fit samples: a sampler's Tucker part, a likelihood and any terms.
+
+The paper's model is the case of no terms. The Hamiltonian sampler wraps this one.
+"""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.random import Generator
+from scipy.linalg.lapack import dpotrf, dtrtrs
+
+from sktucker._sampling.models.sampler import Sampler
+from sktucker._sampling.runner.model import Draw, MeanRecorder
+from sktucker._sampling.term_names import LEVEL
+from sktucker._sampling.terms.block import Block, Values
+from sktucker._sampling.terms.noise import Noise
+from sktucker._sampling.terms.series import Whitener
+from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.term import Term
+from sktucker._sampling.tucker.relay import Relay
+from sktucker._sampling.tucker.state import Prior, State
+from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.sparse.cells import Cells
+
+
+class Augmentation(Protocol):
+    """A likelihood as a chain sees it: the draws that turn the data into a normal array.
+
+    That array is a state's ``filled``. Given it, the Tucker part and the terms are those of normal
+    data, whatever the likelihood.
+    """
+
+    @property
+    def n_variable_means(self) -> int:
+        """The number of means that the data do not identify, and that `report` takes off."""
+
+    def starts(
+        self, model: "TuckerModel", rank: Shape, rngs: list[Generator]
+    ) -> list[ExtendedState]:
+        """Return a starting state for each generator."""
+
+    def first_array(self, model: "TuckerModel", rng: Generator) -> Array:
+        """Return a new, complete array from which a pilot run can start."""
+
+    def update(
+        self, sampler: Sampler, state: ExtendedState, number: int, reflect: bool, rng: Generator
+    ) -> None:
+        """Move whatever the data leave unknown of the array, given its mean."""
+
+    def report(self, sampler: Sampler, state: ExtendedState, number: int, draw: Draw) -> Draw:
+        """Add the mean, and the likelihood's own unknowns, to a draw."""
+
+    def traced_cells(self, sampler: Sampler) -> Cells:
+        """Pick a few cells that the data speak of."""
+
+    def unseen(self, sampler: Sampler, filled: Array) -> Array:
+        """Return what must be saved of the array, beside the data."""
+
+    def with_unseen(self, sampler: Sampler, unseen: Array) -> Array:
+        """Undo `unseen`, into a new array."""
+
+
+@dataclass(frozen=True)
+class TuckerModel:
+    """Terms around the paper's sweep, which runs on the array that they leave, whitened."""
+
+    sampler: Sampler
+    augmentation: Augmentation
+    terms: list[Term]
+    prior: Prior
+    # One sweep in this many draws afresh, and the others are over-relaxed.
+    period: int
+
+    @property
+    def shape(self) -> Shape:
+        return self.sampler.shape
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [block for term in self.terms for block in term.blocks]
+
+    def starts(self, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+        return self.augmentation.starts(self, rank, rngs)
+
+    def first_values(self) -> Values:
+        """Return the terms' unknowns before anything is known of them."""
+        values = {block.name: np.zeros(block.shape) for block in self.blocks}
+        for term in self.terms:
+            values |= term.start()
+        return values
+
+    def state(self, tucker: State, values: Values, filled: Array) -> ExtendedState:
+        """Return a state that owns the given parts."""
+        matrix = filled.reshape(-1, self.sampler.grid.shape[-1])
+        return ExtendedState(tucker, values, self._noise(values), matrix, self.blocks)
+
+    def _noise(self, values: Values) -> Noise:
+        noise = Noise(self.sampler.grid, Whitener.identity(self.sampler.grid.shape[-1]))
+        for term in self.terms:
+            noise = term.shape_noise(noise, values)
+        return noise
+
+    def sweep(self, state: ExtendedState, number: int, rng: Generator) -> None:
+        """Move the terms whose turn it is, the Tucker part, and then the array."""
+        reflect = number % self.period != 0
+        if self.terms:
+            due, turn = self.sampler.terms_due(self.terms, number)
+            for term in due:
+                term.update(state, turn, turn % self.period != 0, rng)
+        self.update_tucker(state, reflect, rng)
+        # These integrate the missing cells out, so a fresh draw of those must follow.
+        for term in () if reflect else self.terms:
+            term.update_unseen(state, rng)
+        self.augmentation.update(self.sampler, state, number, reflect, rng)
+
+    def update_tucker(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
+        """Move the Tucker part and the noise variance, on which the blocks' priors depend too."""
+        prior = self.prior
+        if self.terms:
+            shape, scale = self.noise_prior(state)
+            for block in state.blocks:
+                if precision := block.precision(state.values):
+                    shape += prod(block.shape) / 2
+                    scale += precision * block.misfit(state.values, state.noise) / 2
+            prior = prior._replace(noise_shape=shape, noise_scale=scale)
+        self.sampler.update_tucker(state, prior, reflect, rng)
+        state.touch(additive=False)
+
+    def noise_prior(self, state: ExtendedState) -> tuple[float, float]:
+        """Return the shape and the scale of the noise variance's inverse-gamma prior."""
+        parts = [term.noise_prior(state.values) for term in self.terms]
+        shape, scale = (sum(part[k] for part in parts) for k in range(2))
+        return self.prior.noise_shape + shape, self.prior.noise_scale + scale
+
+    def draw(self, state: ExtendedState, number: int) -> Draw:
+        """Report the Tucker part, with any serial whitening undone, the terms and the mean."""
+        core, factors = state.tucker.core, state.tucker.factors
+        if self.sampler.is_serial:
+            factor = state.noise.serial.undo(factors[-1].T)
+            root, status = dpotrf(factor @ factor.T)
+            if status != 0:
+                root = np.linalg.qr(factor.T, mode="r")
+            core, factors = core @ root.T, [*factors[:-1], dtrtrs(root, factor, trans=1)[0].T]
+        draw = Draw(None, core, factors, state.tucker.traces(self.prior), {})
+        for term in self.terms:
+            traced, averaged = term.report(state)
+            draw.traced.update(traced)
+            draw.averaged.update(averaged)
+        for block in state.blocks:
+            draw.averaged[block.name] = self.sampler.grid.off_grid(draw.averaged[block.name])
+        return self.augmentation.report(self.sampler, state, number, draw)
+
+    def draw_size(self, rank: Shape) -> int:
+        """Count the numbers in one factored draw of the mean."""
+        blocks = {block.name: prod(block.shape) for block in self.blocks}
+        additive = {LEVEL: self.augmentation.n_variable_means} | blocks
+        scales = self._noise(self.first_values()).scales.values()
+        return (
+            prod(rank)
+            + int(np.dot(self.shape, rank))
+            + sum(additive.values())
+            + sum(map(len, scales))
+        )
+
+    def mean_recorder(self, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
+        traced = self.augmentation.traced_cells(self.sampler)
+        return self.sampler.recorder(traced, keeps_draws, is_warm_up)
+
+    def save(self, state: ExtendedState) -> dict[str, Any]:
+        return {
+            "tucker": state.tucker.save(),
+            "values": {name: np.array(value) for name, value in state.values.items()},
+            "unseen": self.augmentation.unseen(self.sampler, np.asarray(state.filled)),
+            "total": state.total,
+            "projection": state.projection and state.projection.save(),
+        }
+
+    def restore(self, saved: dict[str, Any]) -> ExtendedState:
+        values = {name: np.array(value) for name, value in saved["values"].items()}
+        filled = self.augmentation.with_unseen(self.sampler, saved["unseen"])
+        state = self.state(State.restore(saved["tucker"]), values, filled)
+        state.total = saved["total"]
+        state.projection = saved["projection"] and Relay.of(
+            self.sampler.data, **saved["projection"]
+        )
+        return state

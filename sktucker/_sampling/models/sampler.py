@@ -1,0 +1,111 @@
+"""What the model asks of a sampler: to move the Tucker part, on the cells that it holds."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._sampling.models.traced_cells import observed_cells
+from sktucker._sampling.runner.model import MeanRecorder
+from sktucker._sampling.runner.thin_draws import MeanParts, ThinDraw, ThinDrawRecorder
+from sktucker._sampling.term_names import LEVEL
+from sktucker._sampling.terms.grid import Grid
+from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.term import Term
+from sktucker._sampling.tucker.state import Prior
+from sktucker._tensor.products import Array, Shape, expand, sum_of_squares
+from sktucker._tensor.sparse.cells import Cells
+from sktucker._tensor.sparse.effects import average_within
+
+if TYPE_CHECKING:
+    from sktucker._sampling.models.model import TuckerModel
+
+# The data of a sampler whose whole array is latent, and the array of a state with nothing to draw.
+NO_VALUES = np.empty(0)
+
+
+@dataclass(frozen=True)
+class Sampler(ABC):
+    """Unless it holds every cell, a sampler reports its mean in factored form, as is done here."""
+
+    grid: Grid
+    # The observed values on the grid, and the flat indices there of the cells that are drawn.
+    data: Any
+    missing: Array
+    covariates: dict[str, Array] = field(default_factory=dict, kw_only=True)
+    is_serial: bool = field(default=False, kw_only=True)
+
+    @property
+    def shape(self) -> Shape:
+        return self.grid.data_shape
+
+    @abstractmethod
+    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+        """Return a starting state for each generator."""
+
+    def terms_due(self, terms: list[Term], number: int) -> tuple[list[Term], int]:
+        """Return the terms to move in a sweep, and how often each has moved before."""
+        return terms, number
+
+    @abstractmethod
+    def update_tucker(
+        self, state: ExtendedState, prior: Prior, reflect: bool, rng: Generator
+    ) -> None:
+        """Move the factors, the core and the variances, given the array and the terms."""
+
+    @abstractmethod
+    def update_missing(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
+        """Draw the missing cells from their normal law, or mirror them about its mean."""
+
+    def filled_with(self, drawn: Array) -> Array:
+        """Return a copy of the data with their missing cells filled in."""
+        filled = np.array(self.data)
+        filled.put(self.missing, drawn)
+        return filled
+
+    def traced_cells(self) -> Cells:
+        """Pick a few observed cells."""
+        return Cells.at(self.shape, observed_cells(prod(self.shape), self.missing))
+
+    def recorder(self, traced: Cells, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
+        """Return a recorder of the means that this sampler reports."""
+        return ThinDrawRecorder(traced, self.covariates, keeps_draws)
+
+    def mean(self, state: ExtendedState, number: int) -> Any:
+        """Report the mean array."""
+        square = None if state.has_terms else sum_of_squares(state.tucker.core) / prod(self.shape)
+        return ThinDraw(number, self._parts(state), square)
+
+    def centred_mean(
+        self, state: ExtendedState, number: int, mode: int | None
+    ) -> tuple[Any, Array]:
+        """Report it about the mean of each slice of a mode, or of all cells, and those means."""
+        parts, kept = self._parts(state), () if mode is None else (mode,)
+        averages = [
+            own if k in kept else own.mean(axis=0, keepdims=True)
+            for k, own in enumerate(parts.factors)
+        ]
+        means = expand(parts.core, averages)
+        for name, values in parts.pieces.items():
+            if name in self.covariates:
+                by_slice = tuple(k for k, size in enumerate(values.shape) if size > 1)
+                values = values * average_within(self.covariates[name], kept + by_slice)
+            means += average_within(values, kept)
+        offsets, square = parts.pieces.get(LEVEL, 0.0) - means, None
+        if parts.pieces.keys() <= {LEVEL}:
+            square = sum_of_squares(parts.core) / prod(self.shape) - np.mean(offsets**2)
+        parts = parts._replace(pieces=parts.pieces | {LEVEL: offsets})
+        return ThinDraw(number, parts, square), means.ravel()
+
+    def _parts(self, state: ExtendedState) -> MeanParts:
+        """Return the mean, in arrays that no later move changes."""
+        tucker, noise, units = state.tucker, state.noise, np.ones([1] * len(self.shape))
+        for mode, vector in noise.units.items():
+            units = vector.reshape([-1 if k == mode else 1 for k in range(len(self.shape))])
+        pieces = {own.name: self.grid.off_grid(state.values[own.name]) for own in state.blocks}
+        return MeanParts(tucker.core, list(tucker.factors), dict(noise.scales), units, pieces)

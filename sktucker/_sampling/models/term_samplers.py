@@ -1,0 +1,159 @@
+"""The samplers that take terms: Gibbs on every cell, and row by row on the observed cells.
+
+Each moves the Tucker part on the array that the terms leave, whitened.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._sampling.integrated.rows import listed_sweep
+from sktucker._sampling.latent.runs import Runs, update_runs
+from sktucker._sampling.models.model import TuckerModel
+from sktucker._sampling.models.pilot import Pilot
+from sktucker._sampling.models.sampler import Sampler
+from sktucker._sampling.models.traced_cells import listed_cells
+from sktucker._sampling.runner.dense_mean import DenseMean, DenseMeanRecorder
+from sktucker._sampling.runner.model import MeanRecorder
+from sktucker._sampling.terms.design import Design
+from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.term import Term
+from sktucker._sampling.tucker.state import Prior
+from sktucker._sampling.tucker.sweep import gaussian_sweep
+from sktucker._tensor.hooi import hooi
+from sktucker._tensor.predictive_rank import sampler_rank
+from sktucker._tensor.products import Array, Shape, Tucker, expand
+from sktucker._tensor.rank import Estimate
+from sktucker._tensor.sparse.array import SparseArray
+from sktucker._tensor.sparse.cells import Cells
+from sktucker._tensor.sparse.core_equations import slice_weights
+from sktucker._tensor.sparse.fitters import ObservedCells, SparseFit
+from sktucker._tensor.sparse.least_squares import first_fit, staged_fit
+from sktucker._tensor.sparse.rank import sampler_room, sparse_rank
+
+
+@dataclass(frozen=True)
+class TermSampler(Sampler):
+    """Its chains start from a pilot run, for which it fits the whitened array."""
+
+    # The missing cells, as runs along the last mode.
+    runs: Runs
+
+    @abstractmethod
+    def fit_white(self, state: ExtendedState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
+        """Return a rough least-squares fit of the whitened array, and its residual."""
+
+    @abstractmethod
+    def white_rank(self, state: ExtendedState, shrinks: bool) -> Estimate:
+        """Return the rank at which to sample the whitened array."""
+
+    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+        return Pilot(model, self).starts(rank, rngs)
+
+    def update_missing(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
+        """Under serial noise, each is drawn given its neighbours."""
+        if self.runs.n_cells:
+            noise, (rows, columns) = state.noise, state.noise.sizes
+            sd = rows, sqrt(state.tucker.noise_variance * noise.inflation) * columns
+            moments = update_runs(
+                state.filled, state.mean(), self.runs, sd, noise.serial.links, reflect, rng
+            )
+            state.predictions = moments if self.is_serial else None
+
+
+class TermGibbs(TermSampler):
+    """Holds every cell, and builds the whole mean in each sweep."""
+
+    @classmethod
+    def of(cls, data: Array, design: Design) -> "TermGibbs":
+        missing = np.flatnonzero(design.missing), Runs.of(design.missing)
+        return cls(design.grid, data, *missing, is_serial=design.gaps is not None)
+
+    def terms_due(self, terms: list[Term], number: int) -> tuple[list[Term], int]:
+        """A term's update reads the whole array, so they take turns, and many leave a rest."""
+        turn, position = divmod(number, len(terms) + (len(terms) > 2))
+        return terms[position : position + 1], turn
+
+    def update_tucker(
+        self, state: ExtendedState, prior: Prior, reflect: bool, rng: Generator
+    ) -> None:
+        gaussian_sweep(state.tucker, *state.whitened(), prior, reflect, rng)
+
+    def fit_white(self, state: ExtendedState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
+        return hooi(state.whitened()[0], None, rank, rng, max_iter=5, tol=1e-3)[:2]
+
+    def white_rank(self, state: ExtendedState, shrinks: bool) -> Estimate:
+        return sampler_rank(state.whitened()[0], None, shrinks)
+
+    def recorder(self, traced: Cells, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
+        return DenseMeanRecorder(self.shape, traced.flat())
+
+    def mean(self, state: ExtendedState, number: int) -> DenseMean:
+        n_rows, n_columns = state.filled.shape
+        return DenseMean(state.mean(), np.zeros(n_rows), np.zeros(n_columns), state.predictions)
+
+    def centred_mean(
+        self, state: ExtendedState, number: int, mode: int | None
+    ) -> tuple[Any, Array]:
+        """The mode must be the first or the last."""
+        mean, predictions = state.mean(), state.predictions
+        means = (mean.T if mode else mean.reshape(1 if mode is None else self.shape[0], -1)).mean(1)
+        along = {} if mode is None else {mode: means}
+        rows, columns = self.grid.by_row_and_column(along, empty=0.0)
+        if predictions is not None:
+            offsets = means[self._missing_cells.along(mode)]
+            predictions = np.array([predictions[0] - offsets, predictions[1]])
+        return DenseMean(mean, rows if along else rows + means, columns, predictions), means
+
+    @cached_property
+    def _missing_cells(self) -> Cells:
+        return Cells.at(self.shape, self.missing)
+
+
+@dataclass(frozen=True)
+class Rowwise(TermSampler):
+    """Holds a list of cells, and integrates the others out. Its moves are never over-relaxed.
+
+    The only cells that it draws are those of constant slices, which are set aside.
+    """
+
+    cells: Cells
+
+    @classmethod
+    def of(cls, data: Array, design: Design) -> "Rowwise":
+        missing = np.flatnonzero(design.missing), Runs.of(design.missing)
+        assert design.cells is not None
+        return cls(design.grid, data, *missing, design.cells, covariates=design.covariates)
+
+    @cached_property
+    def _counts(self) -> list[Array]:
+        return slice_weights(self.cells, 1.0)
+
+    def update_tucker(
+        self, state: ExtendedState, prior: Prior, reflect: bool, rng: Generator
+    ) -> None:
+        listed_sweep(state.tucker, self.cells, self._counts, state.whitened()[0], prior, rng)
+
+    def fit_white(self, state: ExtendedState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
+        """Start from the state's own Tucker array, if it has one."""
+        fitter, tucker = ObservedCells(self._white(state)), state.tucker
+        if not fitter.total:
+            return Tucker(np.zeros(rank), list(map(np.eye, self.shape, rank))), 0.0
+        frames, roots = zip(*map(np.linalg.qr, tucker.factors), strict=True)
+        start = SparseFit(Tucker(expand(tucker.core, roots), list(frames)), {}, fitter.total)
+        fit = staged_fit(fitter, start if tucker.core.any() else first_fit(fitter, None), rank)
+        return fit.tucker, fit.residual
+
+    def white_rank(self, state: ExtendedState, shrinks: bool) -> Estimate:
+        return Estimate(sampler_room(sparse_rank(self._white(state)), self.shape, shrinks))
+
+    def _white(self, state: ExtendedState) -> SparseArray:
+        return SparseArray(self.cells, state.whitened()[0].copy(), np.nan)
+
+    def traced_cells(self) -> Cells:
+        return listed_cells(self.cells)

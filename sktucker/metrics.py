@@ -55,11 +55,11 @@ def relative_squared_error(truth: Any, estimate: Any) -> float:
 
 
 def explained_by_slice(model: BaseTucker, X: Any, mode: int | str) -> Array:
-    """Return the share of each slice's sum of squares that a fit explains.
+    """Return the fraction of each slice's sum of squares that a fit explains.
 
     As in ``explained_variance_ratio_``, the sum is about any effects and covariates, and before
     units and scales. For ScaleFreeTucker it is the latent array's, expected given X, and about each
-    variable's level too. The share is the fall in that sum, which for a sampler is a little more
+    variable's level too. The fraction is the fall in that sum, which for a sampler is a little more
     than its shrunken scores hold.
 
     Parameters

@@ -152,7 +152,7 @@ def cell_cross_val_score(
     arguments.check_n_jobs(n_jobs)
     given = read_stored(X)._replace(table=None)
     data = Training.of(given, estimator.sample_shape).storage()
-    observed = data.observed("Hiding a share of the zeros").array
+    observed = data.observed("Hiding some of the zeros").array
     if cv > len(observed.values):
         raise ValueError(
             f"X has too few observed cells for cv={cv}: the limit is one fold for each of its "

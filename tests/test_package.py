@@ -91,11 +91,12 @@ def questions_in(module):
 TYPE_TESTS = "isinstance", "issubclass", "cast", "type", "hasattr", "is_single"
 STORAGE = r"""(?x) \w+\(.*\b(\w*Storage|Chunked|SparseArray|ndarray)\b | is_single
     | .*lists_observed | .*(data\.name|\.storage)\ (=|!|in|not)
-    | .*'(dense|observed|nonzero|chunks)'"""
-# `_tensor` is the storages' arithmetic, and the plan chooses among them. The rest read input.
+    | .*'(dense|nonzero|chunks)'"""
+# `_tensor` is the storages' arithmetic, and the plan chooses among them. The rest read input
+# or old pickles.
 KNOW_STORAGE = (
     r"_plan|_tensor\..*|_data\.storage\..*|_scoring\.sample_blocks"
-    r"|_data\.(reading|lean_input|layout|floats|alignment|labels|packed_indexes|arguments|terms)"
+    r"|_estimators\.migrations|_data\.(reading|zero_copy|layout|floats|alignment|labels|packed_indexes|arguments|terms)"
 )
 LIKELIHOOD = r"""(?x) \w+\(.*(Likelihood|Augmentation|Ordinal|ScaleFreeTucker|BayesianTucker)
     | .*likelihood\.name\ (=|!|in|not) | .*'(normal|ordinal)' | .*is_latent"""

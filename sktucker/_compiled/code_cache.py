@@ -20,6 +20,7 @@ from typing import Any
 
 import numba
 import platformdirs
+import scipy
 from numba.core import caching, compiler, serialize
 
 _UNUSED_SECONDS = 30 * 24 * 3600
@@ -52,7 +53,8 @@ class CodeCache(caching.NullCache):
             _write_whole(self._path(sig, cres.codegen), hashlib.sha256(code).digest() + code)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        build = (str(signature), codegen.magic_tuple(), numba.__version__, sys.version)
+        versions = numba.__version__, scipy.__version__, sys.version
+        build = str(signature), codegen.magic_tuple(), versions
         digest = hashlib.sha256(repr(build).encode()).hexdigest()[:16]
         return self._folder / f"{self._name}-{digest}.nbc"
 

@@ -1,4 +1,7 @@
-"""LAPACK's symmetric eigensolver for compiled code. numba's own takes seconds to compile."""
+"""LAPACK's symmetric eigensolver for compiled code, called by its address.
+
+numba's own takes seconds to compile, and is used only where SciPy does not give that address.
+"""
 
 from typing import Any
 
@@ -7,23 +10,33 @@ from llvmlite.binding import add_symbol
 from numba import types
 from numba.extending import get_cython_function_address, overload
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dsyev
 
-# Cached code finds it by this name.
-add_symbol("sktucker_dsyev", get_cython_function_address("scipy.linalg.cython_lapack", "dsyev"))
 _dsyev = types.ExternalFunction("sktucker_dsyev", types.void(*[types.voidptr] * 9))
 _VECTORS, _UPPER = ord("V"), ord("U")
 
 
+def _bind_lapack() -> bool:
+    """Give the routine the name by which compiled code, cached or not, finds it."""
+    try:
+        address = get_cython_function_address("scipy.linalg.cython_lapack", "dsyev")
+    except (ImportError, ValueError, AttributeError):
+        return False
+    add_symbol("sktucker_dsyev", address)
+    return True
+
+
+IS_BOUND = _bind_lapack()
+
+
 def find_eigenvectors(matrix: NDArray[Any], size: int) -> bool:
     """Replace a flat symmetric matrix by its eigenvectors as rows, and tell whether that worked."""
-    square = matrix.reshape(size, size)
-    _, vectors, status = dsyev(square.T)
-    square[...] = vectors.T
-    return bool(status == 0 and np.isfinite(vectors).all())
+    if not np.isfinite(matrix).all():
+        return False
+    matrix[:] = np.linalg.eigh(matrix.reshape(size, size))[1].T.ravel()
+    return True
 
 
-@overload(find_eigenvectors)
+@overload(find_eigenvectors, strict=False)
 def _compiled(matrix, size):  # type: ignore[no-untyped-def]
     def call(matrix, size):  # type: ignore[no-untyped-def]
         # Fortran takes every argument by its address. The eigenvalues and the workspace share one
@@ -45,4 +58,4 @@ def _compiled(matrix, size):  # type: ignore[no-untyped-def]
         # Reading both keeps them alive through the call.
         return numbers[5] == 0 and floats[0] == floats[0]
 
-    return call
+    return call if IS_BOUND else find_eigenvectors

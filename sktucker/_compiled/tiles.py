@@ -1,18 +1,20 @@
 """One tile of a matrix product, summed in vector registers.
 
-BLAS repacks both operands, which for a thin product costs more than the arithmetic. And numba's
+BLAS repacks both operands, which for a skinny product costs more than the arithmetic. And numba's
 loops keep their sums in memory. So this one loop is written in LLVM's own terms, which it maps to
-whatever vectors the processor has.
+whatever vectors the processor has. Where numba cannot build that, the plain loops here are compiled
+in its place.
 """
 
 from copy import copy
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, typeof, types
 from numba.core import cgutils
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic, overload, register_jitable
 from numpy.typing import NDArray
 
 # Six rows of eight fill twelve of AVX2's sixteen registers.
@@ -52,9 +54,10 @@ def _retyped(_: Any, array: Any) -> Any:
 
 def multiply_tile(a: Strided, b: Strided, out: Strided, rows: int, depth: int, add: bool) -> None:
     """Set a tile to a @ b, or add that to it. Rows of ``b`` and ``out`` must be unbroken."""
-    left, right = a.values[_places(a, rows, depth)], b.values[_places(b, depth, COLUMNS)]
-    tile = _places(out, rows, COLUMNS)
-    out.values[tile] = left.astype(float) @ right + (out.values[tile] if add else 0.0)
+    for i in range(rows):
+        for j in range(COLUMNS):
+            place = out.start + i * out.down + j
+            out.values[place] = _entry(a, b, i, j, depth, out.values[place] if add else 0.0)
 
 
 def deviate_tile(
@@ -65,20 +68,46 @@ def deviate_tile(
     Each ``a`` starts ``step`` entries after the last, and each ``b`` lies below the last. They
     deviate from what ``sums`` holds at first.
     """
-    left = a.values[_places(a, MOST_ROWS, depth) + step * np.arange(n).reshape(n, 1, 1)]
-    right = b.values[_places(b, n * depth, COLUMNS)].reshape(n, depth, COLUMNS)
-    first, second = _places(sums, MOST_ROWS, COLUMNS), _places(squares, MOST_ROWS, COLUMNS)
-    gaps = left @ right - sums.values[first]
-    sums.values[first], squares.values[second] = gaps.sum(axis=0), (gaps**2).sum(axis=0)
+    for i in range(MOST_ROWS):
+        for j in range(COLUMNS):
+            place, total, square = sums.start + i * sums.down + j, 0.0, 0.0
+            for draw in range(n):
+                left = Strided(a.values, a.start + draw * step, a.down, a.across)
+                right = Strided(b.values, b.start + draw * depth * b.down, b.down, 1)
+                gap = _entry(left, right, i, j, depth, -sums.values[place])
+                total, square = total + gap, square + gap * gap
+            sums.values[place] = total
+            squares.values[squares.start + i * squares.down + j] = square
 
 
-def _places(matrix: Strided, n_rows: int, n_columns: int) -> NDArray[Any]:
-    row, column = np.ogrid[:n_rows, :n_columns]
-    return matrix.start + row * matrix.down + column * matrix.across
+@register_jitable
+def _entry(a: Strided, b: Strided, i: int, j: int, depth: int, total: float) -> float:
+    """Add an entry of a @ b to a total, in double precision."""
+    for k in range(depth):
+        left = np.float64(a.values[a.start + i * a.down + k * a.across])
+        total += left * b.values[b.start + k * b.down + j]
+    return total
 
 
-@overload(deviate_tile)
+@cache
+def vectors_can_be_built() -> bool:
+    """Try the hand-written loops, which rest on parts of numba and LLVM that may change."""
+
+    def both(matrix: Any) -> None:
+        _tile(matrix, matrix, matrix, 1, 1, False)  # type: ignore[call-arg]
+        _deviations(matrix, matrix, matrix, matrix, (1, 1, 1))
+
+    try:
+        njit((typeof(Strided(np.empty(0), 0, 0, 0)),))(both)
+    except Exception:
+        return False
+    return True
+
+
+@overload(deviate_tile, strict=False)
 def _compiled_deviations(a, b, sums, squares, n, depth, step):  # type: ignore[no-untyped-def]
+    if not vectors_can_be_built():
+        return deviate_tile
     return lambda a, b, sums, squares, n, depth, step: _deviations(
         a, b, sums, squares, (n, depth, step)
     )
@@ -89,8 +118,10 @@ def _deviations(_: Any, a: Any, b: Any, sums: Any, squares: Any, sizes: Any) -> 
     return types.void(a, b, sums, squares, types.UniTuple(types.intp, 3)), _emit_deviations
 
 
-@overload(multiply_tile)
+@overload(multiply_tile, strict=False)
 def _compiled_tile(a, b, out, rows, depth, add):  # type: ignore[no-untyped-def]
+    if not vectors_can_be_built():
+        return multiply_tile
     return lambda a, b, out, rows, depth, add: _tile(a, b, out, rows, depth, add)
 
 

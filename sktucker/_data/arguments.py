@@ -33,7 +33,7 @@ def check_real(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be a finite number of at least 0; got {value!r}.")
 
 
-def check_level(level: Any) -> None:
+def check_coverage(level: Any) -> None:
     """Require a probability strictly between 0 and 1."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.9; got {level!r}.")
@@ -94,13 +94,13 @@ def resolve_mode(mode: Any, n_modes: int, names: Names, argument: str) -> int:
     return int(mode) % n_modes
 
 
-def read_share(rank: Any) -> float | None:
-    """Return the share of the sum of squares that a rank stands for, if it is one."""
+def read_fraction(rank: Any) -> float | None:
+    """Return the fraction of the sum of squares that a rank stands for, if it is one."""
     if not isinstance(rank, Real) or isinstance(rank, Integral):
         return None
     if not 0 < float(rank) < 1:
         raise ValueError(
-            f"rank must be an integer or, as a share, lie strictly between 0 and 1; got {rank!r}."
+            f"rank must be an integer, or else lie strictly between 0 and 1; got {rank!r}."
         )
     return float(rank)
 
@@ -121,7 +121,7 @@ def rank_limits(rank: Any, shape: Shape, names: Names, argument: str) -> Shape:
     if entries is None:
         raise ValueError(
             f"{argument} must be an integer or a sequence with one integer a mode (an estimator "
-            f'also takes "auto" or a share); got {rank!r}.'
+            f'also takes "auto" or a fraction); got {rank!r}.'
         )
     if len(entries) != len(shape):
         first = min(len(entries), len(shape))

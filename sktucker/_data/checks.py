@@ -17,7 +17,7 @@ from sktucker._tensor.stopping import RESOLUTION
 _SMALLEST, _LARGEST = 1e-140, 1e140
 # Within this multiple of its floor, the noise variance is too large by 5 % or more.
 _NEAR_FLOOR = 20
-# As shares of the mean square: a variance that an offset dwarfs, and one that is only rounding.
+# As fractions of the mean square: a variance that an offset dwarfs, and one that is only rounding.
 _DWARFED, _ROUNDING = 1e-4, 1e-30
 # The most actors whose pairs are laid out to give advice.
 _LARGEST_NETWORK = 10_000
@@ -120,7 +120,7 @@ def check_magnitude(data: Storage) -> None:
 def warn_of_offset(
     data: Storage, mean_square: float, noise_variance: float, saturated: bool
 ) -> None:
-    """Warn if the data's level, and not their spread, has set the noise variance.
+    """Warn if the data's offset, and not their spread, has set the noise variance.
 
     That variance has a floor in proportion to the mean square, and with no residual left, a
     prior in proportion to it.
@@ -128,7 +128,7 @@ def warn_of_offset(
     at_floor = noise_variance <= _NEAR_FLOOR * RESOLUTION * mean_square
     if not at_floor and not saturated:
         return
-    # The level may be one for each slice or each fibre, so try each mode.
+    # The offset may be one for each slice or each fibre, so try each mode.
     spreads = {
         k: spread for k, spread in data.spreads().items() if spread > _ROUNDING * mean_square
     }

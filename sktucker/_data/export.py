@@ -17,7 +17,7 @@ def fit_dataset(
     arrays: dict[str, Array],
     core: Array,
     by_mode: dict[str, list[Array]],
-    shares: Array | None,
+    variance_ratios: Array | None,
     terms: dict[str, Any],
 ) -> Any:
     """Gather copies of a fit's arrays in an xarray Dataset. Those by mode end in its components."""
@@ -30,8 +30,8 @@ def fit_dataset(
         for name, own in by_mode.items():
             variables[f"{dim}_{name}"] = [dim, component][-own[mode].ndim :], own[mode]
         dataset.coords[component] = np.arange(core.shape[mode])
-    if shares is not None:
-        variables["explained_variance_ratio"] = [components[0]], shares
+    if variance_ratios is not None:
+        variables["explained_variance_ratio"] = [components[0]], variance_ratios
     variables = {_unused(name, taken): value for name, value in (variables | terms).items()}
     return dataset.assign(variables).copy(deep=True)
 

@@ -64,8 +64,8 @@ class Layout(NamedTuple):
 
     def samples(self, aligned: Reading) -> Storage:
         """Return aligned samples as the model sees them."""
-        if not self.columns and (lean := _lean(aligned, self)) is not None:
-            return lean
+        if not self.columns and (uncopied := _zero_copy(aligned, self)) is not None:
+            return uncopied
         if not self.columns and (array := aligned.sparse(self.levels)) is not None:
             return sparse_storage(array.reshape((len(array), *self.shape[1:])), self.labels)
         if self.columns is None and aligned.ordered_columns():
@@ -172,7 +172,7 @@ class Training(NamedTuple):
 
     def storage(self) -> Storage:
         """Return the array as the model sees it, in the storage that it came in."""
-        if (uncopied := _lean(self.given, self.layout)) is not None:
+        if (uncopied := _zero_copy(self.given, self.layout)) is not None:
             return uncopied
         if (array := self.given.sparse()) is not None:
             return sparse_storage(array.reshape(self.layout.shape), self.layout.labels)
@@ -180,7 +180,7 @@ class Training(NamedTuple):
         return DenseStorage.of(values, self.layout.labels)
 
 
-def _lean(given: Reading, layout: Layout) -> Storage | None:
+def _zero_copy(given: Reading, layout: Layout) -> Storage | None:
     shape = len(given.values), *layout.shape[1:]
     if isinstance(given.values, Chunked):
         return ChunkedStorage(given.values.reshape(shape), layout.labels)

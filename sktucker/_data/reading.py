@@ -24,7 +24,8 @@ from sktucker._tensor.widened import is_single
 class Reading(NamedTuple):
     """An array as it was given. ``values`` may be the user's own memory, and is never written."""
 
-    # An array. `read_stored` may give a SparseArray, and `read_lean` also float32 or a Chunked.
+    # An array. `read_stored` may give a SparseArray, and `read_zero_copy` also float32 or a
+    # Chunked.
     values: Any
     labels: Labels
     name: str

@@ -1,4 +1,4 @@
-"""The arguments that ask for the extended model's terms."""
+"""The arguments that ask for effects, noise scales and serial noise."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -14,7 +14,7 @@ def resolve_effects(effects: Any, shape: Shape, names: Names) -> dict[Hashable, 
     if effects is None:
         return None
     terms: dict[Hashable, Shape] = {}
-    for term in _spelt_out(_listed(effects, "effects"), len(shape), names):
+    for term in _spelt_out(_sparse(effects, "effects"), len(shape), names):
         key = tuple(term) if isinstance(term, list | tuple | np.ndarray) else term
         given = key if isinstance(key, tuple) else [key]
         modes = _distinct(given, len(shape), names, f"the effect {term!r}")
@@ -42,7 +42,7 @@ def _spelt_out(terms: list[Any], n_modes: int, names: Names) -> list[Any]:
 
 def resolve_noise_modes(noise_modes: Any, n_modes: int, names: Names) -> dict[Hashable, int]:
     """Return each mode, as it was given, with its position."""
-    given = [] if noise_modes is None else _listed(noise_modes, "noise_modes")
+    given = [] if noise_modes is None else _sparse(noise_modes, "noise_modes")
     return dict(zip(given, _distinct(given, n_modes, names, "noise_modes"), strict=True))
 
 
@@ -51,7 +51,7 @@ def resolve_optional_mode(mode: Any, n_modes: int, names: Names, argument: str) 
     return None if mode is None else resolve_mode(mode, n_modes, names, argument)
 
 
-def _listed(value: Any, argument: str) -> list[Any]:
+def _sparse(value: Any, argument: str) -> list[Any]:
     if isinstance(value, str) or is_integer(value):
         return [value]
     if isinstance(value, np.ndarray) and value.ndim > 0:

@@ -1,4 +1,4 @@
-"""A rank that the user left open: to be a share of the sum of squares, or to stay under a cap."""
+"""A rank as it was given, or as a fraction of the sum of squares, and the cap on automatic ones."""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from functools import cache, partial
 from math import prod
 from typing import Any
 
-from sktucker._data.arguments import read_share, resolve_rank
+from sktucker._data.arguments import read_fraction, resolve_rank
 from sktucker._data.layout import Layout
 from sktucker._data.storage.base import EffectModes, Storage
 from sktucker._tensor.dimensions import attainable, limited
@@ -18,7 +18,7 @@ _MAX_ITER, _TOL = 30, 1e-4
 
 def given_rank(rank: Any, layout: Layout) -> Shape | None:
     """Return the rank that an argument asks for, or None if the data are to choose it."""
-    if (isinstance(rank, str) and rank == "auto") or read_share(rank):
+    if (isinstance(rank, str) and rank == "auto") or read_fraction(rank):
         return None
     return resolve_rank(rank, layout.shape, layout.labels.names)
 
@@ -33,29 +33,29 @@ def cap_warnings(estimate: Estimate, rank: Shape) -> list[Warning]:
     message = (
         f"The automatic rank stopped at {rank}, against its cap of {MAX_AUTO_RANK} components a "
         f"mode and {MAX_AUTO_CORE:,} core entries. {evidence}. Give a larger rank to predict "
-        "better, or a share, such as rank=0.99, to keep the main components alone."
+        "better, or a fraction, such as rank=0.99, to keep the main components alone."
     )
     return [UserWarning(message)]
 
 
-def rank_for_share(data: Storage, terms: EffectModes, share: float) -> Shape:
-    """Return a rank that explains a share of what any effects leave, with no component to spare.
+def rank_for_fraction(data: Storage, terms: EffectModes, fraction: float) -> Shape:
+    """Return a rank that explains a fraction of what any effects leave, with no component to spare.
 
-    All modes rise together until the share is reached, and then each falls as far as it can.
+    All modes rise together until the fraction is reached, and then each falls as far as it can.
     """
     explained, shape = _explainer(data, terms), data.shape
     most = data.largest_rank()
 
     def reaches(limits: Shape) -> bool:
-        return explained(attainable(limits)) >= share
+        return explained(attainable(limits)) >= fraction
 
     high = 1
     while not reaches(limited(most, high)) and high < max(most):
         high *= 2
     if not reaches(limited(most, high)) and prod(most) < prod(shape):
         raise ValueError(
-            f"rank={share} is out of reach: at {most}, the largest automatic rank of a sparse "
-            f"or Dask array, the fit explains {explained(most):.3f}. Give a smaller share, "
+            f"rank={fraction} is out of reach: at {most}, the largest automatic rank of a sparse "
+            f"or Dask array, the fit explains {explained(most):.3f}. Give a smaller fraction, "
             "or a rank."
         )
     limit = _least(partial(limited, most), reaches, high // 2 + 1, high)
@@ -77,7 +77,7 @@ def _least(
 
 
 def _explainer(data: Storage, terms: EffectModes) -> Callable[[Shape], float]:
-    """Return the share that a least-squares fit explains, as a function of its rank."""
+    """Return the fraction that a least-squares fit explains, as a function of its rank."""
     total = data.sum_of_squares if terms is None else data.effects_residual(terms)
     residual = partial(data.rough_residual, terms, max_iter=_MAX_ITER, tol=_TOL)
     return cache(lambda rank: 1 - residual(rank) / total if total else 1.0)

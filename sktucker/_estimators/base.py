@@ -18,12 +18,12 @@ from sktucker._data.checks import check_modes
 from sktucker._data.covariates import gap_warnings
 from sktucker._data.export import fit_dataset
 from sktucker._data.layout import Layout, Training
-from sktucker._data.lean_input import read_lean
 from sktucker._data.limits import MAX_CELLS, check_cell_count, check_dense_result
 from sktucker._data.reading import Reading, known_shape, read_array
 from sktucker._data.storage.base import Covariates, Storage
 from sktucker._data.wanted_cells import read_cells
 from sktucker._data.warn import warn
+from sktucker._data.zero_copy import read_zero_copy
 from sktucker._estimators.fit import Fit
 from sktucker._estimators.new_samples import NewSamples, read_scores
 from sktucker._estimators.public_class import PublicClass
@@ -57,7 +57,7 @@ class BaseTucker(
     noise_variance_: float
     mean_array_: Array
     _layout: Layout
-    # The Tucker part's share of the sum of squares. None if the model was saved without it.
+    # The Tucker part's fraction of the sum of squares. None if the model was saved without it.
     _explained: float | None = None
 
     @cached_property
@@ -71,7 +71,7 @@ class BaseTucker(
 
     @property
     def explained_variance_ratio_(self) -> Array:
-        """Each score's share of the sum of squares that effects and covariates leave."""
+        """Each score's fraction of the sum of squares that effects and covariates leave."""
         check_is_fitted(self)
         if self._explained is None:
             raise self._never_stored("explained_variance_ratio_")
@@ -219,8 +219,8 @@ class BaseTucker(
         terms = dataset_variables(fit.terms, estimates, labels.dims(), hasattr(self, "ess_"))
         names = "factors_", "factors_std_", "eigenvalues_"
         by_mode = {name[:-1]: getattr(self, name) for name in names if hasattr(self, name)}
-        shares = getattr(self, "explained_variance_ratio_", None)
-        return fit_dataset(labels, arrays, self.core_, by_mode, shares, terms)
+        variance_ratios = getattr(self, "explained_variance_ratio_", None)
+        return fit_dataset(labels, arrays, self.core_, by_mode, variance_ratios, terms)
 
     @abstractmethod
     def _fit(self, data: Storage, covariates: Covariates, rng: Generator) -> list[Warning]:
@@ -239,7 +239,7 @@ class BaseTucker(
         self._check_parameters()
         draft = object.__new__(type(self))
         draft.__dict__.update(without_copies(self.__dict__))
-        training = Training.of(given := read_lean(X), self.sample_shape)
+        training = Training.of(given := read_zero_copy(X), self.sample_shape)
         validate_data(
             draft, given.values if given.table is None else given.table, skip_check_array=True
         )
@@ -284,7 +284,7 @@ class BaseTucker(
             _ = self.components_
 
     def _transform(self, X: Any, covariates: Any) -> Any:
-        new, fit = self._read_samples(read_lean, X, covariates), self._fitted
+        new, fit = self._read_samples(read_zero_copy, X, covariates), self._fitted
         is_plain = fit.likelihood.projection_suffices and fit.terms.is_empty
         if is_plain and (projected := new.data.projected_samples(self.factors_)) is not None:
             components = self.core_.reshape(self.rank_[0], -1) / sqrt(len(self.factors_[0]))
@@ -292,7 +292,7 @@ class BaseTucker(
         return new.labelled(new.mapped(fit.scorer(self.components_).scores), self)
 
     def _score_samples(self, X: Any, covariates: Any) -> Array:
-        new = self._read_samples(read_lean, X, covariates)
+        new = self._read_samples(read_zero_copy, X, covariates)
         return new.mapped(self._fitted.scorer(self.components_).log_densities)
 
     def _inverse_transform(self, X: Any, covariates: Any) -> Array:

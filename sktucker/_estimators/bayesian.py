@@ -16,7 +16,7 @@ class BayesianTucker(SampledTucker):
     By default the data are a low-rank mean plus normal noise of one variance. Factors have a
     uniform prior and the core a normal one, so the fit follows any rescaling of the data and any
     rotation of a mode. With every term, the data are
-    ``units * (level + effects + covariates * coefficients + scales * (Tucker array + noise))``.
+    ``units * (intercept + effects + covariates * coefficients + scales * (Tucker array + noise))``.
 
     Parameters
     ----------
@@ -85,8 +85,9 @@ class BayesianTucker(SampledTucker):
         with their columns matched to it. Components with close eigenvalues trade with each other,
         and so are uncertain, unless ``rotation`` settles them.
     explained_variance_ratio_ : ndarray of shape (rank_[0],)
-        Each score's share of the observed cells' sum of squares that effects and covariates leave,
-        before units and scales. The scores are shrunk, so these are below least squares' shares.
+        Each score's fraction of the observed cells' sum of squares that effects and covariates
+        leave, before units and scales. The scores are shrunk, so these are below least squares'
+        ratios.
     effective_rank_ : tuple of int
         The number of components in each mode that the data support.
     noise_variance_ : float

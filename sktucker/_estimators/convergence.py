@@ -6,10 +6,10 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from sktucker._data.storage.base import Storage
-from sktucker._estimators.extension import Extension
 from sktucker._estimators.posterior import Posterior
 from sktucker._estimators.problem import Problem
 from sktucker._estimators.run import Run
+from sktucker._estimators.specification import Specification
 from sktucker._sampling.runner.diagnostics import MAX_R_HAT
 from sktucker._sampling.term_names import COEF, CORRELATION, SCALES, coef_name, scales_name
 from sktucker._tensor.products import Array
@@ -20,9 +20,9 @@ from sktucker._tensor.products import Array
 MAX_OBSERVED_ERROR, MAX_TYPICAL_MISSING_ERROR, MAX_MISSING_ERROR = 0.3, 0.4, 1.0
 _NORMAL_MEDIAN = 0.6745
 MIN_ESS, LEAST_DRAWS = 25, 100
-# Unsettled traces matter if half-chains differ by these shares of a scale, or this much in a
+# Unsettled traces matter if half-chains differ by these fractions of a scale, or this much in a
 # correlation. The noise variance is the first to show a slow drift, so it is held closest.
-_NOISE_SHARE, _SCALE_SHARE, _CORRELATION_GAP = 0.02, 0.05, 0.02
+_NOISE_FRACTION, _SCALE_FRACTION, _CORRELATION_GAP = 0.02, 0.05, 0.02
 # Cells that disagree after this many draws a chain are not merely slow.
 _LONG_RUN = 1000
 _MOST_NAMED = 2
@@ -48,14 +48,14 @@ class Failure(NamedTuple):
     advice: str = _MORE_DRAWS
 
 
-def watched_traces(problem: Problem, extension: Extension) -> list[str]:
+def watched_traces(problem: Problem, spec: Specification) -> list[str]:
     """Name the traces that must settle. Effects trade with the Tucker part, so only cells count."""
     return [
         "mean_cells",
         *problem.likelihood.watched_traces(problem.data, problem.data_rank),
-        *map(coef_name, extension.covariates),
-        *map(scales_name, extension.noise_modes.values()),
-        *([] if extension.serial_mode is None else [CORRELATION]),
+        *map(coef_name, spec.covariates),
+        *map(scales_name, spec.noise_modes.values()),
+        *([] if spec.serial_mode is None else [CORRELATION]),
     ]
 
 
@@ -137,7 +137,7 @@ class Checks(NamedTuple):
             text = f"it ranges from {means.min():.2f} to {means.max():.2f} by half-chain"
             return text if np.ptp(means) > _CORRELATION_GAP else None
         ratio = means.max() / means.min()
-        share = (ratio if name.startswith(SCALES) else np.sqrt(ratio)) - 1
+        fraction = (ratio if name.startswith(SCALES) else np.sqrt(ratio)) - 1
         moved = "the latent scale" if name == "mean_square" else "the predictive intervals' width"
-        least = _NOISE_SHARE if name == "noise_variance" else _SCALE_SHARE
-        return f"half-chains differ by {share:.0%} in {moved}" if share > least else None
+        least = _NOISE_FRACTION if name == "noise_variance" else _SCALE_FRACTION
+        return f"half-chains differ by {fraction:.0%} in {moved}" if fraction > least else None

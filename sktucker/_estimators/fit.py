@@ -65,7 +65,7 @@ class PointFit(Fit):
 
     def mean(self, cells: Cells | None) -> Array:
         mean = tucker_values(self.tucker, cells)
-        if self.terms.pieces:
+        if self.terms.additive_terms:
             mean += self.terms.additive(cells)
         return mean
 
@@ -74,6 +74,6 @@ class PointFit(Fit):
         return self.likelihood.log_densities(values, self.mean(cells), variance, cells)
 
     def scorer(self, components: Array) -> Scorer:
-        if self.terms.pieces:
+        if self.terms.additive_terms:
             return CentredScorer(components, self.likelihood.noise_variance, self.terms)
         return GaussianScorer(components, self.likelihood.noise_variance, least_squares=True)

@@ -8,18 +8,18 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
-from sktucker._data.arguments import Seed, check_integer, check_real, read_share
+from sktucker._data.arguments import Seed, check_integer, check_real, read_fraction
 from sktucker._data.checks import check_magnitude, check_observed, warn_of_offset
 from sktucker._data.limits import check_dense_result
 from sktucker._data.memory import require_fit_memory
 from sktucker._data.storage.base import Covariates, EffectModes, Storage
 from sktucker._data.terms import resolve_effects
-from sktucker._estimators.automatic_rank import cap_warnings, given_rank, rank_for_share
+from sktucker._estimators.automatic_rank import cap_warnings, given_rank, rank_for_fraction
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.fit import PointFit
 from sktucker._estimators.likelihoods.normal import NormalLikelihood
-from sktucker._sampling.term_names import LEVEL, effect_name
-from sktucker._scoring.terms import FittedTerms, Piece
+from sktucker._sampling.term_names import INTERCEPT, effect_name
+from sktucker._scoring.terms import FittedTerm, FittedTerms
 from sktucker._tensor.additive import n_additive
 from sktucker._tensor.hooi import LeastSquaresFit, residual_variance
 from sktucker._tensor.hosvd import canonical_form
@@ -41,24 +41,24 @@ class HOOITucker(BaseTucker):
         One entry a mode, where None leaves a mode uncompressed; or one integer for all modes,
         capped at their sizes; or "auto" to estimate it. An entry above the product of the
         others is lowered to that product. A float between 0 and 1 asks for a small rank whose
-        least-squares fit explains that share of the sum of squares that any effects leave.
+        least-squares fit explains that fraction of the sum of squares that any effects leave.
     sample_shape : sequence of int, optional
         Fold each row of a 2-D X into an array of this shape, in C order.
     max_iter : int, default=500
         The most sweeps to run. Reaching it raises a ConvergenceWarning.
     tol : float, default=1e-4
-        Stop when the residual norm is on course to fall by less than this share of it.
+        Stop when the residual norm is on course to fall by less than this fraction of it.
     random_state : int, RandomState or Generator, optional
         Seeds the randomised start, which serves unfoldings with both sides over 512.
     verbose : bool, default=False
         Show a progress bar.
     effects : "main" or list, optional
-        Additive terms to fit beside the Tucker part, with an overall level. Each is a mode, by
+        Additive terms to fit beside the Tucker part, with an overall intercept. Each is a mode, by
         number or name, for an effect of each slice, or a tuple of modes, for one of each
         combination. "main" is every single mode. ``[(1, 2)]`` on three modes is PCA's centring.
     rotation : "varimax", optional
         Turn each factor to simple structure, and the core back. The fit is unchanged. Scores,
-        loadings and shares follow the turn.
+        loadings and variance ratios follow the turn.
 
     Attributes
     ----------
@@ -71,15 +71,15 @@ class HOOITucker(BaseTucker):
     factors_ : list of ndarray of shape (n_k, rank_[k])
         Orthonormal columns, ordered by eigenvalue, each with its largest entry positive.
     eigenvalues_ : list of ndarray of shape (rank_[k],)
-        Each component's share of the Tucker part's sum of squares.
+        Each component's fraction of the Tucker part's sum of squares.
     explained_variance_ratio_ : ndarray of shape (rank_[0],)
-        Each score's share of the observed cells' sum of squares, about any effects.
+        Each score's fraction of the observed cells' sum of squares, about any effects.
     components_ : ndarray of shape (rank_[0], cells in a sample)
         The loadings: a sample is ``scores @ components_`` plus noise.
     noise_variance_ : float
         The residual sum of squares over the residual degrees of freedom.
     intercept_ : float
-        The overall level, which is 0 without ``effects``.
+        The overall intercept, which is 0 without ``effects``.
     effects_ : dict of ndarray
         Each term, as it was given, to an array along its modes. "main" gives dimension names, or
         else mode numbers.
@@ -149,21 +149,23 @@ class HOOITucker(BaseTucker):
         )
         check_observed(data, None)
         check_magnitude(data)
-        if share := read_share(self.rank):
-            given = rank_for_share(data, terms, share)
+        if fraction := read_fraction(self.rank):
+            given = rank_for_fraction(data, terms, fraction)
         estimate = Estimate(given) if given else data.least_squares_rank(terms)
         with tqdm(unit="sweep", disable=not self.verbose) as bar:
             fit, parts = data.least_squares(
                 terms, estimate.rank, rng, max_iter=self.max_iter, tol=self.tol, on_sweep=bar.update
             )
         self._set_noise(data, fit, terms)
-        pieces = {
-            effect_name(modes) if modes else LEVEL: Piece(
+        additive_terms = {
+            effect_name(modes) if modes else INTERCEPT: FittedTerm(
                 modes, part, np.zeros(part.shape), variance=float(np.mean(part**2))
             )
             for modes, part in parts.items()
         }
-        self._terms: FittedTerms = FittedTerms.none(data.shape)._replace(pieces=pieces)
+        self._terms: FittedTerms = FittedTerms.none(data.shape)._replace(
+            additive_terms=additive_terms
+        )
         self._set_decomposition(canonical_form(fit.tucker), fit.tucker.core.shape)
         self._set_terms(effects or {}, {})
         self._explained = 1 - fit.residual / (

@@ -27,15 +27,15 @@ def layout_of(fitted: BaseTucker) -> Layout:
     return fitted._layout
 
 
-def explained_share(fitted: BaseTucker) -> float | None:
-    """Return the Tucker part's share of the sum of squares, unless it was saved without that."""
+def explained_fraction(fitted: BaseTucker) -> float | None:
+    """Return the Tucker part's fraction of the sum of squares, unless it was saved without that."""
     return fitted._explained
 
 
 def sums_by_slice(fitted: BaseTucker, X: Any, mode: int) -> tuple[Array, Array]:
     """Return each slice's sums of squares about the fit, and about its additive terms."""
     data = fitted._layout.training_data(read_stored(X))
-    cells, values = data.observed_values("A share of its zeros")
+    cells, values = data.observed_values("Explaining its zeros")
     tucker, fit = Tucker(fitted.core_, fitted.factors_), fit_of(fitted)
     signal = tucker_values(tucker, cells) - fit.likelihood.unidentified(tucker, cells)
     left, whole = fit.squares(values, cells, signal)

@@ -8,8 +8,8 @@ from scipy.special import ndtri
 
 from sktucker._data.layout import Layout
 from sktucker._data.storage.base import Storage
+from sktucker._estimators.category_statistics import expected_values
 from sktucker._estimators.fit import Fit
-from sktucker._estimators.level_statistics import expected_values
 from sktucker._estimators.likelihoods.misfit import Residuals
 from sktucker._estimators.problem import Problem, Request
 from sktucker._estimators.run import Run
@@ -42,11 +42,11 @@ class Posterior(Fit):
     @classmethod
     def of(cls, run: Run, problem: Problem, request: Request) -> "Posterior":
         """Read the estimates off a run."""
-        extension, axes, bridged = request.extension, problem.axes, np.empty(0, np.int64)
-        if extension.serial_mode is not None:
-            cells = np.nonzero(extension.unseen(problem.data.dense()).transpose(axes))
-            bridged = np.ravel_multi_index([cells[k] for k in np.argsort(axes)], extension.shape)
-        terms = extension.fitted(run, axes, request.level)
+        spec, axes, bridged = request.spec, problem.axes, np.empty(0, np.int64)
+        if spec.serial_mode is not None:
+            cells = np.nonzero(spec.unseen(problem.data.dense()).transpose(axes))
+            bridged = np.ravel_multi_index([cells[k] for k in np.argsort(axes)], spec.shape)
+        terms = spec.fitted(run, axes, request.intercept)
         return cls(problem.likelihood.fitted(run), terms, problem.plan, run, bridged)
 
     def decomposition(self, problem: Problem) -> tuple[Tucker, Shape]:

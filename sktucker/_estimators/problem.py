@@ -9,8 +9,8 @@ from sktucker._data.layout import Layout
 from sktucker._data.memory import require_fit_memory
 from sktucker._data.storage.base import Covariates, Storage
 from sktucker._estimators.automatic_rank import given_rank
-from sktucker._estimators.extension import Extension
 from sktucker._estimators.likelihoods.base import Likelihood
+from sktucker._estimators.specification import Specification
 from sktucker._plan import Facts, Plan, candidate_plans, pays, with_summary
 from sktucker._sampling.runner.model import Model
 from sktucker._tensor.products import Shape
@@ -42,9 +42,9 @@ class Request(NamedTuple):
     """A sampler's checked arguments, with modes in the data's order."""
 
     likelihood: Likelihood
-    extension: Extension
+    spec: Specification
     # The modes of the unshrunk intercept, if there is one.
-    level: Shape | None
+    intercept: Shape | None
     # None if the data are to choose it.
     rank: Shape | None
     prior: str
@@ -81,35 +81,33 @@ def read_request(
     plan: Plan | None = None,
 ) -> tuple[Storage, Request]:
     """Check an estimator's arguments against the data. Also return those in the plan's storage."""
-    extension, rank = (
-        Extension.read(arguments, layout, covariates),
+    spec, rank = (
+        Specification.read(arguments, layout, covariates),
         given_rank(arguments["rank"], layout),
     )
-    if is_plain := likelihood.projection_suffices and extension.is_empty:
+    if is_plain := likelihood.projection_suffices and spec.is_empty:
         data = data.for_projections()
     else:
-        data = data.in_memory("ScaleFreeTucker" if extension.is_empty else "A fit with terms")
-    is_serial, modal_test = extension.serial_mode is not None, likelihood.modal_test(data)
+        data = data.in_memory("ScaleFreeTucker" if spec.is_empty else "A fit with terms")
+    is_serial, modal_test = spec.serial_mode is not None, likelihood.modal_test(data)
     facts = Facts(data.shape, data.name, data.n_observed, is_serial, is_plain, modal_test)
     plans = candidate_plans(facts, arguments["sampler"]) if plan is None else [plan]
     data = data.stored_as(plans[0].storage, plans[0].reason)
     # Terms work on three copies of the cells, and a latent array is one more.
-    n_copies = 3 * (not extension.is_empty) + (not likelihood.projection_suffices)
+    n_copies = 3 * (not spec.is_empty) + (not likelihood.projection_suffices)
     require_fit_memory(
         data.shape,
         rank,
-        (extension.effects or {}).values(),
+        (spec.effects or {}).values(),
         n_working_cells=0 if plans[0].tunes else n_copies * data.n_stored,
         by_rows=data.solves_by_row,
         n_covariates=len(covariates),
-        coef_modes=extension.coef_modes,
+        coef_modes=spec.coef_modes,
         n_chains=arguments["n_chains"],
     )
-    check_observed(
-        data, extension.serial_mode, extension.unknowns_by_time(likelihood.variable_mode)
-    )
-    level, level_name = likelihood.intercept(extension)
-    extension = extension.checked(data, level, level_name)
+    check_observed(data, spec.serial_mode, spec.unknowns_by_time(likelihood.variable_mode))
+    intercept, intercept_name = likelihood.intercept(spec)
+    spec = spec.checked(data, intercept, intercept_name)
     likelihood.check(data, layout)
     options = arguments["prior"], int(arguments["n_warmup"])
-    return data, Request(likelihood, extension, level, rank, *options, facts, plans)
+    return data, Request(likelihood, spec, intercept, rank, *options, facts, plans)

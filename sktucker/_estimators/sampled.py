@@ -11,11 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from sktucker._data.arguments import (
     check_choice,
+    check_coverage,
     check_flag,
     check_integer,
-    check_level,
     check_n_jobs,
-    read_share,
+    read_fraction,
 )
 from sktucker._data.layout import Layout
 from sktucker._data.storage.base import Covariates, Storage
@@ -23,8 +23,8 @@ from sktucker._data.times import unread_times
 from sktucker._data.wanted_cells import read_cells, read_thresholds
 from sktucker._estimators.automatic_rank import cap_warnings
 from sktucker._estimators.base import BaseTucker
+from sktucker._estimators.category_statistics import exceedances
 from sktucker._estimators.convergence import Checks, watched_traces
-from sktucker._estimators.level_statistics import exceedances
 from sktucker._estimators.likelihoods.base import Likelihood
 from sktucker._estimators.posterior import Posterior
 from sktucker._estimators.problem import Request, read_request
@@ -144,7 +144,7 @@ class SampledTucker(BaseTucker):
         low, high : ndarray of the shape of ``mean_array_``, or (n_cells,)
         """
         wanted = self._wanted(cells)
-        check_level(level)
+        check_coverage(level)
         return self._posterior.credible_interval(level, wanted)
 
     def predictive_interval(self, level: float = 0.9, *, cells: Any = None) -> tuple[Array, Array]:
@@ -167,7 +167,7 @@ class SampledTucker(BaseTucker):
             On the data's scale, in the layout that `fit` got.
         """
         wanted = self._wanted(cells)
-        check_level(level)
+        check_coverage(level)
         return self._posterior.predictive_interval(level, self._layout, wanted)
 
     def exceedance(self, threshold: Any, *, cells: Any = None) -> Array:
@@ -225,9 +225,9 @@ class SampledTucker(BaseTucker):
             earlier.check_continues(self._identity(data, request), self.sampler)
             request = request._replace(rank=self.rank_)
         with one_blas_thread():
-            problem = ranked_problem(data, request, read_share(self.rank))
+            problem = ranked_problem(data, request, read_fraction(self.rank))
             problem = problem if plan is None else problem._replace(plan=plan)
-            data, watched = problem.data, watched_traces(problem, request.extension)
+            data, watched = problem.data, watched_traces(problem, request.spec)
             stages = sample(problem, arguments, watched, earlier and earlier.run, rng)
             identity = self._identity(data, request) if earlier is None else earlier.run.identity
             self._set_posterior(
@@ -246,11 +246,11 @@ class SampledTucker(BaseTucker):
         return {
             "X": data.fingerprint(),
             "shape": data.shape,
-            "rank": request.rank or read_share(self.rank) or "auto",
+            "rank": request.rank or read_fraction(self.rank) or "auto",
             "prior": str(self.prior),
             "n_chains": int(self.n_chains),
             **request.likelihood.settings(),
-            **request.extension.identity(),
+            **request.spec.identity(),
         }
 
     def _set_posterior(self, new: Posterior, stages: Stages, earlier: Posterior | None) -> None:
@@ -269,8 +269,8 @@ class SampledTucker(BaseTucker):
 
     def _set_estimates(self, data: Storage, request: Request) -> None:
         """Set the attributes that are read off the posterior."""
-        posterior, extension = self._posterior, request.extension
-        estimates = self._set_terms(extension.effects or {}, extension.noise_modes)
+        posterior, spec = self._posterior, request.spec
+        estimates = self._set_terms(spec.effects or {}, spec.noise_modes)
         coefficients = estimates.coefficients.items()
         self.coef_ = {k: own.mean if own.modes else float(own.mean) for k, own in coefficients}
         self.coef_std_ = {k: own.sd if own.modes else float(own.sd) for k, own in coefficients}

@@ -16,7 +16,7 @@ from sktucker._estimators.run import Run
 from sktucker._plan import Plan
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.moments import Moments
-from sktucker._scoring.terms import FittedTerms, Piece
+from sktucker._scoring.terms import FittedTerm, FittedTerms
 
 if TYPE_CHECKING:
     from sktucker._estimators.posterior import Posterior
@@ -97,12 +97,12 @@ def _open_posterior(saved: State) -> "Posterior":
     # These load the compiler, which a HOOITucker does without.
     from sktucker._estimators.likelihoods.ordinal import OrdinalLikelihood
     from sktucker._estimators.posterior import Posterior
-    from sktucker._sampling.runner.thin_draws import ThinDraws
+    from sktucker._sampling.runner.factored_draws import FactoredDraws
 
     likelihoods = {own.name: own.restore for own in (NormalLikelihood, OrdinalLikelihood)}
     run, (name, likelihood) = saved["run"], saved["likelihood"]
     summary = {
-        name: ThinDraws.restore(own) if isinstance(own, dict) else Moments(*own)
+        name: FactoredDraws.restore(own) if isinstance(own, dict) else Moments(*own)
         for name, own in run["summary"].items()
     }
     agreement = run["agreement"] and Agreement.restore(run["agreement"])
@@ -116,12 +116,13 @@ def _open_posterior(saved: State) -> "Posterior":
 
 
 def _save_terms(terms: FittedTerms) -> State:
-    pieces = {
-        name: (p.modes, p.mean, p.sd, p.covariate, p.variance) for name, p in terms.pieces.items()
+    additive_terms = {
+        name: (p.modes, p.mean, p.sd, p.covariate, p.variance)
+        for name, p in terms.additive_terms.items()
     }
     return {
         "shape": terms.shape,
-        "pieces": pieces,
+        "pieces": additive_terms,
         "covariates": (terms.covariates, terms.averages),
         "log_scales": terms.log_scales,
         "serial": (terms.serial_mode, terms.correlation, terms.gaps, terms.step),
@@ -130,11 +131,13 @@ def _save_terms(terms: FittedTerms) -> State:
 
 
 def _open_terms(saved: State) -> FittedTerms:
-    pieces = {name: Piece(*own) for name, own in saved["pieces"].items()}
+    additive_terms = {name: FittedTerm(*own) for name, own in saved["pieces"].items()}
     covariates, averages = saved["covariates"]
     mode, correlation, gaps, step = saved["serial"]
     noise = saved["log_scales"], mode, correlation, gaps, step
-    return FittedTerms(saved["shape"], pieces, covariates, averages, *noise, saved["constant"])
+    return FittedTerms(
+        saved["shape"], additive_terms, covariates, averages, *noise, saved["constant"]
+    )
 
 
 # The attributes that hold a private class: how each is saved, and how it is opened.

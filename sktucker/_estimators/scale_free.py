@@ -54,8 +54,9 @@ verbose
         As for `BayesianTucker`. Here there is no "noise_variance", and "mean_square" and
         "mean_cells" are taken about each variable's mean: the first is the squared latent scale.
     explained_variance_ratio_ : ndarray of shape (rank_[0],)
-        Each score's share of the latent array's expected sum of squares, less any additive terms.
-        Without ``effects``, that includes the variables' means, which the data do not identify.
+        Each score's fraction of the latent array's expected sum of squares, less any additive
+        terms. Without ``effects``, that includes the variables' means, which the data do not
+        identify.
     rank_, effective_rank_, core_, factors_, factors_std_, eigenvalues_, components_, sampler_, \
 n_iter_, n_features_in_, feature_names_in_
         As for `BayesianTucker`.

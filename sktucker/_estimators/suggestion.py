@@ -30,11 +30,12 @@ from sktucker._tensor.rank import Estimate, beyond_cap, generous_rank
 from sktucker._tensor.spreads import slice_spreads, unevenness
 
 # Trials run at no more than one of these ranks. The last is for mostly missing arrays.
-_HIGH_RANK, _LOW_RANK, _LISTED_RANK = 24, 6, 3
+_HIGH_RANK, _LOW_RANK, _ROWWISE_RANK = 24, 6, 3
 # With fewer observed cells than this there are no trials, nor with more zeros than this to list.
 _LEAST_CELLS, _MOST_ZEROS = 200, 10**7
-# What the cheap checks must find to propose a change, and the share of the loss that it must save.
-_SKEWNESS, _ADDITIVE_SHARE, _UNEVENNESS, _CORRELATION = 2.0, 0.2, 0.3, 0.15
+# What the cheap checks must find to propose a change, and the fraction of the loss that it must
+# save.
+_SKEWNESS, _ADDITIVE_FRACTION, _UNEVENNESS, _CORRELATION = 2.0, 0.2, 0.3, 0.15
 _WORTHWHILE = 0.01
 # A misfit that comes this near to a warning is mended, unless that doubles the loss.
 _NEARLY, _RUINOUS = 0.8, 0.5
@@ -64,7 +65,7 @@ def suggest(data: Storage, layout: Layout, rng: Generator) -> Choice:
     bridged = _bridged_mode(data)
     check_observed(data, bridged)
     check_magnitude(data)
-    is_tied = misfit.bulk_of(data) is not None
+    is_tied = misfit.modal_value_of(data) is not None
     first = Choice(BayesianTucker, {})
     if bridged is not None:
         first = first.with_(serial_mode=misfit.argument_for(bridged, data.labels))
@@ -92,10 +93,10 @@ def _bridged_mode(data: Storage) -> int | None:
 
 
 def _is_additive(data: Storage) -> bool:
-    """Tell whether a level and main effects explain much more than they would of noise."""
+    """Tell whether an intercept and main effects explain much more than they would of noise."""
     terms: list[Shape] = [(mode,) for mode in range(len(data.shape))]
     free = 1 - n_additive(data.shape, terms) / data.n_observed
-    return data.effects_residual(terms) < (1 - _ADDITIVE_SHARE) * free * data.sum_of_squares
+    return data.effects_residual(terms) < (1 - _ADDITIVE_FRACTION) * free * data.sum_of_squares
 
 
 def _skewness(data: Storage, mode: int | None) -> float:
@@ -122,7 +123,7 @@ class _Search:
         self._standardised = data
         if self._units_mode is not None:
             self._standardised = in_common_units(data, self._units_mode, centred=True)
-        limit = _LISTED_RANK if mostly_missing else _LOW_RANK
+        limit = _ROWWISE_RANK if mostly_missing else _LOW_RANK
         self._roomy = Estimate(limited(data.shape, limit))
         if not mostly_missing and not is_tied:
             self._roomy = generous_rank(self._standardised.array, data.dense().missing)
@@ -143,7 +144,7 @@ class _Search:
     def _at_trial_rank(self, first: Choice) -> _Tried:
         """Keep a high rank only if it predicts better, for it can swallow the misfits."""
         high, low = self._tried(first), limited(self._rank, _LOW_RANK)
-        if self._roomy.doubt is None or low == self._rank:
+        if self._roomy.kurtosis is None or low == self._rank:
             return high
         other = self._tried(first.with_(rank=low))
         if self._gain(other, high) > _WORTHWHILE:
@@ -159,7 +160,7 @@ class _Search:
         return _Tried(choice, errors, misfit.Inspection(fold.training, fit.residuals))
 
     def _gain(self, best: _Tried, other: _Tried, caution: float = 1, power: int = 2) -> float:
-        """Return the share of the loss that a change saves, less so many standard errors."""
+        """Return the fraction of the loss that a change saves, less so many standard errors."""
         variables = self._fold.cells.along(self._units_mode)
         losses = (Losses(own.errors**power, variables) for own in (best, other))
         gain, error = relative_gain(*losses)

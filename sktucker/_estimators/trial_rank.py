@@ -4,7 +4,7 @@ from tqdm import tqdm
 
 from sktucker._data.folds import Folds
 from sktucker._data.storage.base import Storage
-from sktucker._estimators.automatic_rank import rank_for_share
+from sktucker._estimators.automatic_rank import rank_for_fraction
 from sktucker._estimators.posterior import Posterior
 from sktucker._estimators.problem import Problem, Request
 from sktucker._estimators.stages import Stages, first_agreement, new_chains
@@ -18,16 +18,16 @@ from sktucker._tensor.rank import Estimate
 
 _WARM_UP, _DRAWS = 40, 80
 _LIMITS = 1, 3, 6, 12, 24
-# A lower rank is tried if it has under this share of the parameters, and is kept unless a higher
-# one saves this share of the loss.
+# A lower rank is tried if it has under this fraction of the parameters, and is kept unless a higher
+# one saves this fraction of the loss.
 _STEP, _WORTHWHILE = 0.75, 0.005
 _PATIENCE, _SPARE = 2, 3
 
 
 def short_fit(data: Storage, request: Request) -> tuple[Posterior, Problem]:
     """Run one short chain, from a fixed seed and with no checks."""
-    extension = request.extension.on(data, request.level)
-    request = request._replace(extension=extension, n_warmup=_WARM_UP)
+    spec = request.spec.on(data, request.intercept)
+    request = request._replace(spec=spec, n_warmup=_WARM_UP)
     problem = request.problem(data)
     with tqdm(disable=True) as bar:
         chains = new_chains(problem, 1, fixed_generator())
@@ -36,15 +36,15 @@ def short_fit(data: Storage, request: Request) -> tuple[Posterior, Problem]:
     return Posterior.of(stages.run({}), problem, request), problem
 
 
-def ranked_problem(data: Storage, request: Request, share: float | None) -> Problem:
+def ranked_problem(data: Storage, request: Request, fraction: float | None) -> Problem:
     """Set up the model. Trial fits back up an automatic rank if the noise has heavy tails."""
-    extension = request.extension
-    if request.rank is None and share:
-        terms = None if extension.effects is None else list(extension.effects.values())
-        standardised = request.likelihood.standardised(data, extension)
-        request = request._replace(rank=rank_for_share(standardised, terms, share))
+    spec = request.spec
+    if request.rank is None and fraction:
+        terms = None if spec.effects is None else list(spec.effects.values())
+        standardised = request.likelihood.standardised(data, spec)
+        request = request._replace(rank=rank_for_fraction(standardised, terms, fraction))
     problem = request.problem(data)
-    if problem.estimate.doubt is None:
+    if problem.estimate.kurtosis is None:
         return problem
     roomy = problem.estimate._replace(rank=problem.data_rank)
     estimate = _trial_rank(problem.data, roomy, request)
@@ -69,7 +69,7 @@ class _Trials:
 
 def _trial_rank(data: Storage, roomy: Estimate, request: Request) -> Estimate:
     """Double the rank while that pays, and then drop the components that were not supported."""
-    n_folds = count_folds(data.n_observed, roomy.doubt) if roomy.doubt else 0
+    n_folds = count_folds(data.n_observed, roomy.kurtosis) if roomy.kurtosis else 0
     lower = dict.fromkeys(attainable([min(r, limit) for r in roomy.rank]) for limit in _LIMITS)
     rising = [rank for rank in lower if _is_step_below(rank, roomy.rank, data.shape)]
     if not n_folds or not rising:

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 from sktucker._tensor.products import Shape
 
-LEVEL = "intercept"
+INTERCEPT = "intercept"
 CORRELATION = "serial_correlation"
 COEF, SCALES = "coef_", "noise_scales_"
 

@@ -57,21 +57,21 @@ def supported_scores(
 ) -> Array:
     """Return least-squares scores, shrunk where a sample's cells say little about them.
 
-    A sample's support is the smallest share of any direction among the components that lies in
+    A sample's support is the smallest fraction of any direction among the components that lies in
     its observed cells. Least squares multiplies the noise by its inverse.
     """
     live, directions, lengths = _unit_components(components)
     scores, ridge = np.zeros((len(samples), len(components))), _ridge(noise_variance, lengths)
     inverse = np.linalg.pinv(directions @ directions.T, rcond=1e-10, hermitian=True)
     for rows, values, observed, own in _groups(samples, directions, complete):
-        pulls = values @ own.T
+        naturals = values @ own.T
         if observed is None:
-            scores[rows, live] = pulls @ inverse / lengths
+            scores[rows, live] = naturals @ inverse / lengths
         else:
             grams = weighted_grams(own, observed)
             weights = np.interp(np.linalg.eigvalsh(grams)[:, 0], _SUPPORT, [1.0, 0.0])
             systems = grams + weights[:, None, None] * np.diag(ridge)
-            scores[rows, live] = np.linalg.solve(systems, pulls[..., None])[..., 0] / lengths
+            scores[rows, live] = np.linalg.solve(systems, naturals[..., None])[..., 0] / lengths
     return scores
 
 
@@ -82,12 +82,12 @@ def _posteriors(
     shared = directions @ directions.T + np.diag(ridge)
     inverse = np.linalg.inv(shared)
     for group in _groups(samples, directions, complete):
-        pulls = group.values @ group.directions.T
+        naturals = group.values @ group.directions.T
         if group.observed is None:
-            yield group, pulls @ inverse, shared
+            yield group, naturals @ inverse, shared
         else:
             systems = weighted_grams(group.directions, group.observed) + np.diag(ridge)
-            yield group, np.linalg.solve(systems, pulls[..., None])[..., 0], systems
+            yield group, np.linalg.solve(systems, naturals[..., None])[..., 0], systems
 
 
 def _ridge(noise_variance: float, lengths: Array) -> Array:
@@ -120,9 +120,11 @@ def log_densities(samples: Rows, complete: bool, components: Array, noise_varian
         n_observed = values.shape[1] if observed is None else observed.sum(axis=1)
         if observed is not None:
             residuals *= observed
-        misfit = (np.einsum("ij,ij->i", residuals, residuals) + means**2 @ ridge) / noise_variance
+        quadratic = (
+            np.einsum("ij,ij->i", residuals, residuals) + means**2 @ ridge
+        ) / noise_variance
         log_det = np.linalg.slogdet(systems)[1] - np.log(ridge).sum()
-        densities[rows] = -(n_observed * log(2 * pi * noise_variance) + log_det + misfit) / 2
+        densities[rows] = -(n_observed * log(2 * pi * noise_variance) + log_det + quadratic) / 2
     return densities
 
 

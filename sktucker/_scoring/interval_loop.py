@@ -31,9 +31,9 @@ _MILLS = Chebyshev.interpolate(_scaled_mills, _DEGREE).convert(kind=Polynomial).
 
 @vector_routine
 def fill_terms(
-    low: Array, high: Array, mean: Array, slopes: Array, curvatures: Array, masses: Array
+    low: Array, high: Array, mean: Array, gradients: Array, curvatures: Array, masses: Array
 ) -> float:
-    """Set each cell's slope and curvature, and return the sum of the log probabilities.
+    """Set each cell's gradient and curvature, and return the sum of the log probabilities.
 
     ``mean`` and ``masses`` are overwritten.
     """
@@ -48,9 +48,9 @@ def fill_terms(
         at_low, beyond = at_high * _exp((b - a) * (b + a) / 2), at_high * _mills(abs(b))
         mass = (1 - beyond if inside else beyond) - at_low * _mills(-a)
         inverse = 1 / mass
-        slope = (at_low - at_high) * inverse
-        curvature = slope * slope + (b * at_high - a * at_low) * inverse
-        slopes[i], curvatures[i] = -slope if flip else slope, min(max(curvature, 0.0), 1.0)
+        gradient = (at_low - at_high) * inverse
+        curvature = gradient * gradient + (b * at_high - a * at_low) * inverse
+        gradients[i], curvatures[i] = -gradient if flip else gradient, min(max(curvature, 0.0), 1.0)
         masses[i], mean[i] = mass, 0.0 if inside else log_density
     return _log_sum(masses, mean)
 

@@ -9,9 +9,9 @@ from scipy.special import expit
 from sktucker._sampling.latent.ordering import Ordering
 from sktucker._tensor.products import Array
 
-# A variable with more levels than this has neighbours merged, less so in the tails.
+# A variable with more categories than this has neighbours merged, less so in the tails.
 MAX_BINS = 1024
-# A variable with more levels than this is scored in this many bins of equal training counts.
+# A variable with more categories than this is scored in this many bins of equal training counts.
 MAX_SCORING_BINS = 20
 
 
@@ -46,39 +46,39 @@ class Margins(NamedTuple):
 
 
 def tabulate(values: Array, ordering: Ordering) -> tuple[Margins, Array]:
-    """Bin each row of values. Returns margins without cut-points, and each bin's top level."""
+    """Bin each row of values. Returns margins without cut-points, and each bin's top category."""
     edges = map(ordering.edges_of, range(len(values)))
     rows = zip(values, ordering.cells, edges, strict=True)
-    return tabulate_levels((row[cells[own[:-1]]], own) for row, cells, own in rows)
+    return tabulate_categories((row[cells[own[:-1]]], own) for row, cells, own in rows)
 
 
-def tabulate_levels(variables: Iterable[tuple[Array, Array]]) -> tuple[Margins, Array]:
+def tabulate_categories(variables: Iterable[tuple[Array, Array]]) -> tuple[Margins, Array]:
     """Do the same from each variable's distinct values, and the ranks at which they change."""
     parts = []
     for distinct, edges in variables:
         reach = np.log(edges[-1])
         coarse = fine = np.arange(min(len(edges) - 1, MAX_BINS))
         if len(edges) - 1 > MAX_SCORING_BINS:
-            coarse = _levels_at(edges, np.arange(1, MAX_SCORING_BINS) / MAX_SCORING_BINS)
+            coarse = _categories_at(edges, np.arange(1, MAX_SCORING_BINS) / MAX_SCORING_BINS)
         if len(edges) - 1 > MAX_BINS:
             fine = np.union1d(
-                coarse, _levels_at(edges, expit(np.linspace(-reach, reach, MAX_BINS)))
+                coarse, _categories_at(edges, expit(np.linspace(-reach, reach, MAX_BINS)))
             )
         ends = edges[fine + 1].astype(np.int64)
         middles = (np.r_[0, ends[:-1]] + ends - 1) // 2
         medians = distinct[np.searchsorted(edges, middles, side="right") - 1]
         parts.append((distinct[fine], medians, np.isin(fine, coarse), fine))
     offsets = np.cumsum([0, *(len(part[0]) for part in parts)])
-    tops, medians, scored, levels = map(np.concatenate, zip(*parts, strict=True))
-    return Margins(offsets, tops, medians, scored, np.full(len(tops), np.inf)), levels
+    tops, medians, scored, categories = map(np.concatenate, zip(*parts, strict=True))
+    return Margins(offsets, tops, medians, scored, np.full(len(tops), np.inf)), categories
 
 
-def _levels_at(edges: Array, quantiles: Array) -> Array:
-    """Return the levels that end a bin: those holding the quantiles, and the highest."""
-    levels = np.searchsorted(edges[1:], quantiles * edges[-1])
-    # A level that holds several quantiles gets a bin to itself.
-    heavy = levels[1:][(levels[1:] == levels[:-1]) & (levels[1:] > 0)]
-    return np.unique(np.r_[levels, heavy - 1, len(edges) - 2])
+def _categories_at(edges: Array, quantiles: Array) -> Array:
+    """Return the categories that end a bin: those holding the quantiles, and the highest."""
+    categories = np.searchsorted(edges[1:], quantiles * edges[-1])
+    # A category that holds several quantiles gets a bin to itself.
+    heavy = categories[1:][(categories[1:] == categories[:-1]) & (categories[1:] > 0)]
+    return np.unique(np.r_[categories, heavy - 1, len(edges) - 2])
 
 
 def by_variable(array: Array, mode: int | None) -> Array:
@@ -100,7 +100,7 @@ def latent_intervals(
     ``variables``, the values' last axis runs over cells of those, and ``mode`` is not read.
     """
     if variables is not None:
-        return _listed_intervals(margins, values, variables, scoring)
+        return _sparse_intervals(margins, values, variables, scoring)
     low, high = np.empty(values.shape), np.empty(values.shape)
     views = (by_variable(array, mode) for array in (values, low, high))
     for variable, (seen, lows, highs) in enumerate(zip(*views, strict=True)):
@@ -113,7 +113,7 @@ def latent_intervals(
     return low, high
 
 
-def _listed_intervals(
+def _sparse_intervals(
     margins: Margins, values: Array, variables: Array, scoring: bool
 ) -> tuple[Array, Array]:
     kept = margins.scored if scoring else slice(None)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktucker._compiled.kernels import bare_routine, kernel
-from sktucker._compiled.thin_products import multiply, padded
+from sktucker._compiled.skinny_products import multiply, padded
 from sktucker._compiled.tiles import Strided
 from sktucker._scoring.interval_loop import fill_terms
 from sktucker._scoring.margins import Margins
@@ -37,7 +37,7 @@ class _Work(NamedTuple):
     high: Array
     mean: Array
     curvatures: Array
-    # Each component times the curvatures, and then the slopes; and their products with each.
+    # Each component times the curvatures, and then the gradients; and their products with each.
     weighted: Array
     products: Array
     trial: Array
@@ -142,8 +142,8 @@ def _climb(scores: Array, rows: Array, columns: Array, settled: float, work: _Wo
             height -= trial[k] * trial[k] / 2
         mean = Strided(work.mean, 0, width, 1)
         multiply(Strided(trial, 0, rank, 1), Strided(rows, 0, width, 1), mean, 1, rank, width)
-        spare, slopes = work.weighted[:width], work.weighted[rank * width :]
-        height += fill_terms(work.low, work.high, work.mean, slopes, work.curvatures, spare)
+        spare, gradients = work.weighted[:width], work.weighted[rank * width :]
+        height += fill_terms(work.low, work.high, work.mean, gradients, work.curvatures, spare)
         if not height >= best - 1e-9 * (1 + abs(height)):
             for k in range(rank):
                 step[k] /= 2

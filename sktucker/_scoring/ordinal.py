@@ -14,7 +14,7 @@ NARROWEST = 1e-5
 
 
 def interval_terms(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """Return log P(low < N(m, 1) < high) at m = 0, its slope in m, and minus its curvature."""
+    """Return log P(low < N(m, 1) < high) at m = 0, its gradient in m, and minus its curvature."""
     low, high = np.maximum(low, -FAR), np.minimum(high, FAR)
     # Mirror intervals into the lower tail, where log Phi keeps its precision.
     flip = low + high > 0
@@ -24,6 +24,6 @@ def interval_terms(low: Array, high: Array) -> tuple[Array, Array, Array]:
     log_probability = upper + np.log(-np.expm1(np.minimum(log_ndtr(low) - upper, -1e-300)))
     at_low = np.exp(-(low**2) / 2 - log(2 * pi) / 2 - log_probability)
     at_high = np.exp(-(high**2) / 2 - log(2 * pi) / 2 - log_probability)
-    slope = at_low - at_high
-    curvature = np.clip(slope**2 - low * at_low + high * at_high, 0.0, 1.0)
-    return log_probability, np.where(flip, -slope, slope), curvature
+    gradient = at_low - at_high
+    curvature = np.clip(gradient**2 - low * at_low + high * at_high, 0.0, 1.0)
+    return log_probability, np.where(flip, -gradient, gradient), curvature

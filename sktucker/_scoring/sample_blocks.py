@@ -11,7 +11,7 @@ from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 
 # A block of listed samples is as wide as all their cells together, and has about this many.
-_LISTED_BLOCK_CELLS = 2**13
+_SPARSE_BLOCK_CELLS = 2**13
 
 # Samples along mode 0, whole or as their observed cells.
 Rows = Array | SparseArray
@@ -52,7 +52,7 @@ def sample_blocks(samples: Rows, weight: int, cells: int = BLOCK_CELLS) -> Itera
         return
     owners, columns = samples.cells.coords[0], samples.cells.flat(range(1, samples.ndim))
     ends = np.searchsorted(owners, np.arange(len(samples) + 1))
-    height = isqrt(_LISTED_BLOCK_CELLS * len(samples) // max(len(owners), 1))
+    height = isqrt(_SPARSE_BLOCK_CELLS * len(samples) // max(len(owners), 1))
     for rows in blocks(len(samples), 1, max(height, 1)):
         own = slice(ends[rows.start], ends[rows.stop])
         # Column 0 is always there, so that no block is empty.

@@ -55,7 +55,7 @@ class GaussianScorer(NamedTuple):
 
 
 class OrdinalScorer(NamedTuple):
-    """The same on a latent scale, which the margins cut into levels."""
+    """The same on a latent scale, which the margins cut into categories."""
 
     components: Array
     margins: Margins

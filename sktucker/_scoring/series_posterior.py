@@ -14,7 +14,7 @@ from sktucker._tensor.products import Array
 
 # Expectation propagation: its most rounds, its damping, and the change at which a sample stops.
 _MAX_ROUNDS, _DAMPING, _SETTLED = 60, 0.7, 1e-5
-# The share of a cell's variance that its interval takes away is kept within these.
+# The fraction of a cell's variance that its interval takes away is kept within these.
 _LEAST_GAIN, _MOST_GAIN = 1e-6, 1 - 1e-8
 
 
@@ -49,12 +49,14 @@ def _solve(
     white = inverse @ solved
     unknowns = inverse.transpose(0, 2, 1) @ (white @ values.reshape(len(values), -1, 1))
     signal = (unknowns.transpose(0, 2, 1) @ flat).reshape(values.shape)
-    # The misfit is taken from the residual: Woodbury's difference would cancel at low noise.
+    # The quadratic form is taken from the residual, as Woodbury's would cancel at low noise.
     residual = values - signal
     rest = smooth(residual[:, np.newaxis], variances, links)
-    misfit = np.einsum("ift,ift->i", residual, rest.solved[:, 0]) + (unknowns**2).sum(axis=(1, 2))
+    quadratic = np.einsum("ift,ift->i", residual, rest.solved[:, 0]) + (unknowns**2).sum(
+        axis=(1, 2)
+    )
     log_det = rest.log_det + 2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-    log_density = -(np.isfinite(variances).sum(axis=(1, 2)) * log(2 * pi) + log_det + misfit) / 2
+    log_density = -(np.isfinite(variances).sum(axis=(1, 2)) * log(2 * pi) + log_det + quadratic) / 2
     variances = np.broadcast_to(variances, values.shape)
     return (
         Posterior(unknowns[..., 0], log_density, signal, rest.noise[:, 0], values, variances),
@@ -71,23 +73,25 @@ def interval_posterior(low: Array, high: Array, loadings: Array, links: Array) -
     """
     seen = np.isfinite(low) | np.isfinite(high)
     prior = np.broadcast_to(1 + (loadings**2).sum(axis=1), low.shape)
-    precision, pull = _sites(low, high, np.zeros(low.shape), prior, seen)[:2]
+    precision, natural = _sites(low, high, np.zeros(low.shape), prior, seen)[:2]
     active = np.arange(len(low))
     for _ in range(_MAX_ROUNDS):
         own = loadings if len(loadings) == 1 else loadings[active]
-        _, mean, variance = _cavities(precision[active], pull[active], own, links)
-        new_precision, new_pull, _ = _sites(low[active], high[active], mean, variance, seen[active])
+        _, mean, variance = _cavities(precision[active], natural[active], own, links)
+        new_precision, new_natural, _ = _sites(
+            low[active], high[active], mean, variance, seen[active]
+        )
         # How far the change would move each cell's mean, in its sd without its own interval.
-        moved = (new_pull - pull[active]) - (new_precision - precision[active]) * _site_means(
-            new_precision, new_pull, mean, variance
+        moved = (new_natural - natural[active]) - (new_precision - precision[active]) * _site_means(
+            new_precision, new_natural, mean, variance
         )
         moved = np.abs(moved) / (new_precision + 1 / variance) / np.sqrt(variance)
         precision[active] += _DAMPING * (new_precision - precision[active])
-        pull[active] += _DAMPING * (new_pull - pull[active])
+        natural[active] += _DAMPING * (new_natural - natural[active])
         active = active[moved.max(axis=(1, 2)) > _SETTLED]
         if len(active) == 0:
             break
-    posterior, mean, variance = _cavities(precision, pull, loadings, links)
+    posterior, mean, variance = _cavities(precision, natural, loadings, links)
     spread = variance + np.where(seen, posterior.variances, 0.0)
     stand_in = -((posterior.seen - mean) ** 2 / spread + np.log(2 * pi * spread)) / 2
     correction = (_sites(low, high, mean, variance, seen)[2] - stand_in).sum(
@@ -96,28 +100,28 @@ def interval_posterior(low: Array, high: Array, loadings: Array, links: Array) -
     return posterior._replace(log_density=posterior.log_density + correction)
 
 
-def _site_means(precision: Array, pull: Array, mean: Array, variance: Array) -> Array:
-    return np.asarray((pull + mean / variance) / (precision + 1 / variance))
+def _site_means(precision: Array, natural: Array, mean: Array, variance: Array) -> Array:
+    return np.asarray((natural + mean / variance) / (precision + 1 / variance))
 
 
 def _sites(
     low: Array, high: Array, mean: Array, variance: Array, seen: Array
 ) -> tuple[Array, Array, Array]:
-    """Return each stand-in's precision and pull, and its interval's log probability."""
+    """Return each stand-in's precision, natural parameter and interval's log probability."""
     sd = np.sqrt(variance)
-    log_probability, slope, gain = interval_terms((low - mean) / sd, (high - mean) / sd)
+    log_probability, gradient, gain = interval_terms((low - mean) / sd, (high - mean) / sd)
     gain = np.clip(gain, _LEAST_GAIN, _MOST_GAIN)
     precision = seen * gain / (1 - gain) / variance
-    return precision, precision * (mean + sd * slope / gain), log_probability
+    return precision, precision * (mean + sd * gradient / gain), log_probability
 
 
 def _cavities(
-    precision: Array, pull: Array, loadings: Array, links: Array
+    precision: Array, natural: Array, loadings: Array, links: Array
 ) -> tuple[Posterior, Array, Array]:
     """Return the posterior, and each cell's mean and variance given the other cells alone."""
     seen = precision > 0
     own = np.divide(1, precision, out=np.zeros(precision.shape), where=seen)
-    posterior, rest, white = _solve(pull * own, np.where(seen, own, np.inf), loadings, links)
+    posterior, rest, white = _solve(natural * own, np.where(seen, own, np.inf), loadings, links)
     diagonal = rest.diagonal - (white**2).sum(axis=1).reshape(precision.shape)
     total = np.divide(1, diagonal, out=np.ones(precision.shape), where=seen)
-    return posterior, pull * own - total * rest.solved[:, 0], np.maximum(total - own, 1e-12)
+    return posterior, natural * own - total * rest.solved[:, 0], np.maximum(total - own, 1e-12)

@@ -65,11 +65,11 @@ def _smooth(
                     solved[i, k, fibre],
                     noise[i, k, fibre],
                 )
-                ahead = pull = 0.0
+                ahead = natural = 0.0
                 for t in range(length):
                     expected[t], u[t] = ahead, y[t] - ahead
                     ahead = links[t + 1] * ahead + gains[t] * u[t]
                 for t in range(length - 1, -1, -1):
-                    u[t] = inverses[t] * u[t] - gains[t] * pull
-                    pull = u[t] + links[t + 1] * pull
-                    expected[t] += spreads[t] * pull
+                    u[t] = inverses[t] * u[t] - gains[t] * natural
+                    natural = u[t] + links[t + 1] * natural
+                    expected[t] += spreads[t] * natural

@@ -1,4 +1,4 @@
-"""The extended model's terms as they were estimated, in the data's order of modes."""
+"""The terms as they were estimated, in the data's order of modes."""
 
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells, picked
 
 
-class Piece(NamedTuple):
-    """The level, an effect, or a covariate's coefficients."""
+class FittedTerm(NamedTuple):
+    """The intercept, an effect, or a covariate's coefficients."""
 
     modes: Shape
     # They broadcast against the data, and are in a slice's own units if they vary with those.
@@ -28,7 +28,7 @@ class FittedTerms(NamedTuple):
     """
 
     shape: Shape
-    pieces: dict[str, Piece]
+    additive_terms: dict[str, FittedTerm]
     # The training covariates, and their averages. After a fit, those by sample have no rows.
     covariates: dict[Hashable, Array]
     averages: dict[Hashable, float]
@@ -49,7 +49,7 @@ class FittedTerms(NamedTuple):
 
     @property
     def is_empty(self) -> bool:
-        return not self.pieces and not self.log_scales and self.serial_mode is None
+        return not self.additive_terms and not self.log_scales and self.serial_mode is None
 
     @property
     def units_mode(self) -> int | None:
@@ -69,19 +69,17 @@ class FittedTerms(NamedTuple):
             sizes = sizes * picked(self.scale(mode), cells)
         return sizes
 
-    def common(self, piece: Piece) -> Array:
-        """Return a piece's coefficients in the common units."""
+    def common(self, term: FittedTerm) -> Array:
+        """Return a term's coefficients in the common units."""
         return (
-            piece.mean / self.scale(self.units_mode)
-            if self.units_mode in piece.modes
-            else piece.mean
+            term.mean / self.scale(self.units_mode) if self.units_mode in term.modes else term.mean
         )
 
     def additive(self, cells: Cells | None = None) -> Array:
-        """Return the training array's level, effects and covariates, in the data's units."""
-        pieces = self.pieces.values()
+        """Return the training array's intercept, effects and covariates, in the data's units."""
+        additive_terms = self.additive_terms.values()
         total = sum(
-            picked(self.common(p), cells) * times(p, self.covariates, cells) for p in pieces
+            picked(self.common(p), cells) * times(p, self.covariates, cells) for p in additive_terms
         )
         return np.asarray(picked(self.scale(self.units_mode), cells) * total)
 
@@ -90,10 +88,10 @@ class FittedTerms(NamedTuple):
     ) -> Array:
         """Return a new sample's expected additive part, in the common units."""
         total = picked(np.zeros([1] * len(self.shape)), cells)
-        for piece in self.pieces.values():
-            if 0 not in piece.modes or piece.variance is None:
-                average = picked(self.common(piece).mean(axis=0, keepdims=True), cells)
-                total = total + average * times(piece, covariates, cells)
+        for term in self.additive_terms.values():
+            if 0 not in term.modes or term.variance is None:
+                average = picked(self.common(term).mean(axis=0, keepdims=True), cells)
+                total = total + average * times(term, covariates, cells)
         return total
 
     def around(self, tucker: Array, covariates: Mapping[Hashable, Array]) -> Array:
@@ -115,6 +113,8 @@ class FittedTerms(NamedTuple):
         return np.concatenate([[0.0], self.correlation**self.gaps])
 
 
-def times(piece: Piece, covariates: Mapping[Hashable, Array], cells: Cells | None) -> Array | float:
-    """Return what a piece's coefficients multiply."""
-    return 1.0 if piece.covariate is None else picked(covariates[piece.covariate], cells)
+def times(
+    term: FittedTerm, covariates: Mapping[Hashable, Array], cells: Cells | None
+) -> Array | float:
+    """Return what a term's coefficients multiply."""
+    return 1.0 if term.covariate is None else picked(covariates[term.covariate], cells)

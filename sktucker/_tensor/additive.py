@@ -19,14 +19,14 @@ _BACKFITS = 20
 
 
 class AdditiveFit(NamedTuple):
-    """The Tucker part, and the sum of the level and the effects."""
+    """The Tucker part, and the sum of the intercept and the effects."""
 
     fit: LeastSquaresFit
     additive: Array
 
 
 def split_additive(additive: Array, terms: list[Shape]) -> dict[Shape, Array]:
-    """Split an additive array into the level, under (), and each term, smallest first.
+    """Split an additive array into the intercept, under (), and each term, smallest first.
 
     Each averages to zero over whatever it shares with those before it.
     """
@@ -57,7 +57,7 @@ def centred_tucker(tucker: Tucker, terms: Iterable[Shape]) -> tuple[Tucker, dict
 
 
 def n_additive(shape: Shape, terms: list[Shape]) -> int:
-    """Return the dimension of the arrays that a level and some terms span."""
+    """Return the dimension of the arrays that an intercept and some terms span."""
     subsets = {frozenset[int]()}
     for modes in terms:
         own = {frozenset[int]()}
@@ -88,10 +88,10 @@ class _Backfitter:
 
 
 def effects_alone(array: Array, missing: Array | None, terms: list[Shape]) -> Array:
-    """Return the least-squares fit of a level and some terms."""
+    """Return the least-squares fit of an intercept and some terms."""
     residual, additive = np.nan_to_num(array), np.zeros(array.shape)
     backfitter = _Backfitter(array.shape, missing, terms)
-    # Complete data need one round, and a second mends the rounding of a large level.
+    # Complete data need one round, and a second mends the rounding of a large intercept.
     for _ in range(2 if missing is None else _BACKFITS):
         backfitter.move(residual, additive)
     return additive

@@ -16,7 +16,7 @@ from sktucker._tensor.products import (
     unfold,
 )
 
-# A fit is slow if it takes this many sweeps, or one fewer and lowers the residual by this share.
+# A fit is slow if it takes this many sweeps, or one fewer and lowers the residual by this fraction.
 _MANY_SWEEPS, _LONG_WAY = 5, 0.005
 
 

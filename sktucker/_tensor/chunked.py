@@ -11,8 +11,8 @@ import numpy as np
 from sktucker._tensor.products import Array, Shape, contraction_order, project, sum_of_squares
 
 # Modes are updated from one pass if the array, projected on the rest, has at most so many entries,
-# and at most this share of the cells.
-_GROUP_ENTRIES, _GROUP_SHARE = 2**21, 1 / 64
+# and at most this fraction of the cells.
+_GROUP_ENTRIES, _GROUP_FRACTION = 2**21, 1 / 64
 _MOST_ENTRIES = 10**9
 _MIXER = np.uint64(0x9E37_79B9_7F4A_7C15)
 
@@ -89,7 +89,7 @@ class Chunked:
         """Deal the modes into groups, each of which can be updated from one small projection."""
         groups: list[Shape] = []
         for mode in sorted(range(self.ndim), key=lambda k: self.shape[k] / rank[k]):
-            limit = min(_GROUP_ENTRIES, _GROUP_SHARE * self.size)
+            limit = min(_GROUP_ENTRIES, _GROUP_FRACTION * self.size)
             if groups and self._n_entries(rank, (*groups[-1], mode)) <= limit:
                 groups[-1] += (mode,)
             else:

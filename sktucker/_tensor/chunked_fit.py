@@ -28,7 +28,7 @@ _RUN = 256
 def chunked_start(array: Chunked, rank: Shape, rng: Generator) -> Tucker:
     """Stand in for the HOSVD, whose Gram matrices would need chunks to meet.
 
-    Each run of a chunk's slices gives its own leading vectors. Stacked, they hold a fair share of
+    Each run of a chunk's slices gives its own leading vectors. Stacked, they hold a fair part of
     the true ones. The mode with most runs is then found from the others.
     """
     runs = [_runs(sizes) for sizes in array.lazy.chunks]

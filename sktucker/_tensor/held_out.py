@@ -10,7 +10,7 @@ import numpy as np
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.cells import Cells
 
-# A fold has this share of the observed cells. With fewer than so many of those, there is none.
+# A fold has this fraction of the observed cells. With fewer than so many of those, there is none.
 HELD_OUT, LEAST_CELLS = 0.1, 500
 # Up to so many folds are used, until they hold as much information as so many normal cells.
 _MAX_FOLDS, _ENOUGH_CELLS = 5, 2000
@@ -43,7 +43,7 @@ class Losses(NamedTuple):
 
 
 def relative_gain(old: Losses, new: Losses) -> tuple[float, float]:
-    """Return the share of its loss that a variable saves, on average, and its standard error."""
+    """Return the fraction of its loss that a variable saves, on average, and its standard error."""
     counts = np.maximum(np.bincount(old.variables), 1)
     means = np.maximum(*(np.bincount(old.variables, own.values) / counts for own in (old, new)))
     gains = (old.values - new.values) / np.where(means > 0, means, 1.0)[old.variables]
@@ -63,7 +63,7 @@ class Contest(Generic[Candidate]):
         self._losses, self._n_folds, self._caution = cache(losses), n_folds, caution
 
     def gain(self, holder: Candidate, challenger: Candidate, bar: float = 0.0) -> float:
-        """Return the share of the loss that a challenger saves, once that is clear of a bar."""
+        """Return the fraction of the loss that a challenger saves, once that is clear of a bar."""
         if holder == challenger:
             return 0.0
         for count in range(1, self._n_folds + 1):

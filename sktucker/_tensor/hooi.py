@@ -25,7 +25,7 @@ from sktucker._tensor.products import (
 )
 from sktucker._tensor.stopping import RESOLUTION, Progress
 
-# Below this share of the total, a difference of sums of squares has lost too many digits.
+# Below this fraction of the total, a difference of sums of squares has lost too many digits.
 _CANCELLATION = 1e-8
 # Up to this size an exact eigendecomposition is as cheap as steps from the last factor.
 _LARGEST_EXACT = 32
@@ -53,7 +53,7 @@ def hooi(
     total: float | None = None,
     on_sweep: Callable[[], object] = lambda: None,
 ) -> LeastSquaresFit:
-    """Fit by least squares, until the residual norm has a share under ``tol`` left to fall.
+    """Fit by least squares, until the residual norm has a fraction under ``tol`` left to fall.
 
     With ``missing`` given, ``array`` is a working copy whose missing cells hold a first guess
     (see `with_first_guess`). They are overwritten with the fitted values. ``total`` is the
@@ -147,8 +147,8 @@ def with_first_guess(array: Array, missing: Array | None, rank: Shape, rng: Gene
     if missing is None:
         return array
     # Where most cells are missing, the sweeps stop long before they have forgotten the first fill.
-    level = np.mean(array, where=~missing) if missing.mean() > 0.5 else 0.0
-    filled, limit = np.where(missing, np.float64(level), array), 1
+    intercept = np.mean(array, where=~missing) if missing.mean() > 0.5 else 0.0
+    filled, limit = np.where(missing, np.float64(intercept), array), 1
     while limit < max(rank):
         lower = attainable([min(entry, limit) for entry in rank])
         hooi(filled, missing, lower, rng, max_iter=10, tol=1e-3)

@@ -55,7 +55,7 @@ def leading_vectors(matrix: Array, rank: int, rng: Generator) -> Array:
 def _rough_vectors(matrix: Array, rank: int, rng: Generator) -> Array:
     """Return a start for the leading subspace, from folded columns if those show it clearly.
 
-    Random sums of columns keep the column space and the share of noise, and make the Gram
+    Random sums of columns keep the column space and the fraction of noise, and make the Gram
     matrix cheaper.
     """
     n_rows, n_columns = matrix.shape

@@ -16,10 +16,10 @@ from sktucker._tensor.significance import pruning_path
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.spreads import apparent_units_mode
 
-# Each rank tried has at most this share of the parameters of the next.
+# Each rank tried has at most this fraction of the parameters of the next.
 _STEP = 0.75
 _PATIENCE = 3
-# The cap binds if a rank beyond it saves this share of the held-out loss.
+# The cap binds if a rank beyond it saves this fraction of the held-out loss.
 _BINDING = 0.1
 
 
@@ -27,16 +27,16 @@ def estimate_rank(array: Array | Chunked, missing: Array | None) -> Estimate:
     """Return the rank whose components stand out from noise, or a lower one that predicts better.
 
     With missing cells, least squares can fit a real component and still predict worse for it, so
-    the ranks just below are tried. If the noise is in doubt, so is all of the rank, and the search
-    starts from the bottom.
+    the ranks just below are tried. If the noise has heavy tails, none of the rank is sure, and the
+    search starts from the bottom.
     """
-    core, doubt = significant_core(array, missing)
-    n_folds = count_folds(n_observed(array, missing), doubt or 3.0)
-    if isinstance(array, Chunked) or (missing is None and doubt is None) or not n_folds:
+    core, kurtosis = significant_core(array, missing)
+    n_folds = count_folds(n_observed(array, missing), kurtosis or 3.0)
+    if isinstance(array, Chunked) or (missing is None and kurtosis is None) or not n_folds:
         return Estimate(core.shape, beyond=beyond_cap(core.shape, array.shape))
     folds = (fixed_generator().random(array.shape) / HELD_OUT).astype(np.int8)
     falling = _falling_ranks(core, array.shape)
-    if doubt is None:
+    if kurtosis is None:
         contest = Contest(partial(_squared_errors, array, missing, folds, None), n_folds, caution=0)
         return checked_against_cap(contest.winner(falling, _PATIENCE), array.shape, contest)
     losses = partial(_squared_errors, array, missing, folds, apparent_units_mode(array))

@@ -40,7 +40,7 @@ def mode_product(array: Array, matrix: Array, mode: int) -> Array:
     if is_single(array):
         product = _widened_product(array.reshape(prod(shape[:mode]), size, -1), matrix)
     elif mode == len(shape) - 1:
-        product = thin_product(array.reshape(-1, size), np.ascontiguousarray(matrix.T))
+        product = skinny_product(array.reshape(-1, size), np.ascontiguousarray(matrix.T))
     elif mode == 0:
         product = matrix @ array.reshape(size, -1)
     else:
@@ -62,7 +62,7 @@ def _widened_product(cube: Array, matrix: Array) -> Array:
     return product
 
 
-def thin_product(tall: Array, matrix: Array, out: Array | None = None) -> Array:
+def skinny_product(tall: Array, matrix: Array, out: Array | None = None) -> Array:
     """Multiply in runs of rows, small enough that BLAS need not repack them: twice as fast."""
     step = _SMALL_PRODUCT // matrix.size
     if not 64 <= step < len(tall):
@@ -157,7 +157,7 @@ def cheapest_split(shape: Shape, rank: Shape) -> int:
 
 
 def matrix_pair(core: Array, factors: Sequence[Array]) -> tuple[Array, Array]:
-    """Return thin C-ordered matrices whose product is the expanded array, reshaped.
+    """Return skinny C-ordered matrices whose product is the expanded array, reshaped.
 
     Rows run over the leading modes, so any run of mode-0 slices can be built on its own.
     """

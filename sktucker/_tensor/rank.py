@@ -20,10 +20,10 @@ from sktucker._tensor.stopping import RESOLUTION
 MAX_AUTO_RANK = 48
 MAX_AUTO_CORE = 2**15
 _MAX_ROUNDS = 19
-# The test assumes normal noise of one variance. That is in doubt if about so many residuals have
+# The test assumes normal noise of one variance. That is rejected if about so many residuals have
 # a kurtosis clearly over this.
 _CHECKED_CELLS, _EVEN_KURTOSIS = 2**18, 3.2
-_LARGE_RANK, _LARGE_SHARE, _UNEVEN_SLICES = 8, 0.1, 0.1
+_LARGE_RANK, _LARGE_FRACTION, _UNEVEN_SLICES = 8, 0.1, 0.1
 
 
 class Estimate(NamedTuple):
@@ -31,14 +31,18 @@ class Estimate(NamedTuple):
 
     rank: Shape
     # If it has yet to be backed by prediction, the residuals' kurtosis.
-    doubt: float | None = None
-    # If it is at the cap: a rank beyond, and the share of the held-out loss that it saved if tried.
+    kurtosis: float | None = None
+    # If it is at the cap: a rank beyond, and the fraction of the held-out loss that it saved if
+    # tried.
     beyond: Shape | None = None
     gain: float | None = None
 
 
 def significant_core(array: Array | Chunked, missing: Array | None) -> tuple[Array, float | None]:
-    """Return the core that stands out from noise, or a zero of rank 1, and the doubt about it."""
+    """Return the core that stands out from noise, or a zero of rank 1.
+
+    Also return the residuals' kurtosis, if it shows that the noise is not normal of one variance.
+    """
     fit = _significant_fit(array, missing, fixed_generator())
     if fit is None:
         return np.zeros((1,) * array.ndim), None
@@ -58,8 +62,8 @@ def significant_core(array: Array | Chunked, missing: Array | None) -> tuple[Arr
 
 def _may_hide_noise(array: Array, missing: Array | None, rank: Shape) -> bool:
     """Tell whether a rank is large enough to swallow noisy slices whole, and some stand out."""
-    share = n_parameters(array.shape, rank) / n_observed(array, missing)
-    if max(rank) < _LARGE_RANK or share < _LARGE_SHARE:
+    fraction = n_parameters(array.shape, rank) / n_observed(array, missing)
+    if max(rank) < _LARGE_RANK or fraction < _LARGE_FRACTION:
         return False
     gappy = array if missing is None else np.where(missing, np.nan, array)
     return any(unevenness(slice_spreads(gappy, k)) > _UNEVEN_SLICES for k in range(array.ndim))
@@ -72,7 +76,7 @@ def n_observed(array: Array | Chunked, missing: Array | None) -> int:
 
 def generous_rank(array: Array | Chunked, missing: Array | None) -> Estimate:
     """Return a rank with room to spare, or all ones if nothing stands out from noise."""
-    core, doubt = significant_core(array, missing)
+    core, kurtosis = significant_core(array, missing)
     if not core.any():
         return Estimate(core.shape)
     # Stop short of saturation, where the noise variance would rest on its prior.
@@ -82,7 +86,7 @@ def generous_rank(array: Array | Chunked, missing: Array | None) -> Estimate:
         if spare.max() <= 0:
             break
         rank[int(spare.argmax())] -= 1
-    return Estimate(attainable(rank), doubt, beyond_cap(core.shape, array.shape))
+    return Estimate(attainable(rank), kurtosis, beyond_cap(core.shape, array.shape))
 
 
 def _significant_fit(array: Any, missing: Array | None, rng: Generator) -> Tucker | None:
@@ -92,17 +96,17 @@ def _significant_fit(array: Any, missing: Array | None, rng: Generator) -> Tucke
     components confirm themselves.
     """
     filled = array if missing is None else np.where(missing, 0.0, array)
-    share = 1.0 if missing is None else 1 - float(missing.mean())
+    fraction = 1.0 if missing is None else 1 - float(missing.mean())
     fit = _roomy_fit(filled, bounded(array.shape), 1, rng)
     shape = _without_dependences(fit.core, array.shape)
-    core = _pruned(fit, shape, None, share)
+    core = _pruned(fit, shape, None, fraction)
     seen: list[Shape | None] = []
     while (rank := None if core is None else core.shape) not in seen and len(seen) < _MAX_ROUNDS:
         seen.append(rank)
         if missing is not None:
             _fill(filled, missing, rank, rng)
         fit = _roomy_fit(filled, _padded(rank or (1,) * array.ndim, shape), 8, rng)
-        core = _pruned(fit, shape, rank, share)
+        core = _pruned(fit, shape, rank, fraction)
     if core is None:
         return None
     factors = [factor[:, :r] for factor, r in zip(fit.factors, core.shape, strict=True)]
@@ -120,18 +124,18 @@ def _roomy_fit(array: Array | Chunked, rank: Shape, max_iter: int, rng: Generato
     return _RoomyFit(*canonical_form(fit.tucker), fit.residual)
 
 
-def _pruned(fit: _RoomyFit, shape: Shape, fill_rank: Shape | None, share: float) -> Array | None:
+def _pruned(fit: _RoomyFit, shape: Shape, fill_rank: Shape | None, fraction: float) -> Array | None:
     """Return the part of a core that stands out from noise, if any does.
 
-    A share of the cells is observed, and the rest hold a fit of ``fill_rank``, or zeros.
+    A fraction of the cells is observed, and the rest hold a fit of ``fill_rank``, or zeros.
     """
     core, n_cells = fit.core[tuple(map(slice, shape))], float(prod(shape))
     residual = max(fit.residual, RESOLUTION * sum_of_squares(core))
-    if share < 1:
+    if fraction < 1:
         filled = fill_rank or (0,) * len(shape)
-        core, dropped = _discounted(core, filled, share)
+        core, dropped = _discounted(core, filled, fraction)
         residual += dropped
-        n_cells -= n_parameters(shape, filled) * (1 / share - 1)
+        n_cells -= n_parameters(shape, filled) * (1 / fraction - 1)
     rank = largest_significant(core, residual, shape, n_cells)
     return None if rank is None else core[tuple(map(slice, rank))]
 
@@ -155,8 +159,8 @@ def _without_dependences(core: Array, shape: Shape) -> Shape:
     return tuple(sizes)
 
 
-def _discounted(core: Array, filled: Shape, share: float) -> tuple[Array, float]:
-    """Correct the core of an array of which only a share is observed and the rest is a fit.
+def _discounted(core: Array, filled: Shape, fraction: float) -> tuple[Array, float]:
+    """Correct the core of an array of which only a fraction is observed and the rest is a fit.
 
     Returns the core, and the sum of squares that was cut from it.
     """
@@ -168,7 +172,7 @@ def _discounted(core: Array, filled: Shape, share: float) -> tuple[Array, float]
     block, rest = core[tuple(map(slice, counts))].copy(), core.copy()
     rest[tuple(map(slice, counts))] = 0.0
     # New components show in the observed cells alone. Put the filled ones on the same footing.
-    block[tuple(map(slice, filled))] *= share
+    block[tuple(map(slice, filled))] *= fraction
     return block, sum_of_squares(rest)
 
 

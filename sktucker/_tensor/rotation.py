@@ -14,7 +14,7 @@ _TILT = 1e-3
 def varimax_form(tucker: Tucker, counts: Shape) -> Tucker:
     """Turn so many leading columns of each factor by varimax, and the core back.
 
-    They are then ordered by their share of the core, each with its largest entry positive.
+    They are then ordered by their fraction of the core, each with its largest entry positive.
     """
     core, factors = tucker.core, []
     for mode, (factor, count) in enumerate(zip(tucker.factors, counts, strict=True)):

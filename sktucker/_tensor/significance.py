@@ -65,7 +65,7 @@ def largest_significant(core: Array, residual: float, shape: Shape, n_cells: flo
 
 
 def _least_freedom(shape: Shape, rank: Shape) -> float:
-    """Return the share of the degrees of freedom that a rank must leave to the residual.
+    """Return the fraction of the degrees of freedom that a rank must leave to the residual.
 
     Centring, a repeated sample or a column of totals makes a nearly full rank fit exactly,
     noise and all. Such a dependence usually lowers one mode alone.

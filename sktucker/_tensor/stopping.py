@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import sqrt
 
-# A residual found as a difference of sums of squares is only good to this share of the total.
+# A residual found as a difference of sums of squares is only good to this fraction of the total.
 RESOLUTION = 1e-12
 # A slice's noise variance stays above about this fraction of its squared spread.
 UNIT_FLOOR = 1e-10
@@ -11,14 +11,14 @@ UNIT_FLOOR = 1e-10
 
 @dataclass
 class Progress:
-    """Follows a residual sum of squares, until its root has a share under ``tol`` left to fall."""
+    """Follows a residual sum of squares, until its root will fall by under a fraction ``tol``."""
 
     total: float
     tol: float
     residual: float
     n_iter: int = 0
     converged: bool = False
-    # The share by which the residual's norm fell in the last sweep.
+    # The fraction by which the residual's norm fell in the last sweep.
     gain: float = 0.0
 
     def record(self, residual: float) -> None:

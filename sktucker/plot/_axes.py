@@ -22,7 +22,7 @@ def check_estimator(estimator: object) -> None:
 
 
 def whole_name(estimator: BaseTucker) -> str:
-    """Say what a fit's shares are shares of."""
+    """Say what a fit's variance ratios are fractions of."""
     estimates, likelihood = estimates_of(estimator), fit_of(estimator).likelihood
     is_additive = estimates.effects or estimates.coefficients
     return likelihood.remainder_name if is_additive else likelihood.array_name

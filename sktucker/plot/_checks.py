@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sktucker._data.alignment import align
-from sktucker._data.arguments import check_level, describe_mode, resolve_mode
+from sktucker._data.arguments import check_coverage, describe_mode, resolve_mode
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import fit_of, layout_of
 from sktucker._tensor.hosvd import canonical_form, slice_energies
@@ -43,7 +43,7 @@ def plot_eigenvalues(
     >>> ax = plot.plot_eigenvalues(BayesianTucker(3, random_state=0).fit(X))
     """
     check_estimator(estimator)
-    check_level(level)
+    check_coverage(level)
     names, n_modes = layout_of(estimator).labels.names, len(estimator.rank_)
     modes = range(n_modes) if mode is None else [resolve_mode(mode, n_modes, names, "mode")]
     traces, ax = getattr(estimator, "trace_", None), get_axes(ax)

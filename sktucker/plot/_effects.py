@@ -1,4 +1,4 @@
-"""The extended model's coefficients, effects and noise scales."""
+"""Plots of coefficients, effects and noise scales."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from sktucker._data.arguments import check_level
+from sktucker._data.arguments import check_coverage
 from sktucker._data.labels import Labels
 from sktucker._data.optional import require
 from sktucker._data.times import is_sequence
@@ -59,7 +59,7 @@ def plot_effects(
     4
     """
     check_estimator(estimator)
-    check_level(level)
+    check_coverage(level)
     labels, panels = layout_of(estimator).labels, _panels(estimator, term)
     axes = [ax] if ax is not None else _new_axes(len(panels))
     suffix = f", with {100 * level:g} % intervals" if hasattr(estimator, "ess_") else ""

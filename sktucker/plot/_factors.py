@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from sktucker._data.arguments import check_choice, is_integer, resolve_mode
 from sktucker._data.times import is_sequence
 from sktucker._estimators.base import BaseTucker
-from sktucker._estimators.inspection import explained_share, layout_of
+from sktucker._estimators.inspection import explained_fraction, layout_of
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hosvd import canonical_form, slice_energies, truncated_hosvd
 from sktucker._tensor.products import Array, sum_of_squares
@@ -31,10 +31,10 @@ def plot_factors(
 ) -> Any:
     """Draw a mode's components: a labelled map of two, or lines along an ordered mode.
 
-    Each component is labelled with its share of the sum of squares, as in
+    Each component is labelled with its fraction of the sum of squares, as in
     ``explained_variance_ratio_``: that of the data, of the latent array, or of the remainder after
     effects and covariates. A sampler's loadings get 90 % intervals from ``factors_std_``, as bands
-    or bars. With ``remove_additive`` there are none, and the shares are of the fit.
+    or bars. With ``remove_additive`` there are none, and the fractions are of the fit.
 
     Parameters
     ----------
@@ -68,11 +68,14 @@ def plot_factors(
     check_choice(kind, "kind", ("auto", "map", "line"))
     labels = layout_of(estimator).labels
     mode = resolve_mode(mode, len(estimator.rank_), labels.names, "mode")
-    factor, shares = _components(estimator, mode, remove_additive)
+    factor, variance_ratios = _components(estimator, mode, remove_additive)
     name, index = str(labels.dims()[mode]), labels.indexes[mode]
     lines = kind == "line" or (kind == "auto" and is_sequence(index, name, factor))
-    chosen = _choose(components, len(shares), lines)
-    names = [f"component {c} ({_percent(estimator, shares[c], remove_additive)})" for c in chosen]
+    chosen = _choose(components, len(variance_ratios), lines)
+    names = [
+        f"component {c} ({_percent(estimator, variance_ratios[c], remove_additive)})"
+        for c in chosen
+    ]
     title = f"{name}, additive effects removed" if remove_additive else name
     sds = None if remove_additive else getattr(estimator, "factors_std_", None)
     reaches, ax = None if sds is None else _REACH * sds[mode][:, chosen], get_axes(ax)
@@ -115,17 +118,17 @@ def _draw_bars(ax: Any, x: Array, y: Array, reaches: Array | None) -> None:
         ax.vlines(x, y - reaches[:, 1], y + reaches[:, 1], **style)
 
 
-def _percent(estimator: BaseTucker, share: float, remove_additive: bool) -> str:
-    """Write a component's share, and what it is a share of."""
+def _percent(estimator: BaseTucker, fraction: float, remove_additive: bool) -> str:
+    """Write a component's fraction, and what it is a fraction of."""
     if remove_additive:
-        return f"{share:.1%} of the remaining fit"
-    if (explained := explained_share(estimator)) is None:
-        return f"{share:.1%} of the fit"
-    return f"{share * max(explained, 0.0):.1%} of {whole_name(estimator)}"
+        return f"{fraction:.1%} of the remaining fit"
+    if (explained := explained_fraction(estimator)) is None:
+        return f"{fraction:.1%} of the fit"
+    return f"{fraction * max(explained, 0.0):.1%} of {whole_name(estimator)}"
 
 
 def _components(estimator: BaseTucker, mode: int, remove_additive: bool) -> tuple[Array, Array]:
-    """Return a mode's components and their shares of the sum of squares."""
+    """Return a mode's components and their fractions of the sum of squares."""
     if not remove_additive:
         return estimator.factors_[mode], estimator.eigenvalues_[mode]
     rest = estimator.mean_array_

@@ -14,7 +14,7 @@ from sktucker.plot._ranked import draw_rows
 
 
 def plot_slices(estimator: BaseTucker, X: Any, mode: int | str = 0, *, ax: Any = None) -> Any:
-    """Draw `metrics.explained_by_slice`, beside the share of all slices together.
+    """Draw `metrics.explained_by_slice`, beside the fraction of all slices together.
 
     A sequence, such as time, gets a line. Other labels get a row each, with the worst at the top:
     the 15 worst and best, if there are more than 30.
@@ -44,21 +44,24 @@ def plot_slices(estimator: BaseTucker, X: Any, mode: int | str = 0, *, ax: Any =
     left, whole = sums_by_slice(estimator, X, mode)
     if not whole.any():
         raise ValueError("X has no observed cell that the effects leave anything of to explain.")
-    shares, overall = 1 - left / np.where(whole > 0, whole, np.nan), 1 - left.sum() / whole.sum()
+    variance_ratios, overall = (
+        1 - left / np.where(whole > 0, whole, np.nan),
+        1 - left.sum() / whole.sum(),
+    )
     name, ax = str(labels.dims()[mode]), get_axes(ax)
     quantity, reference = f"share of {whole_name(estimator)} explained", f"all: {overall:.1%}"
     style = {"color": "0.5", "linewidth": 0.8, "linestyle": "--", "label": reference}
     if is_sequence(labels.indexes[mode], name, None):
-        positions, order, unit = lay_out(ax, labels.indexes[mode], len(shares))
-        ax.plot(positions, shares[order], marker=".")
+        positions, order, unit = lay_out(ax, labels.indexes[mode], len(variance_ratios))
+        ax.plot(positions, variance_ratios[order], marker=".")
         ax.axhline(overall, **style)
         axis, texts = ax.yaxis, (f"{name} ({unit})" if unit else name, quantity)
     else:
-        order = np.argsort(-shares, kind="stable")[: np.count_nonzero(whole)]
-        draw_rows(ax, labels.texts(mode, len(shares)), shares, None, order)
+        order = np.argsort(-variance_ratios, kind="stable")[: np.count_nonzero(whole)]
+        draw_rows(ax, labels.texts(mode, len(variance_ratios)), variance_ratios, None, order)
         ax.axvline(overall, **style)
         ax.grid(axis="y", color="0.93")
         axis, texts = ax.xaxis, (quantity, "")
-    axis.set_major_formatter(lambda share, _: f"{100 * share:z.6g}%")
+    axis.set_major_formatter(lambda fraction, _: f"{100 * fraction:z.6g}%")
     set_texts(ax, f"Fit by {name}", *texts)
     return ax

@@ -13,11 +13,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sktucker import BayesianTucker
-from sktucker._compiled import team
+from sktucker._compiled import thread_pool
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.runner import chains, workers
 from sktucker._sampling.runner.workers import chain_workers
-from sktucker._sampling.tucker import contractions, factors, relay
+from sktucker._sampling.tucker import cached_projection, contractions, factors
 from sktucker.datasets import make_tucker
 
 
@@ -120,7 +120,7 @@ def test_spare_cores_share_a_chains_products_and_change_nothing(X, monkeypatch):
 
     monkeypatch.setattr(workers, "cpu_count", lambda: 2)
     monkeypatch.setattr(contractions, "_contract_box", spy)
-    for module in team, factors:
+    for module in thread_pool, factors:
         monkeypatch.setattr(module, "PART_CELLS", 100)
     model = BayesianTucker(2, n_draws=30, n_warmup=0, n_chains=1, random_state=0)
     alone = model.fit(X).mean_array_std_
@@ -140,7 +140,7 @@ def test_a_large_array_is_read_once_a_sweep_and_continues_exactly(n_draws, monke
         reads.append(array.size == X.size)
         return contractions.times_matrix(array, *arguments)
 
-    for module in relay, factors:
+    for module in cached_projection, factors:
         monkeypatch.setattr(module, "times_matrix", spy)
     whole = BayesianTucker(3, n_draws=2 * n_draws, **options).fit(X)
     assert sum(reads) == 1 + 2 * n_draws

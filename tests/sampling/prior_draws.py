@@ -18,13 +18,13 @@ def uniform_frame(size, rank, rng):
     return left @ right
 
 
-def shares_by_mode(state):
+def eigenvalues_by_mode(state):
     ends = list(accumulate(factor.shape[1] for factor in state.factors))
-    return [state.shares[start:end] for start, end in pairwise([0, *ends])]
+    return [state.prior_eigenvalues[start:end] for start, end in pairwise([0, *ends])]
 
 
 def prior_variances(state):
-    return state.tau_squared * reduce(np.multiply.outer, shares_by_mode(state))
+    return state.tau_squared * reduce(np.multiply.outer, eigenvalues_by_mode(state))
 
 
 def times_modes(array, matrices):

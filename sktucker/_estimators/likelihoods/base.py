@@ -20,11 +20,11 @@ from sktucker._tensor.sparse.cells import Cells
 
 # These load the compiler, which HOOITucker does without.
 if TYPE_CHECKING:
-    from sktucker._estimators.extension import Extension
     from sktucker._estimators.fit import Fit
     from sktucker._estimators.posterior import Posterior
     from sktucker._estimators.problem import Problem, Request
     from sktucker._estimators.run import Run
+    from sktucker._estimators.specification import Specification
 
 
 class Likelihood(ABC):
@@ -61,11 +61,11 @@ class Likelihood(ABC):
         return None
 
     @abstractmethod
-    def intercept(self, extension: Extension) -> tuple[Shape | None, str]:
+    def intercept(self, spec: Specification) -> tuple[Shape | None, str]:
         """Return the modes of the unshrunk intercept, if there is one, and what to call it."""
 
     @abstractmethod
-    def standardised(self, data: Storage, extension: Extension) -> Storage:
+    def standardised(self, data: Storage, spec: Specification) -> Storage:
         """Return the array on a scale on which least squares makes sense."""
 
     @abstractmethod

@@ -133,8 +133,8 @@ def could_be_serial(labels: Labels, mode: int, size: int) -> bool:
     return size >= _LEAST_TIMES
 
 
-def bulk_of(data: Storage) -> tuple[float, float] | None:
-    """Return a value that most observed cells have, but not all, and the share that have it."""
+def modal_value_of(data: Storage) -> tuple[float, float] | None:
+    """Return a value that most observed cells have, but not all, and the fraction that have it."""
     values, counts = np.unique(data.observed_sample(_TIE_SAMPLE)[1], return_counts=True)
     if counts.max() < _GROSS_TIES * counts.sum() or np.ptp(data.ranges(0)) == 0:
         return None
@@ -148,11 +148,11 @@ def argument_for(mode: int, labels: Labels) -> int | str:
 
 def tie_warnings(data: Storage) -> list[Warning]:
     """Warn if most cells have one value, and some do not."""
-    if (bulk := bulk_of(data)) is None:
+    if (modal := modal_value_of(data)) is None:
         return []
-    value, share = bulk
+    value, fraction = modal
     message = (
-        f"X is mostly tied: about {share:.0%} of its observed cells are {value:g}, which normal "
+        f"X is mostly tied: about {fraction:.0%} of its observed cells are {value:g}, which normal "
         "noise cannot describe, so the intervals are unreliable. Use ScaleFreeTucker, with "
         "variable_mode set to the mode whose slices are different variables, or None."
     )

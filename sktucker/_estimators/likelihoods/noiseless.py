@@ -14,7 +14,7 @@ from sktucker._tensor.sparse.cells import Cells
 
 # Cut-points this many noise sd apart mean that the signal's sd is about 30.
 _WIDEST_CUTS = 100.0
-# A variable of few levels has no noise if under this share of its rarer values is missed.
+# A variable of few categories has no noise if under this fraction of its rarer values is missed.
 _FEW_MISSES, _LEAST_RARER, _SAMPLED_CELLS = 0.02, 20, 2**17
 _MOST_NAMED = 5
 
@@ -22,7 +22,7 @@ _MOST_NAMED = 5
 def noiseless_variables(
     data: Storage, margins: Margins, mode: int | None, predict: Callable[[Cells], Array]
 ) -> list[int]:
-    """Return the variables whose cut-points lie far apart, or whose levels are all predicted."""
+    """Return the variables whose cut-points lie far apart, or whose values are all predicted."""
     cells, values = data.stored_sample(_SAMPLED_CELLS)
     missed, variables, found = predict(cells) != values, cells.along(mode), []
     lists_commonest = not data.n_implicit_zeros

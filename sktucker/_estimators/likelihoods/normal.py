@@ -16,7 +16,7 @@ from sktucker._data.storage.base import Storage
 from sktucker._estimators.likelihoods import misfit
 from sktucker._estimators.likelihoods.base import Likelihood
 from sktucker._plan import Plan
-from sktucker._sampling.term_names import LEVEL
+from sktucker._sampling.term_names import INTERCEPT
 from sktucker._scoring.gaussian import cell_log_densities
 from sktucker._scoring.predictive import Predictive
 from sktucker._scoring.scorers import GaussianScorer, Scorer
@@ -30,11 +30,11 @@ from sktucker._tensor.stopping import RESOLUTION, UNIT_FLOOR
 
 # HOOITucker has this likelihood too, so whatever loads the compiler is imported when it is needed.
 if TYPE_CHECKING:
-    from sktucker._estimators.extension import Extension
     from sktucker._estimators.fit import Fit
     from sktucker._estimators.posterior import Posterior
     from sktucker._estimators.problem import Problem, Request
     from sktucker._estimators.run import Run
+    from sktucker._estimators.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -48,32 +48,32 @@ class NormalLikelihood(Likelihood):
     def check(self, data: Storage, layout: Layout) -> None:
         check_magnitude(data)
 
-    def intercept(self, extension: Extension) -> tuple[Shape | None, str]:
+    def intercept(self, spec: Specification) -> tuple[Shape | None, str]:
         """Each slice of the mode of units has its own, if an effect has that mode."""
-        if extension.effects is None:
+        if spec.effects is None:
             return None, "the overall level"
-        if any(extension.units_mode in modes for modes in extension.effects.values()):
-            return (extension.units_mode or 0,), "the unshrunk effect of the mode of units"
+        if any(spec.units_mode in modes for modes in spec.effects.values()):
+            return (spec.units_mode or 0,), "the unshrunk effect of the mode of units"
         return (), "the overall level"
 
-    def standardised(self, data: Storage, extension: Extension) -> Storage:
-        if extension.units_mode is None:
+    def standardised(self, data: Storage, spec: Specification) -> Storage:
+        if spec.units_mode is None:
             return data
-        return in_common_units(data, extension.units_mode, bool(self.intercept(extension)[0]))
+        return in_common_units(data, spec.units_mode, bool(self.intercept(spec)[0]))
 
     def problem(self, data: Storage, plan: Plan, request: Request) -> Problem:
         from sktucker._estimators.problem import Problem
         from sktucker._sampling.models import normal, pilot, term_samplers
 
-        extension, prior, axes = request.extension, request.prior, tuple(range(len(data.shape)))
+        spec, prior, axes = request.spec, request.prior, tuple(range(len(data.shape)))
         sampler: term_samplers.TermSampler
         if plan.sampler == "rowwise":
             array = data.observed().array
-            design = extension.listed_design(array.cells, axes, request.level)
+            design = spec.sparse_design(array.cells, axes, request.intercept)
             sampler, period = term_samplers.Rowwise.of(array.values, design), 1
-        elif not extension.is_empty:
-            axes = extension.axes(first=None)
-            design = extension.design(data.dense(), axes, request.level)
+        elif not spec.is_empty:
+            axes = spec.axes(first=None)
+            design = spec.design(data.dense(), axes, request.intercept)
             sampler = term_samplers.TermGibbs.of(
                 np.ascontiguousarray(data.array.transpose(axes)), design
             )
@@ -84,7 +84,7 @@ class NormalLikelihood(Likelihood):
             return Problem(model, estimate, axes, plan, data, self)
         build = partial(normal.normal_model, sampler, design, prior, period)
         estimate = request.rank_in(axes) or pilot.Pilot(build(False), sampler).rank()
-        n_free = data.n_observed - extension.n_unshrunk(request.level)
+        n_free = data.n_observed - spec.n_unshrunk(request.intercept)
         model = build(is_saturated(sampler.shape, estimate.rank, n_free))
         return Problem(model, estimate, axes, plan, data, self)
 
@@ -141,7 +141,7 @@ class NormalLikelihood(Likelihood):
         return misfit.noise_warnings(found, taken, data.labels) + serial
 
     def _check_offset(self, terms: FittedTerms, data: Storage, saturated: bool) -> None:
-        intercept, variance = terms.pieces.get(LEVEL), self.noise_variance
+        intercept, variance = terms.additive_terms.get(INTERCEPT), self.noise_variance
         if intercept is not None and intercept.modes == tuple(terms.log_scales)[:1]:
             return
         if terms.log_scales:
@@ -150,11 +150,11 @@ class NormalLikelihood(Likelihood):
         warn_of_offset(data, data.sum_of_squares / data.n_observed, variance, saturated)
 
     def scorer(self, components: Array, terms: FittedTerms) -> Scorer:
-        from sktucker._scoring.extended import ExtendedScorer
+        from sktucker._scoring.with_terms import TermScorer
 
         if terms.is_empty:
             return GaussianScorer(components, self.noise_variance, least_squares=False)
-        return ExtendedScorer(components, self.noise_variance, terms)
+        return TermScorer(components, self.noise_variance, terms)
 
 
 def in_common_units(data: Storage, mode: int, centred: bool) -> Storage:

@@ -14,7 +14,6 @@ from sktucker._data.layout import Layout, warn_of_unlike_columns
 from sktucker._data.limits import check_visited
 from sktucker._data.storage.base import Storage
 from sktucker._data.storage.dense import DenseStorage
-from sktucker._estimators.extension import Extension
 from sktucker._estimators.fit import Fit
 from sktucker._estimators.likelihoods.base import Likelihood
 from sktucker._estimators.likelihoods.misfit import Inspection, Residuals
@@ -22,9 +21,10 @@ from sktucker._estimators.likelihoods.noiseless import noiseless_advice, noisele
 from sktucker._estimators.posterior import Posterior
 from sktucker._estimators.problem import Problem, Request
 from sktucker._estimators.run import Run
+from sktucker._estimators.specification import Specification
 from sktucker._plan import Plan
 from sktucker._sampling.latent.ordering import normal_scores, order_cells
-from sktucker._sampling.latent.sorted_cells import SortedCells, Variable, has_few_beside_bulk
+from sktucker._sampling.latent.sorted_cells import SortedCells, Variable, has_few_outside_modal
 from sktucker._sampling.latent.variables import Cuts
 from sktucker._sampling.models.gibbs import NO_CELLS, DenseGibbs
 from sktucker._sampling.models.hamiltonian import HamiltonianModel
@@ -40,19 +40,19 @@ from sktucker._sampling.models.term_samplers import Rowwise, TermGibbs
 from sktucker._sampling.terms.design import build_terms
 from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.tucker.state import Prior
-from sktucker._scoring.extended import ExtendedScorer
 from sktucker._scoring.margins import (
     Margins,
     cells_to_data_scale,
     latent_intervals,
     tabulate,
-    tabulate_levels,
+    tabulate_categories,
     to_data_scale,
 )
 from sktucker._scoring.ordinal import interval_terms
 from sktucker._scoring.predictive import Predictive
 from sktucker._scoring.scorers import OrdinalScorer, Scorer
 from sktucker._scoring.terms import FittedTerms
+from sktucker._scoring.with_terms import TermScorer
 from sktucker._tensor.dimensions import is_saturated
 from sktucker._tensor.held_out import Losses
 from sktucker._tensor.predictive_rank import sampler_rank
@@ -82,13 +82,13 @@ class OrdinalLikelihood(Likelihood):
 
     def modal_test(self, data: Storage) -> Callable[[float], bool]:
         axes = self._variables_first(tuple(range(len(data.shape))))
-        return lambda most: has_few_beside_bulk(self._variables(data, axes), most)
+        return lambda most: has_few_outside_modal(self._variables(data, axes), most)
 
-    def intercept(self, extension: Extension) -> tuple[Shape | None, str]:
-        is_additive = extension.effects is not None or extension.covariates
+    def intercept(self, spec: Specification) -> tuple[Shape | None, str]:
+        is_additive = spec.effects is not None or spec.covariates
         return self._modes if is_additive else None, "the variables' levels, which no order shows"
 
-    def standardised(self, data: Storage, extension: Extension) -> Storage:
+    def standardised(self, data: Storage, spec: Specification) -> Storage:
         return as_normal_scores(data, self.variable_mode)
 
     @property
@@ -108,21 +108,21 @@ class OrdinalLikelihood(Likelihood):
         return set_up(data, plan, request, prior)
 
     def _on_every_cell(self, data: Storage, plan: Plan, request: Request, prior: Prior) -> Problem:
-        extension, mode = request.extension, self.variable_mode
+        spec, mode = request.spec, self.variable_mode
         axes = self._variables_first(tuple(range(len(data.shape))))
-        axes = axes if extension.is_empty else extension.axes(first=mode)
+        axes = axes if spec.is_empty else spec.axes(first=mode)
         array = data.array.transpose(self._variables_first(axes))
         values = array.reshape(1 if mode is None else len(array), -1)
         ordering = order_cells(values)
         margins, cuts = _with_cuts(*tabulate(values, ordering), data)
         position = None if mode is None else axes.index(mode)
         latent = OrdinalOnEveryCell(position, cuts, ordering, array.shape)
-        if extension.is_empty:
+        if spec.is_empty:
             plain = DenseGibbs(Grid(array.shape), NO_VALUES, NO_CELLS, 0.0)
             model = TuckerModel(plain, latent, [], prior, latent.period)
             estimate = request.rank_in(axes) or _rank_of_scores(latent, prior)
         else:
-            design = extension.design(data.dense(), axes, request.level)
+            design = spec.design(data.dense(), axes, request.intercept)
             sampler, terms = TermGibbs.of(NO_VALUES, design), build_terms(design, ORDINAL_PRIORS)
             model = TuckerModel(sampler, latent, terms, prior, latent.period)
             estimate = request.rank_in(axes) or Pilot(model, sampler).rank()
@@ -132,17 +132,17 @@ class OrdinalLikelihood(Likelihood):
         self, data: Storage, plan: Plan, request: Request, prior: Prior
     ) -> Problem:
         axes, is_hamiltonian = (
-            request.extension.axes(self.variable_mode),
+            request.spec.axes(self.variable_mode),
             plan.sampler == "hamiltonian",
         )
         if is_hamiltonian:
             check_visited(data.shape, "ScaleFreeTucker")
         shape = tuple(data.shape[axis] for axis in axes)
-        order = SortedCells.of(shape, self._variables(data, axes), with_bulk=is_hamiltonian)
-        margins, cuts = _with_cuts(*tabulate_levels(own[:2] for own in order.levels), data)
+        order = SortedCells.of(shape, self._variables(data, axes), with_modal=is_hamiltonian)
+        margins, cuts = _with_cuts(*tabulate_categories(own[:2] for own in order.categories), data)
         # The modal category's bounds move through an intercept, which no result shows.
-        intercept = self._modes if is_hamiltonian else request.level
-        design = request.extension.listed_design(order.cells, axes, intercept)
+        intercept = self._modes if is_hamiltonian else request.intercept
+        design = request.spec.sparse_design(order.cells, axes, intercept)
         latent = OrdinalOnSortedCells(None if self.variable_mode is None else 0, cuts, order)
         sampler, terms = Rowwise.of(NO_VALUES, design), build_terms(design, ORDINAL_PRIORS)
         model, binned = (
@@ -240,7 +240,7 @@ class OrdinalLikelihood(Likelihood):
     def scorer(self, components: Array, terms: FittedTerms) -> Scorer:
         if terms.is_empty:
             return OrdinalScorer(components, self.margins, self.variable_mode)
-        return ExtendedScorer(components, 1.0, terms, self.margins, self.variable_mode)
+        return TermScorer(components, 1.0, terms, self.margins, self.variable_mode)
 
 
 def as_normal_scores(data: Storage, mode: int | None) -> Storage:
@@ -253,14 +253,14 @@ def as_normal_scores(data: Storage, mode: int | None) -> Storage:
     return DenseStorage.of(np.ascontiguousarray(scores), data.labels)
 
 
-def _with_cuts(margins: Margins, top_levels: Array, data: Storage) -> tuple[Margins, Cuts]:
+def _with_cuts(margins: Margins, top_categories: Array, data: Storage) -> tuple[Margins, Cuts]:
     inner, variables = margins.inner_bins()
     if len(inner) == 0:
         raise ValueError(
             f"Every variable of X is constant (n_samples={data.shape[0]}), so there is no order to "
             "fit. Check variable_mode."
         )
-    return margins, Cuts(variables, top_levels[inner])
+    return margins, Cuts(variables, top_categories[inner])
 
 
 def _rank_of_scores(latent: OrdinalOnEveryCell, prior: Prior) -> Estimate:

@@ -1,1 +1,1 @@
-"""Moves of the mean with the cells that say little integrated out: missing ones, or a bulk."""
+"""Moves of the mean with missing cells, or each variable's modal category, integrated out."""

@@ -28,10 +28,10 @@ _LOOSEST_TIE, _LEAK = 0.15, 0.25
 
 @dataclass(frozen=True)
 class FreeForm:
-    """The constants of that density. Components are in order of falling share."""
+    """The constants of that density. Components are in order of falling prior eigenvalue."""
 
     orders: list[Array]
-    shares: list[Array]
+    prior_eigenvalues: list[Array]
     tau_squared: float
     freedoms: list[int]
     references: list[Array]
@@ -46,7 +46,7 @@ class FreeForm:
 
         ``strengths`` has the information in a typical entry of each column of the references.
         """
-        orders = [(-own).argsort(kind="stable") for own in state.shares_by_mode()]
+        orders = [(-own).argsort(kind="stable") for own in state.eigenvalues_by_mode()]
         freedoms, roots, factors = [], [], []
         for factor, order in zip(state.factors, orders, strict=True):
             freedom = len(factor) + max(_LEAST_EXTRA_FREEDOM, state.core.size // len(order))
@@ -57,10 +57,12 @@ class FreeForm:
             factors.append(factor[:, order] @ roots[-1])
         inverses = [dtrtri(root)[0] for root in roots]
         core = _times_each(state.core[np.ix_(*orders)], inverses)
-        shares = [own[order] for own, order in zip(state.shares_by_mode(), orders, strict=True)]
+        prior_eigenvalues = [
+            own[order] for own, order in zip(state.eigenvalues_by_mode(), orders, strict=True)
+        ]
         sds = list(map(_tie_sds, strengths, freedoms))
         ties = list(map(rng.normal, map(_coefficients, references, factors, inverses), sds))
-        form = cls(orders, shares, state.tau_squared, freedoms, references, ties, sds)
+        form = cls(orders, prior_eigenvalues, state.tau_squared, freedoms, references, ties, sds)
         return form, Tucker(core, factors)
 
     def close(self, state: State, free: Tucker) -> None:
@@ -74,7 +76,9 @@ class FreeForm:
 
     @cached_property
     def core_precisions(self) -> Array:
-        return np.asarray(1 / (self.tau_squared * reduce(np.multiply.outer, self.shares)))
+        return np.asarray(
+            1 / (self.tau_squared * reduce(np.multiply.outer, self.prior_eigenvalues))
+        )
 
     def turns(self) -> list[Array]:
         """Return the rotations that take the reference frames near to the factors, in order."""
@@ -96,12 +100,12 @@ class FreeForm:
         """Return the log density's gradient."""
         roots, factors = _roots(free.factors), []
         core = _times_each(free.core, roots)
-        pull = -self.core_precisions * core
-        core_slopes = _times_each(pull, [root.T for root in roots])
+        natural = -self.core_precisions * core
+        core_gradients = _times_each(natural, [root.T for root in roots])
         for mode, (factor, root) in enumerate(zip(free.factors, roots, strict=True)):
-            core, pull = core.reshape(len(root), -1), pull.reshape(len(root), -1)
+            core, natural = core.reshape(len(root), -1), natural.reshape(len(root), -1)
             # Through Cholesky's factor, only the lower triangle counts, and for both sides.
-            inner, inverse = core @ pull.T, dtrtri(root)[0]
+            inner, inverse = core @ natural.T, dtrtri(root)[0]
             inner = np.where(self._lower[mode], inner, inner.T)
             inner.flat[:: len(root) + 1] += self._power(mode)
             tied = _coefficients(self.references[mode], factor, inverse)
@@ -109,8 +113,8 @@ class FreeForm:
             within = inverse @ inner @ inverse.T - tied.T @ slack - slack.T @ tied
             within.flat[:: len(root) + 1] -= self.freedoms[mode]
             factors.append(factor @ within + self.references[mode] @ slack)
-            core, pull = core.T, pull.T
-        return Tucker(core_slopes, factors)
+            core, natural = core.T, natural.T
+        return Tucker(core_gradients, factors)
 
     @cached_property
     def _lower(self) -> list[Array]:

@@ -1,8 +1,8 @@
-"""A Hamiltonian move of the whole mean and the bulk's bounds, with the bulk integrated out.
+"""A Hamiltonian move of the mean and the modal category's bounds, with its cells integrated out.
 
 The listed cells' latent values are held. The slow directions of a sparse array's posterior cross
 the factors, the core and the bounds, so they must all move at once. Each variable's bounds move
-through its level, which has a flat prior.
+through its intercept, which has a flat prior.
 """
 
 from dataclasses import dataclass
@@ -13,9 +13,9 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._sampling.integrated.free_form import FreeForm
-from sktucker._sampling.integrated.likelihood import BulkLikelihood, Point
+from sktucker._sampling.integrated.likelihood import ModalLikelihood, Point
 from sktucker._sampling.integrated.mass import Information, Mass, PriorPrecisions
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._tensor.products import Array, Tucker, sum_of_squares
 
 # The three-stage splitting of Blanes, Casas and Sanz-Serna, "Numerical integrators for the hybrid
@@ -28,7 +28,7 @@ _DRIFTS = 0.29619504, 0.40760992, 0.29619504
 class _Target:
     """The density of points shaped like ``start``, laid flat."""
 
-    likelihood: BulkLikelihood
+    likelihood: ModalLikelihood
     form: FreeForm
     start: Point
     latent: Array
@@ -36,31 +36,33 @@ class _Target:
     # The prior precisions of the blocks and the lowering, which come last.
     precisions: Array
 
-    def log_density(self, flat: Array, bulk: float) -> float:
-        """Add all else to the bulk's log likelihood."""
+    def log_density(self, flat: Array, modal: float) -> float:
+        """Add all else to the modal category's log likelihood."""
         point, linear = self.start.like(flat), flat[-len(self.precisions) :]
         prior = self.form.log_density(Tucker(point.core, point.factors))
-        misfit = sum_of_squares(self.latent - self.likelihood.listed_means(point))
-        return float(prior + bulk - (misfit + self.precisions @ linear**2) / 2)
+        residual_squares = sum_of_squares(self.latent - self.likelihood.stored_means(point))
+        return float(prior + modal - (residual_squares + self.precisions @ linear**2) / 2)
 
-    def bulk(self, flat: Array) -> float:
-        return self.likelihood.of_bulk(self.start.like(flat), self.bounds)
+    def modal(self, flat: Array) -> float:
+        return self.likelihood.of_modal(self.start.like(flat), self.bounds)
 
     def gradient(self, flat: Array) -> Array:
         point, n_linear = self.start.like(flat), len(self.precisions)
-        slopes = self.likelihood.gradient(point, self.bounds, self.latent.__sub__).flat()
+        gradients = self.likelihood.gradient(point, self.bounds, self.latent.__sub__).flat()
         core, factors = self.form.gradient(Tucker(point.core, point.factors))
-        slopes += np.concatenate([*factors, core, -self.precisions * flat[-n_linear:]], axis=None)
-        return slopes
+        gradients += np.concatenate(
+            [*factors, core, -self.precisions * flat[-n_linear:]], axis=None
+        )
+        return gradients
 
 
-def point_of(state: ExtendedState, tucker: Tucker, likelihood: BulkLikelihood) -> Point:
+def point_of(state: ChainState, tucker: Tucker, likelihood: ModalLikelihood) -> Point:
     """Return a state's blocks beside a Tucker array, with nothing lowered."""
     blocks = [state.values[block.name][..., 0] for block in state.blocks]
     return Point(tucker.factors, tucker.core, blocks, np.zeros(len(likelihood.lowered)))
 
 
-def set_linear(state: ExtendedState, point: Point, likelihood: BulkLikelihood) -> None:
+def set_linear(state: ChainState, point: Point, likelihood: ModalLikelihood) -> None:
     """Set a state's blocks from a point, and lower its latent values."""
     for block, own in zip(state.blocks, point.blocks, strict=True):
         state.values[block.name] = own[..., np.newaxis].copy()
@@ -68,54 +70,56 @@ def set_linear(state: ExtendedState, point: Point, likelihood: BulkLikelihood) -
     state.touch()
 
 
-def linear_precisions(state: ExtendedState, point: Point) -> Array:
+def linear_precisions(state: ChainState, point: Point) -> Array:
     """Return the prior precisions of the blocks and the lowering, end to end."""
     precisions = [*(block.precision(state.values) for block in state.blocks), 0.0]
     return np.repeat(precisions, [own.size for own in (*point.blocks, point.lowering)])
 
 
 class Outcome(NamedTuple):
-    """The probability that a move had of passing, and the bulk's log likelihood after it."""
+    """A move's acceptance probability, and the modal category's log likelihood after it."""
 
     probability: float
-    bulk: float
+    modal: float
 
 
 def hamiltonian_move(
-    state: ExtendedState,
-    likelihood: BulkLikelihood,
+    state: ChainState,
+    likelihood: ModalLikelihood,
     information: Information,
     step: float,
     n_steps: int,
     rng: Generator,
-    bulk: float | None = None,
+    modal: float | None = None,
 ) -> Outcome:
-    """Move a state with unit noise in place. ``bulk`` spares a pass, if the last move's holds."""
+    """Move a state with unit noise in place. ``modal`` is the last move's, if it still holds."""
     form, free = FreeForm.open(state.tucker, information.frames, information.strengths(), rng)
     start, latent = point_of(state, free, likelihood), state.filled[:, 0]
-    bounds, precisions = likelihood.order.bulk_bounds(latent), linear_precisions(state, start)
+    bounds, precisions = likelihood.order.modal_bounds(latent), linear_precisions(state, start)
     target = _Target(likelihood, form, start, latent, bounds, precisions)
-    rows = [np.full(len(own), v) for own, v in zip(form.shares, form.freedoms, strict=True)]
-    prior = PriorPrecisions(rows, form.shares, form.tau_squared, precisions)
+    rows = [
+        np.full(len(own), v) for own, v in zip(form.prior_eigenvalues, form.freedoms, strict=True)
+    ]
+    prior = PriorPrecisions(rows, form.prior_eigenvalues, form.tau_squared, precisions)
     mass = Mass.of(information, form.turns(), prior)
 
     position = start.flat()
     momentum = rng.standard_normal(len(position))
-    bulk = target.bulk(position) if bulk is None else bulk
-    before = target.log_density(position, bulk) - momentum @ momentum / 2
+    modal = target.modal(position) if modal is None else modal
+    before = target.log_density(position, modal) - momentum @ momentum / 2
     # A path that overflows is refused.
     with np.errstate(all="ignore"):
         _follow_path(target, mass, position, momentum, step, n_steps)
-        new_bulk = target.bulk(position)
-        gain = float(target.log_density(position, new_bulk) - momentum @ momentum / 2 - before)
+        new_modal = target.modal(position)
+        gain = float(target.log_density(position, new_modal) - momentum @ momentum / 2 - before)
     end = start.like(position)
     in_order = (bounds[0, likelihood.lowered] - end.lowering < bounds[1, likelihood.lowered]).all()
     probability = exp(min(gain, 0.0)) if isfinite(gain) and in_order else 0.0
     if rng.random() < probability:
         form.close(state.tucker, Tucker(end.core, end.factors))
         set_linear(state, end, likelihood)
-        return Outcome(probability, new_bulk)
-    return Outcome(probability, bulk)
+        return Outcome(probability, new_modal)
+    return Outcome(probability, modal)
 
 
 def _follow_path(

@@ -1,4 +1,4 @@
-"""The likelihood of an array whose bulk is integrated out, and its gradient."""
+"""The likelihood of an array whose modal category is integrated out, and its gradient."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sktucker._compiled.kernels import summing_kernel
-from sktucker._sampling.integrated.bulk import BulkMean, bulk_log_likelihood, bulk_slopes
+from sktucker._sampling.integrated.modal_category import (
+    ModalMean,
+    modal_gradients,
+    modal_log_likelihood,
+)
 from sktucker._sampling.latent.segments import BELOW
 from sktucker._sampling.latent.sorted_cells import SortedCells
 from sktucker._sampling.terms.grid import Grid, Stack
@@ -25,7 +29,8 @@ class Point(NamedTuple):
     core: Array
     # The additive terms' coefficients, which broadcast against the array.
     blocks: list[Array]
-    # For each variable with cells below its bulk, how far they and its lower bound are lowered.
+    # For each variable with cells below its modal category, how far they and its lower bound are
+    # lowered.
     lowering: Array
 
     def parts(self) -> list[Array]:
@@ -52,7 +57,7 @@ class Additive(NamedTuple):
 
     @property
     def by_row(self) -> bool:
-        """Whether its share of the mean is constant along the last mode."""
+        """Whether its part of the mean is constant along the last mode."""
         return self.shape[-1] == self.covariate.shape[-1] == 1
 
     @property
@@ -73,7 +78,7 @@ class Additive(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BulkLikelihood:
+class ModalLikelihood:
     """The variables come first. The listed cells' own likelihood is left to the caller."""
 
     order: SortedCells
@@ -85,7 +90,7 @@ class BulkLikelihood:
 
     @cached_property
     def lowered(self) -> Array:
-        """The variables that have cells below their bulk."""
+        """The variables that have cells below their modal category."""
         segments = self.order.segments
         return np.asarray(segments.variables[segments.sides == BELOW])
 
@@ -121,39 +126,41 @@ class BulkLikelihood:
         values = Stack.of([np.zeros(own.shape) for own in wide], grid)
         return values.rows, Stack.of([own.covariate for own in wide], grid)
 
-    def of_bulk(self, point: Point, bounds: Array) -> float:
-        """Return the bulk's log likelihood."""
-        return bulk_log_likelihood(self._expanded(point, bounds, np.float64)[0])
+    def of_modal(self, point: Point, bounds: Array) -> float:
+        """Return the modal category's log likelihood."""
+        return modal_log_likelihood(self._expanded(point, bounds, np.float64)[0])
 
-    def listed_means(self, point: Point) -> Array:
+    def stored_means(self, point: Point) -> Array:
         """Return the listed cells' means, plus any lowering."""
         means = cell_means(Tucker(point.core, point.factors), self.order.cells)
         return self._with_linear(means, point, range(len(self.additive)))
 
-    def gradient(self, point: Point, bounds: Array, listed: Callable[[Array], Array]) -> Point:
-        """Return the gradient, given the listed cells' slopes as a function of their means."""
+    def gradient(self, point: Point, bounds: Array, of_listed: Callable[[Array], Array]) -> Point:
+        """Return the gradient, given the listed cells' gradients as a function of their means."""
         mean, stages = self._expanded(point, bounds, np.float32)
         others = np.zeros(len(mean.exceptions), np.float32)
         means = _cell_products(*self._places, mean.left, mean.right)
-        others[self._among_exceptions] = own = listed(self._with_linear(means, point, self._wide))
-        slopes = bulk_slopes(mean, others)
-        lowering = slopes.lowering[self.lowered]
+        others[self._among_exceptions] = own = of_listed(
+            self._with_linear(means, point, self._wide)
+        )
+        gradients = modal_gradients(mean, others)
+        lowering = gradients.lowering[self.lowered]
         if len(lowering):
             lowering += np.bincount(self.lowering_entries, own, len(lowering) + 1)[:-1]
 
-        factors, partial = [slopes.right[:-1].T], slopes.left[:-1]
+        factors, partial = [gradients.right[:-1].T], gradients.left[:-1]
         for factor, stage in zip(point.factors[-2::-1], stages[::-1], strict=True):
             partial = partial.reshape(-1, len(factor)).T
             factors.append(partial @ stage.T)
             partial = factor.T.astype(np.float32) @ partial
-        blocks = self._block_slopes(slopes.left[-1], slopes.values)
+        blocks = self._block_gradients(gradients.left[-1], gradients.values)
         return Point(factors[::-1], partial.reshape(point.core.shape), blocks, lowering)
 
-    def bulk_mean(self, point: Point, bounds: Array) -> BulkMean:
-        """Return the mean as passes over the bulk take it, in single precision."""
+    def modal_mean(self, point: Point, bounds: Array) -> ModalMean:
+        """Return the mean as passes over the modal category take it, in single precision."""
         return self._expanded(point, bounds, np.float32)[0]
 
-    def _expanded(self, point: Point, bounds: Array, dtype: type) -> tuple[BulkMean, list[Array]]:
+    def _expanded(self, point: Point, bounds: Array, dtype: type) -> tuple[ModalMean, list[Array]]:
         """Return the mean, and what each factor but the last multiplied.
 
         Each product takes the leading mode and puts it last, so that it is one call to BLAS.
@@ -178,7 +185,7 @@ class BulkLikelihood:
         low, (value_rows, covariates) = bounds[0].copy(), self._stacks
         low[self.lowered] -= point.lowering
         products = np.vstack(tables, dtype=left.dtype), value_rows, *covariates
-        return BulkMean(left, right, *products, low, bounds[1], self.order.exceptions), stages
+        return ModalMean(left, right, *products, low, bounds[1], self.order.exceptions), stages
 
     def _with_linear(self, means: Array, point: Point, blocks: Iterable[int]) -> Array:
         """Add some blocks and the lowering to the listed cells' means, in place."""
@@ -189,7 +196,7 @@ class BulkLikelihood:
             means += np.append(point.lowering, 0.0)[self.lowering_entries]
         return means
 
-    def _block_slopes(self, by_row: Array, table: Array) -> list[Array]:
+    def _block_gradients(self, by_row: Array, table: Array) -> list[Array]:
         blocks, by_row = [], by_row.reshape(*self.shape[:-1], 1)
         for own in self.additive:
             if own.by_row:

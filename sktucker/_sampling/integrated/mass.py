@@ -4,7 +4,7 @@ There is a block for each row of a factor, and one for all that the mean is line
 large for that one get a Kronecker product, if the core, or else their diagonal.
 
 The cells that inform lie in one tail, so a row that grows must be met by a fall in its slice's
-level or effect. That entry follows the row's move, and the row's block is what is then left.
+intercept or effect. That entry follows the row's move, and the row's block is what is then left.
 """
 
 from collections.abc import Sequence
@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from sktucker._sampling.integrated.bulk import informative_cells
-from sktucker._sampling.integrated.likelihood import BulkLikelihood, Point
+from sktucker._sampling.integrated.likelihood import ModalLikelihood, Point
+from sktucker._sampling.integrated.modal_category import informative_cells
 from sktucker._tensor.products import Array, blocks, project, unfold
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.core_equations import CoreScaling, mode_grams, slice_weights
@@ -46,8 +46,8 @@ class Information(NamedTuple):
     joint: Array
 
     @classmethod
-    def at(cls, point: Point, likelihood: BulkLikelihood, bounds: Array) -> "Information":
-        """Sum over the listed cells, and a weighted sample of the bulk."""
+    def at(cls, point: Point, likelihood: ModalLikelihood, bounds: Array) -> "Information":
+        """Sum over the listed cells, and a weighted sample of the modal category."""
         cells, weights, lowering = _weighted_cells(point, likelihood, bounds)
         (factors, core), modes = point[:2], range(point.core.ndim)
         sums = [row_equations(unfold(core, k), factors, cells, k, weights, weights) for k in modes]
@@ -88,12 +88,12 @@ class Information(NamedTuple):
 
 
 def _weighted_cells(
-    point: Point, likelihood: BulkLikelihood, bounds: Array
+    point: Point, likelihood: ModalLikelihood, bounds: Array
 ) -> tuple[Cells, Array, Array]:
     """Return cells, their information, and the entry of the lowering that each has."""
     order, n_lowered = likelihood.order, len(likelihood.lowered)
     most = max(_LEAST_SAMPLE, _SAMPLE_A_ROW * sum(likelihood.shape), len(order.cells))
-    flat, weights, lower = informative_cells(likelihood.bulk_mean(point, bounds), most)
+    flat, weights, lower = informative_cells(likelihood.modal_mean(point, bounds), most)
     entries = np.searchsorted(likelihood.lowered, flat // order.variable_size)
     return (
         order.cells.joined(Cells.at(likelihood.shape, flat)),
@@ -131,8 +131,8 @@ class PriorPrecisions(NamedTuple):
 
     # For a row of each factor.
     rows: Sequence[Array]
-    # A core entry's variance is tau^2 times a share from each mode.
-    shares: Sequence[Array]
+    # A core entry's variance is tau^2 times a prior eigenvalue from each mode.
+    prior_eigenvalues: Sequence[Array]
     tau_squared: float
     # For the blocks and the lowering, end to end.
     linear: Array
@@ -143,7 +143,7 @@ class _Follower(NamedTuple):
 
     rows: slice
     entries: slice
-    slopes: Array
+    gradients: Array
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,7 @@ class Mass:
         """Turn the information with its frames, and add the prior."""
         starts = np.cumsum([0, *(frame.size for frame in information.frames)]).tolist()
         core_part = slice(starts[-1], starts[-1] + prod(map(len, turns)))
-        # A level that no cell speaks of gets a unit mass.
+        # An intercept that no cell speaks of gets a unit mass.
         linear = prior.linear + (information.diagonal < 1e-3) * (prior.linear == 0)
         diagonal = information.diagonal + linear
 
@@ -172,10 +172,10 @@ class Mass:
         followers = []
         for mode, (first, shared) in information.partners.items():
             shared = shared @ turns[mode]
-            slopes = -shared / diagonal[first : first + len(shared), np.newaxis]
-            rows[mode] = _damped(rows[mode]) + slopes[:, :, np.newaxis] * shared[:, np.newaxis]
+            gradients = -shared / diagonal[first : first + len(shared), np.newaxis]
+            rows[mode] = _damped(rows[mode]) + gradients[:, :, np.newaxis] * shared[:, np.newaxis]
             entries = slice(core_part.stop + first, core_part.stop + first + len(shared))
-            followers.append(_Follower(slice(*starts[mode : mode + 2]), entries, slopes))
+            followers.append(_Follower(slice(*starts[mode : mode + 2]), entries, gradients))
         rows = [
             np.linalg.inv(np.linalg.cholesky(_damped(own + np.diag(precisions))))
             for own, precisions in zip(rows, prior.rows, strict=True)
@@ -187,15 +187,15 @@ class Mass:
         else:
             pairs = zip(information.grams, turns, strict=True)
             grams = [turn.T @ gram @ turn for gram, turn in pairs]
-            core = CoreScaling.of(grams, prior.shares, prior.tau_squared)
+            core = CoreScaling.of(grams, prior.prior_eigenvalues, prior.tau_squared)
         joint = _joint_root(information, turns, prior._replace(linear=linear))
         return cls(rows, followers, core, core_part, joined, joint, diagonal**-0.5)
 
     def whiten(self, gradient: Array) -> Array:
         """Multiply by W."""
         gradient = gradient.copy()
-        for rows, entries, slopes in self.followers:
-            gradient[rows] += (slopes * gradient[entries, np.newaxis]).ravel()
+        for rows, entries, gradients in self.followers:
+            gradient[rows] += (gradients * gradient[entries, np.newaxis]).ravel()
         result = self._rows_and_scales("ijk,ik->ij", gradient)
         if self.core is not None:
             own = gradient[self.core_part].reshape(self.core.scales.shape)
@@ -209,8 +209,8 @@ class Mass:
         if self.core is not None:
             result[self.core_part] = self.core.colour(momentum[self.core_part]).ravel()
         result[self.joined] = momentum[self.joined].astype(self.joint.dtype) @ self.joint
-        for rows, entries, slopes in self.followers:
-            result[entries] += np.vecdot(slopes, result[rows].reshape(slopes.shape))
+        for rows, entries, gradients in self.followers:
+            result[entries] += np.vecdot(gradients, result[rows].reshape(gradients.shape))
         return result
 
     def _rows_and_scales(self, product: str, vector: Array) -> Array:
@@ -230,7 +230,7 @@ def _joint_root(information: Information, turns: list[Array], prior: PriorPrecis
             rows = joint[:n_core].reshape(*map(len, turns), -1)
             joint[:n_core] = project(rows, turns, range(len(turns))).reshape(n_core, -1)
             joint = joint.T.copy()
-        variances = prior.tau_squared * reduce(np.multiply.outer, prior.shares).ravel()
+        variances = prior.tau_squared * reduce(np.multiply.outer, prior.prior_eigenvalues).ravel()
         precisions = np.concatenate([1 / variances, precisions])
     joint.flat[:: len(joint) + 1] += precisions
     root = dtrtri(dpotrf(_damped(joint), lower=True)[0], lower=True)[0] if len(joint) else joint

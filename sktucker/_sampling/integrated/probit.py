@@ -1,7 +1,7 @@
-"""Probit point fits with the bulk integrated out, from which its chains start and get their rank.
+"""Probit point fits, which give the Hamiltonian sampler its start and its automatic rank.
 
-They see only which side of its variable's bulk each listed cell is on, or if there is no bulk,
-the cell's normal score. They affect the start alone.
+They see only which side of its variable's modal category each listed cell is on, or if there is no
+modal category, the cell's normal score. They affect the start alone.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtri
 
-from sktucker._sampling.integrated.likelihood import BulkLikelihood, Point
+from sktucker._sampling.integrated.likelihood import ModalLikelihood, Point
 from sktucker._sampling.integrated.mass import Information, Mass, PriorPrecisions
 from sktucker._sampling.latent.segments import ABOVE, BELOW
 from sktucker._tensor.dimensions import attainable, n_parameters
@@ -41,12 +41,12 @@ class Probit:
     plain maximum ignores. Without it, a slice with no events would sink for ever.
     """
 
-    def __init__(self, likelihood: BulkLikelihood, precisions: list[float]) -> None:
+    def __init__(self, likelihood: ModalLikelihood, precisions: list[float]) -> None:
         order, self._likelihood, self._precisions = likelihood.order, likelihood, precisions
-        self.bounds = np.outer([-np.inf, np.inf], np.ones(len(order.levels)))
-        for v, own in enumerate(order.levels):
-            if own.bulk is not None:
-                self.bounds[:, v] = ndtri(own.edges[own.bulk : own.bulk + 2] / own.edges[-1])
+        self.bounds = np.outer([-np.inf, np.inf], np.ones(len(order.categories)))
+        for v, own in enumerate(order.categories):
+            if own.modal is not None:
+                self.bounds[:, v] = ndtri(own.edges[own.modal : own.modal + 2] / own.edges[-1])
         self._sides, variables = map(
             order.by_cell, (order.segments.sides, order.segments.variables)
         )
@@ -80,7 +80,7 @@ class Probit:
         """Return the listed cells' normal scores, moved so that each side meets its bound."""
         order = self._likelihood.order
         scores, variables = order.normal_scores(), order.by_cell(order.segments.variables)
-        nearest = order.bulk_bounds(scores)[(self._sides == ABOVE).astype(int), variables]
+        nearest = order.modal_bounds(scores)[(self._sides == ABOVE).astype(int), variables]
         return np.asarray(scores + np.where(self._sides, self._targets - nearest, 0.0))
 
     def _rising_fits(self) -> Iterator[ProbitFit]:
@@ -103,8 +103,8 @@ class Probit:
         factors = [factor[:, :r] for factor, r in zip(point.factors, kept, strict=True)]
         point = point._replace(core=point.core[tuple(map(slice, kept))], factors=factors)
         if point.core.shape != rank:
-            slopes = self._listed_slopes(self._likelihood.listed_means(point))
-            factors = self._unfoldings.widened(factors, slopes, rank)
+            gradients = self._sparse_gradients(self._likelihood.stored_means(point))
+            factors = self._unfoldings.widened(factors, gradients, rank)
             core = np.pad(point.core, [(0, more) for more in rank - kept])
             point = point._replace(core=core, factors=factors)
         for _ in range(_N_ROUNDS):
@@ -116,7 +116,7 @@ class Probit:
         freedom = n_parameters(self._likelihood.shape, point.core.shape)
         ridge, origin = freedom / (sum_of_squares(point.core) + freedom), point.flat()
         sizes = [own.size for own in (*point.blocks, point.lowering)]
-        linear, shares = (
+        linear, prior_eigenvalues = (
             np.repeat([*self._precisions, 0.0], sizes),
             list(map(np.ones, point.core.shape)),
         )
@@ -126,15 +126,15 @@ class Probit:
         ]
         mass = Mass.of(
             Information.at(point, self._likelihood, self.bounds),
-            list(map(np.diag, shares)),
-            PriorPrecisions(rows, shares, 1 / ridge, linear),
+            list(map(np.diag, prior_eigenvalues)),
+            PriorPrecisions(rows, prior_eigenvalues, 1 / ridge, linear),
         )
 
         def loss(steps: Array) -> tuple[float, Array]:
-            value, slopes = self._objective(
+            value, gradients = self._objective(
                 point.like(origin + mass.colour(steps)), freedom, linear
             )
-            return (-value, -mass.whiten(slopes)) if np.isfinite(value) else (1e30, 0 * steps)
+            return (-value, -mass.whiten(gradients)) if np.isfinite(value) else (1e30, 0 * steps)
 
         limits = {"maxiter": _STEPS_A_ROUND, "maxfun": 2 * _STEPS_A_ROUND}
         with np.errstate(all="ignore"):
@@ -152,16 +152,16 @@ class Probit:
             partial = expand(point.core, grams, [k for k in range(len(grams)) if k != mode])
             factors.append(factor @ (unfold(partial, mode) @ unfold(point.core, mode).T))
         penalty = freedom / size * np.concatenate([*factors, image], axis=None)
-        slopes = self._likelihood.gradient(point, self.bounds, self._listed_slopes).flat()
+        gradients = self._likelihood.gradient(point, self.bounds, self._sparse_gradients).flat()
         value = self._log_likelihood(point) - freedom / 2 * log(size) - precisions @ linear**2 / 2
-        return value, slopes - np.concatenate([penalty, precisions * linear])
+        return value, gradients - np.concatenate([penalty, precisions * linear])
 
     def _log_likelihood(self, point: Point) -> float:
-        gaps = self._likelihood.listed_means(point) - self._targets
+        gaps = self._likelihood.stored_means(point) - self._targets
         listed = np.where(self._sides, log_ndtr(self._sides * gaps), -(gaps**2) / 2)
-        return self._likelihood.of_bulk(point, self.bounds) + float(listed.sum())
+        return self._likelihood.of_modal(point, self.bounds) + float(listed.sum())
 
-    def _listed_slopes(self, means: Array) -> Array:
+    def _sparse_gradients(self, means: Array) -> Array:
         gaps = means - self._targets
         hazards = np.exp(-(gaps**2) / 2 - log_ndtr(self._sides * gaps)) / sqrt(2 * pi)
         return np.where(self._sides, self._sides * hazards, -gaps)

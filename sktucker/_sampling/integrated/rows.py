@@ -25,7 +25,7 @@ _CORE_ERROR = 1e-5
 _OVERSHOOT = -0.8
 
 
-def listed_sweep(
+def rowwise_sweep(
     state: State, cells: Cells, counts: list[Array], values: Array, prior: Prior, rng: Generator
 ) -> None:
     """Advance the model by one sweep, in place.
@@ -34,7 +34,7 @@ def listed_sweep(
     """
     for mode in range(state.core.ndim):
         update_rows(state, mode, cells, values, rng)
-    update_listed_core(state, cells, counts, values, rng)
+    update_rowwise_core(state, cells, counts, values, rng)
     means = cell_means(Tucker(state.core, state.factors), cells)
     update_given_mean(state, (sum_of_squares(values - means), len(values)), prior, rng)
 
@@ -46,13 +46,13 @@ def update_rows(state: State, mode: int, cells: Cells, values: Array, rng: Gener
     the frame's weight is left to test.
     """
     frame = open_frame(state, mode, rng)
-    pulls, grams = row_equations(
+    naturals, grams = row_equations(
         frame.slices, state.factors, cells, mode, values, np.ones(len(values))
     )
     rows = frame.free.T.copy()
     # A row of a short mode changes the weight much, so it is tethered to where it is.
     tether = state.core.size / len(rows) ** 2
-    equations = pulls / state.noise_variance, grams / state.noise_variance
+    equations = naturals / state.noise_variance, grams / state.noise_variance
     _update_rows(rows, *equations, tether, _OVERSHOOT, rows.T @ rows, frame.weight, handle(rng))
     close_frame(state, frame, rows.T)
 
@@ -60,7 +60,7 @@ def update_rows(state: State, mode: int, cells: Cells, values: Array, rng: Gener
 @kernel
 def _update_rows(
     rows: Array,
-    pulls: Array,
+    naturals: Array,
     grams: Array,
     tether: float,
     overshoot: float,
@@ -71,7 +71,7 @@ def _update_rows(
     """Propose each row given a noisy copy of it, of precision ``tether``. All arrays change."""
     rng, density, changed = source.rng, log_weight(gram, weight), gram.copy()
     for i in range(len(rows)):
-        row, trial, precision = rows[i], pulls[i], grams[i]
+        row, trial, precision = rows[i], naturals[i], grams[i]
         for j in range(len(row)):
             trial[j] += tether * row[j] + sqrt(tether) * rng.standard_normal()
             precision[j, j] += 1 + tether
@@ -87,12 +87,14 @@ def _update_rows(
 
 
 @summing_routine
-def _draw_normal(precision: Array, pull: Array, last: Array, link: float, rng: Generator) -> None:
-    """Replace a pull by a draw from N(precision^-1 pull, precision^-1), which is overwritten.
+def _draw_normal(
+    precision: Array, natural: Array, last: Array, link: float, rng: Generator
+) -> None:
+    """Replace ``natural`` by a draw from N(Q^-1 natural, Q^-1). The precision Q is overwritten.
 
     ``link`` is its correlation with the last draw.
     """
-    size = len(pull)
+    size = len(natural)
     for i in range(size):
         for j in range(i + 1):
             rest = precision[i, j]
@@ -100,29 +102,37 @@ def _draw_normal(precision: Array, pull: Array, last: Array, link: float, rng: G
                 rest -= precision[i, k] * precision[j, k]
             precision[i, j] = np.sqrt(rest) if i == j else rest / precision[j, j]
         for k in range(i):
-            pull[i] -= precision[i, k] * pull[k]
-        pull[i] /= precision[i, i]
+            natural[i] -= precision[i, k] * natural[k]
+        natural[i] /= precision[i, i]
     for i in range(size):
-        pull[i] = (1 - link) * pull[i] + sqrt(1 - link**2) * rng.standard_normal()
+        natural[i] = (1 - link) * natural[i] + sqrt(1 - link**2) * rng.standard_normal()
     for i in range(size - 1, -1, -1):
-        pull[i] /= precision[i, i]
+        natural[i] /= precision[i, i]
         for k in range(i):
-            pull[k] -= precision[i, k] * pull[i]
-        pull[i] += link * last[i]
+            natural[k] -= precision[i, k] * natural[i]
+        natural[i] += link * last[i]
 
 
-def update_listed_core(
+def update_rowwise_core(
     state: State, cells: Cells, counts: list[Array], values: Array, rng: Generator
 ) -> None:
     """Draw the core from its normal law: the ridge fit, with fresh noise on data and prior."""
-    shares, sd = state.shares_by_mode(), sqrt(state.noise_variance)
-    precisions = 1 / (state.tau_squared * reduce(np.multiply.outer, shares))
+    prior_eigenvalues, sd = state.eigenvalues_by_mode(), sqrt(state.noise_variance)
+    precisions = 1 / (state.tau_squared * reduce(np.multiply.outer, prior_eigenvalues))
     spread = sd * sqrt((1 + _OVERSHOOT) / (1 - _OVERSHOOT))
     noisy = values + spread * rng.standard_normal(len(values))
-    pull = projected(state.factors, cells, noisy, state.core) - precisions * state.core
-    pull += spread * np.sqrt(precisions) * rng.standard_normal(pull.shape)
-    scaling = CoreScaling.of(mode_grams(state.factors, counts), shares, state.tau_squared)
-    limits = {"error": _CORE_ERROR * sd, "share": 0.0}
+    natural = projected(state.factors, cells, noisy, state.core) - precisions * state.core
+    natural += spread * np.sqrt(precisions) * rng.standard_normal(natural.shape)
+    scaling = CoreScaling.of(
+        mode_grams(state.factors, counts), prior_eigenvalues, state.tau_squared
+    )
+    limits = {"error": _CORE_ERROR * sd, "fraction": 0.0}
     state.core = state.core + (1 - _OVERSHOOT) * solve_core(
-        state.factors, cells, scaling, precisions, pull, max_iter=100 + 3 * pull.size, **limits
+        state.factors,
+        cells,
+        scaling,
+        precisions,
+        natural,
+        max_iter=100 + 3 * natural.size,
+        **limits,
     )

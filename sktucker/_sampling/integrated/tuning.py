@@ -16,9 +16,10 @@ _PERIOD, _LATE_WARM_UP_PERIOD, _EARLY_SWEEPS = 2, 18, 80
 _PATH_LENGTH, _MOST_STEPS = 7.0, 7
 _ACCEPTANCE, _LONGEST_STEP = 0.85, 2.0
 # These moves take short steps, which free a chain that has strayed where the mass is too light.
-_SHORT_SHARE = 0.2
-# The information is renewed after this many moves, and at each doubling in this share of warm-up.
-_FIRST_RENEWAL, _RENEWING_SHARE = 4, 0.6
+_SHORT_FRACTION = 0.2
+# The information is renewed after this many moves, and at each doubling in this fraction of
+# warm-up.
+_FIRST_RENEWAL, _RENEWING_FRACTION = 4, 0.6
 
 
 @dataclass
@@ -37,7 +38,7 @@ class Tuning:
 
     def draw_step(self, rng: Generator) -> float:
         """Vary the step, so that it cannot fall in with a period of the path."""
-        short = rng.random() < _SHORT_SHARE
+        short = rng.random() < _SHORT_FRACTION
         return self.step * (rng.uniform(0.2, 0.5) if short else rng.uniform(0.8, 1.2))
 
     def is_due(self, number: int) -> bool:
@@ -53,7 +54,7 @@ class Tuning:
         gain = 2 / (6 + self.n_moves - self.renewed) ** 0.75
         self.step = min(self.step * exp(gain * (probability - _ACCEPTANCE)), _LONGEST_STEP)
         due = self.n_moves == max(2 * self.renewed, _FIRST_RENEWAL)
-        if due and number < _RENEWING_SHARE * self.ends:
+        if due and number < _RENEWING_FRACTION * self.ends:
             self.information, self.renewed = current(), self.n_moves
 
     def save(self) -> dict[str, Any]:

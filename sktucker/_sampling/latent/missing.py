@@ -16,7 +16,7 @@ def update_missing(
 ) -> None:
     """Draw each missing cell from N(mean, noise_sd^2), or mirror it about its mean.
 
-    The mean is the product of two thin matrices.
+    The mean is the product of two skinny matrices.
     """
     left, right = mean
     matrix = filled.reshape(len(left), -1)

@@ -7,36 +7,37 @@ from scipy.special import ndtri
 
 from sktucker._tensor.products import Array
 
-# A variable's kind. It is tied from so many cells a level, and sparse with such a share in one.
+# A variable's kind. It is tied from so many cells a category, and sparse with such a fraction in
+# one.
 CONTINUOUS, TIED, SPARSE = range(3)
-_TIED_CELLS_A_LEVEL, _SPARSE_SHARE = 3, 0.9
+_TIED_CELLS_A_CATEGORY, _SPARSE_FRACTION = 3, 0.9
 
 
 class Ordering(NamedTuple):
     """Each variable's cells from its lowest value to its highest, and then its missing cells.
 
-    A level is a run of tied cells. Variable ``v`` has the edges ``edges[offsets[v]:offsets[v +
-    1]]``, from 0 to its number of observed cells, and its level ``k`` is ``cells[v]`` between
+    A category is a run of tied cells. Variable ``v`` has the edges ``edges[offsets[v]:offsets[v +
+    1]]``, from 0 to its number of observed cells, and its category ``k`` is ``cells[v]`` between
     edges ``k`` and ``k + 1``.
     """
 
     cells: Array
     edges: Array
     offsets: Array
-    # The size of each variable's largest level.
+    # The size of each variable's largest category.
     largest: Array
     kinds: Array
 
     def edges_of(self, variable: int) -> Array:
-        """Return the edges of one variable's levels."""
+        """Return the edges of one variable's categories."""
         return self.edges[self.offsets[variable] : self.offsets[variable + 1]]
 
     def n_observed(self) -> Array:
         """Return each variable's number of observed cells."""
         return self.edges[self.offsets[1:] - 1]
 
-    def bulk_share(self) -> float:
-        """Return the share of cells that are missing or in their variable's largest level."""
+    def modal_fraction(self) -> float:
+        """Return the fraction of cells that are missing or in their variable's largest category."""
         return float(1 - (self.n_observed() - self.largest).sum() / self.cells.size)
 
 
@@ -45,7 +46,7 @@ def order_cells(values: Array) -> Ordering:
     # Unsigned indices spare the compiled loops a check for negative ones.
     cells, edges = np.empty(values.shape, np.uint32), []
     for variable, row in enumerate(values):
-        # A stable sort keeps a level's cells in memory order.
+        # A stable sort keeps a category's cells in memory order.
         cells[variable] = np.argsort(row, kind="stable")
         observed = row[cells[variable, : np.count_nonzero(row == row)]]
         is_edge = np.ones(len(observed) + 1, bool)
@@ -57,9 +58,9 @@ def order_cells(values: Array) -> Ordering:
 
 
 def _kind(edges: Array, largest: int) -> int:
-    if largest >= _SPARSE_SHARE * edges[-1]:
+    if largest >= _SPARSE_FRACTION * edges[-1]:
         return SPARSE
-    return TIED if edges[-1] >= _TIED_CELLS_A_LEVEL * (len(edges) - 1) else CONTINUOUS
+    return TIED if edges[-1] >= _TIED_CELLS_A_CATEGORY * (len(edges) - 1) else CONTINUOUS
 
 
 def normal_scores(ordering: Ordering) -> Array:

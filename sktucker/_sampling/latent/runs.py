@@ -77,9 +77,12 @@ def _update_runs(
         deviation = variance = 0.0
         for t in range(start, stop):
             back, forth, sd = links[t], reach[t], row_sd[row] * column_sd[t]
-            share = 1 / (1 - (back * forth) ** 2)
-            carry, fresh = back * (1 - forth**2) * share, (1 - back**2) * (1 - forth**2) * share
-            expected = carry * expected + forth * (1 - back**2) * share * end
+            fraction = 1 / (1 - (back * forth) ** 2)
+            carry, fresh = (
+                back * (1 - forth**2) * fraction,
+                (1 - back**2) * (1 - forth**2) * fraction,
+            )
+            expected = carry * expected + forth * (1 - back**2) * fraction * end
             variance = carry**2 * variance + fresh
             centre = mean[row, t] + sd * expected
             if reflect:

@@ -11,10 +11,15 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._compiled.kernels import Handle, handle, kernel, routine
+from sktucker._sampling.latent.categories import ceiling
 from sktucker._sampling.latent.knots import draw_coupled_shifts
-from sktucker._sampling.latent.levels import ceiling
 from sktucker._sampling.latent.ordering import CONTINUOUS, SPARSE, Ordering
-from sktucker._sampling.latent.warp import choose_fresh_levels, move_cells, n_passes, place_knots
+from sktucker._sampling.latent.warp import (
+    choose_fresh_categories,
+    move_cells,
+    n_passes,
+    place_knots,
+)
 from sktucker._sampling.laws.truncated_normal import draw_truncated_normal
 from sktucker._tensor.products import Array
 
@@ -32,7 +37,7 @@ def update_serial_latent(
     number: int,
     rng: Generator,
 ) -> None:
-    """Move each observed cell within its level's bounds and, in some sweeps, warp its variable.
+    """Move each observed cell within its category's bounds and, in some sweeps, warp its variable.
 
     ``cells`` are the ordering's, as flat indices. ``precision`` holds the diagonal, and each
     time's coupling to the one before.
@@ -64,7 +69,7 @@ def _update_variables(
     places = np.full(len(latent) + 1 if warped.any() else 0, np.nan)
     for v in range(len(cells)):
         own = edges[offsets[v] : offsets[v + 1]]
-        _move_levels(latent, mean, cells[v], own, table, mirrored[v], source.rng)
+        _move_categories(latent, mean, cells[v], own, table, mirrored[v], source.rng)
         if warped[v]:
             _warp(latent, mean, cells[v], own, table, places, source.rng)
 
@@ -73,12 +78,14 @@ def _update_variables(
 def _centre(latent: Array, mean: Array, cell: Any, weights: Array) -> float:
     """Return a cell's expectation given all others. Past either end, the weight is zero."""
     before, after = np.uint32(max(cell - 1, 0)), np.uint32(min(cell + 1, len(latent) - 1))
-    pull = weights[0] * (latent[before] - mean[before]) + weights[1] * (latent[after] - mean[after])
-    return mean[np.uint32(cell)] + pull
+    natural = weights[0] * (latent[before] - mean[before]) + weights[1] * (
+        latent[after] - mean[after]
+    )
+    return mean[np.uint32(cell)] + natural
 
 
 @routine
-def _move_levels(
+def _move_categories(
     latent: Array,
     mean: Array,
     cells: Array,
@@ -87,11 +94,11 @@ def _move_levels(
     mirror: bool,
     rng: Generator,
 ) -> None:
-    """Draw each cell between the levels next to it, or mirror it unless that breaks the order."""
+    """Draw each cell between the adjacent categories, or mirror it unless that breaks the order."""
     low, length = -inf, np.uint32(len(table))
-    for level in range(len(edges) - 1):
-        high, top = ceiling(latent, cells, edges, level), low
-        for position in range(edges[level], edges[level + 1]):
+    for category in range(len(edges) - 1):
+        high, top = ceiling(latent, cells, edges, category), low
+        for position in range(edges[category], edges[category + 1]):
             cell = cells[position]
             weights = table[cell % length]
             centre, sd, value = (
@@ -121,7 +128,7 @@ def _warp(
 ) -> None:
     """Draw the warp's knots. Neighbours in time may lie far apart, so all knots are coupled."""
     knots, bounds, widths, powers = place_knots(
-        latent, cells, edges, choose_fresh_levels(edges, rng)
+        latent, cells, edges, choose_fresh_categories(edges, rng)
     )
     if len(knots) == 0:
         return
@@ -150,9 +157,9 @@ def _quadratic(
     for cell in cells:
         weights, k = table[cell % length], int(places[cell])
         upper = places[cell] - k
-        pull = weights[3] * (_centre(latent, mean, np.int64(cell), weights) - latent[cell])
-        gradient[k] += pull * (1 - upper)
-        gradient[k + 1] += pull * upper
+        natural = weights[3] * (_centre(latent, mean, np.int64(cell), weights) - latent[cell])
+        gradient[k] += natural * (1 - upper)
+        gradient[k + 1] += natural * upper
         _couple(half, k, upper, places[cell], weights[3] / 2)
         if weights[1] != 0 and not np.isnan(places[np.int64(cell) + 1]):
             _couple(half, k, upper, places[np.int64(cell) + 1], -weights[1] * weights[3])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._compiled.kernels import Handle, handle, kernel, summing_routine
-from sktucker._sampling.latent.levels import cut_point, draw_levels, reflect_levels
+from sktucker._sampling.latent.categories import cut_point, draw_categories, reflect_categories
 from sktucker._sampling.latent.ordering import CONTINUOUS, SPARSE, Ordering
 from sktucker._sampling.latent.warp import warp
 from sktucker._tensor.products import Array, blocks
@@ -59,7 +59,7 @@ def _update_variables(
         # The cells of a continuous variable are too hemmed in to mirror.
         mirrored = reflect and kinds[v] != CONTINUOUS
         if mirrored:
-            reflect_levels(latent, mean, *order)
+            reflect_categories(latent, mean, *order)
         if mirrored and kinds[v] == SPARSE:
             # A mirror of the cells' common shift does as well here as a whole warp. Mirrors need
             # no unit noise, so the rescaling can share its pass.
@@ -68,7 +68,7 @@ def _update_variables(
         _map(latent, scale, 0.0)
         _map(mean, scale, 0.0)
         if not mirrored:
-            draw_levels(latent, mean, *order, source.rng)
+            draw_categories(latent, mean, *order, source.rng)
         warp(latent, mean, *order, reflect, source.rng)
         total += _map(latent, 1.0, 0.0)
     return total
@@ -94,24 +94,24 @@ def _map(values: Array, scale: float, shift: float) -> float:
 
 
 class Cuts(NamedTuple):
-    """Some levels, each with its variable, whose upper cut-points are wanted."""
+    """Some categories, each with its variable, whose upper cut-points are wanted."""
 
     variables: Array
-    levels: Array
+    categories: Array
 
 
 def cut_points(latent: Array, ordering: Ordering, cuts: Cuts) -> Array:
-    """Return the middle of the latent gap above each of the levels."""
+    """Return the middle of the latent gap above each of the categories."""
     rows = latent.reshape(ordering.cells.shape)
     return _cut_points(rows, ordering.cells, ordering.edges, ordering.offsets, *cuts)
 
 
 @kernel
 def _cut_points(
-    latent: Array, cells: Array, edges: Array, offsets: Array, variables: Array, levels: Array
+    latent: Array, cells: Array, edges: Array, offsets: Array, variables: Array, categories: Array
 ) -> Array:
-    cuts = np.empty(len(levels))
-    for i in range(len(levels)):
+    cuts = np.empty(len(categories))
+    for i in range(len(categories)):
         v = variables[i]
-        cuts[i] = cut_point(latent[v], cells[v], edges[offsets[v] : offsets[v + 1]], levels[i])
+        cuts[i] = cut_point(latent[v], cells[v], edges[offsets[v] : offsets[v + 1]], categories[i])
     return cuts

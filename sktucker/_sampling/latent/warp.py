@@ -1,6 +1,6 @@
 """The warp move: a piecewise-linear, increasing map of one variable's latent values.
 
-A knot is the largest latent value of a chosen level. Cells between two knots keep their
+A knot is the largest latent value of a chosen category. Cells between two knots keep their
 relative position, and the cells beyond the outer knots keep their distance to them, so the
 order is kept. A segment's width enters the Jacobian once for each of its cells but the knot.
 """
@@ -11,8 +11,8 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._compiled.kernels import routine
+from sktucker._sampling.latent.categories import category_top
 from sktucker._sampling.latent.knots import draw_lower_shifts, draw_shifts, mirror_shifts
-from sktucker._sampling.latent.levels import level_top
 from sktucker._tensor.products import Array
 
 _MAX_KNOTS = 32
@@ -26,8 +26,10 @@ def warp(
     latent: Array, mean: Array, cells: Array, edges: Array, reflect: bool, rng: Generator
 ) -> None:
     """Draw or mirror the knots, and move the variable's cells with them."""
-    levels = _choose_mirror_levels(edges) if reflect else choose_fresh_levels(edges, rng)
-    knots, bounds, widths, powers = place_knots(latent, cells, edges, levels)
+    categories = (
+        _choose_mirror_categories(edges) if reflect else choose_fresh_categories(edges, rng)
+    )
+    knots, bounds, widths, powers = place_knots(latent, cells, edges, categories)
     if len(knots) == 0:
         return
     for power in powers:
@@ -44,11 +46,11 @@ def warp(
 @routine
 def warp_below_top(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator) -> None:
     """Draw the knots of a warp that leaves the largest value as it is."""
-    chosen = choose_fresh_levels(edges, rng)
-    levels = np.full(len(chosen) + 1, len(edges) - 2)
+    chosen = choose_fresh_categories(edges, rng)
+    categories = np.full(len(chosen) + 1, len(edges) - 2)
     for k in range(len(chosen)):
-        levels[k] = chosen[k]
-    knots, bounds, widths, powers = place_knots(latent, cells, edges, levels)
+        categories[k] = chosen[k]
+    knots, bounds, widths, powers = place_knots(latent, cells, edges, categories)
     if len(knots) > 1:
         quadratic = _quadratic(latent, mean, cells, bounds, knots)
         shifts = draw_lower_shifts(widths, powers, quadratic, len(chosen), n_passes(bounds), rng)
@@ -58,32 +60,35 @@ def warp_below_top(latent: Array, mean: Array, cells: Array, edges: Array, rng: 
 
 
 @routine
-def _choose_mirror_levels(edges: Array) -> Array:
+def _choose_mirror_categories(edges: Array) -> Array:
     """A run of mirrors needs the same knots throughout, and many cells in each segment."""
     reach = log(max(edges[-1] / _MIRROR_CELLS, 2.0))
-    return _choose_levels(edges, min(int(3 * reach), _MAX_KNOTS), reach, 0.5)
+    return _choose_categories(edges, min(int(3 * reach), _MAX_KNOTS), reach, 0.5)
 
 
 @routine
-def choose_fresh_levels(edges: Array, rng: Generator) -> Array:
+def choose_fresh_categories(edges: Array, rng: Generator) -> Array:
     """Knots that move from sweep to sweep, from the middle to the tails, leave nothing rigid."""
     reach = log(edges[-1]) ** rng.random()
-    return _choose_levels(edges, min(4 + edges[-1] // 8, _MAX_KNOTS), reach, rng.random())
+    return _choose_categories(edges, min(4 + edges[-1] // 8, _MAX_KNOTS), reach, rng.random())
 
 
 @routine
 def place_knots(
-    latent: Array, cells: Array, edges: Array, levels: Array
+    latent: Array, cells: Array, edges: Array, categories: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Return the knots, or none if two coincide, and the segments' bounds, widths and powers.
 
     Segment k holds cells[bounds[k]:bounds[k + 1]] and ends at knot k. The last is the top tail.
     """
-    n_knots = len(levels)
+    n_knots = len(categories)
     knots, bounds = np.empty(n_knots), np.empty(n_knots + 2, np.int64)
     bounds[0], bounds[-1] = 0, edges[-1]
     for k in range(n_knots):
-        knots[k], bounds[k + 1] = level_top(latent, cells, edges, levels[k]), edges[levels[k] + 1]
+        knots[k], bounds[k + 1] = (
+            category_top(latent, cells, edges, categories[k]),
+            edges[categories[k] + 1],
+        )
     widths, powers = np.empty(max(n_knots - 1, 0)), np.empty(max(n_knots - 1, 0))
     for k in range(n_knots - 1):
         widths[k], powers[k] = knots[k + 1] - knots[k], bounds[k + 2] - bounds[k + 1] - 1
@@ -110,36 +115,40 @@ def move_cells(latent: Array, cells: Array, bounds: Array, knots: Array, shifts:
             knots[below] + shifts[below],
             knots[above] + shifts[above],
         )
-        slope = (end - start) / (knots[above] - origin) if above > below else 1.0
+        gradient = (end - start) / (knots[above] - origin) if above > below else 1.0
         # The cap keeps rounding from lifting a cell past the next segment.
         cap = end if k < n_knots else inf
         for position in range(bounds[k], bounds[k + 1]):
-            latent[cells[position]] = min(start + slope * (latent[cells[position]] - origin), cap)
+            latent[cells[position]] = min(
+                start + gradient * (latent[cells[position]] - origin), cap
+            )
 
 
 @routine
-def _choose_levels(edges: Array, n_knots: int, reach: float, phase: float) -> Array:
-    """Choose the knots' levels: all but the highest, or if they are too many, a grid of them.
+def _choose_categories(edges: Array, n_knots: int, reach: float, phase: float) -> Array:
+    """Choose the knots' categories: all but the highest, or if they are too many, a grid of them.
 
     The choice never looks at the latent values. The grid's ranks are evenly spaced in log odds
     between -reach and reach, and ``phase`` places each within its step.
     """
     n_gaps = len(edges) - 2
-    levels, count, level = np.empty(n_knots, np.int64), 0, 0
+    categories, count, category = np.empty(n_knots, np.int64), 0, 0
     if n_gaps <= n_knots:
         for k in range(n_gaps):
-            levels[k] = k
-        return levels[:n_gaps]
+            categories[k] = k
+        return categories[:n_gaps]
     for k in range(n_knots):
         position = edges[-1] / (1 + exp(reach * (1 - 2 * (k + phase) / n_knots)))
         last = n_gaps - 1
-        while level < last:
-            middle = (level + last) // 2
-            level, last = (middle + 1, last) if edges[middle + 1] < position else (level, middle)
-        if count == 0 or level > levels[count - 1]:
-            levels[count] = level
+        while category < last:
+            middle = (category + last) // 2
+            category, last = (
+                (middle + 1, last) if edges[middle + 1] < position else (category, middle)
+            )
+        if count == 0 or category > categories[count - 1]:
+            categories[count] = category
             count += 1
-    return levels[:count]
+    return categories[:count]
 
 
 @routine
@@ -154,16 +163,16 @@ def _quadratic(latent: Array, mean: Array, cells: Array, bounds: Array, knots: A
         below, above = max(k - 1, 0), min(k, n_knots - 1)
         origin = knots[below]
         per_width = 1 / (knots[above] - origin) if above > below else 0.0
-        pull = upper_pull = weight = weight_squared = 0.0
+        natural = upper_natural = weight = weight_squared = 0.0
         for position in range(bounds[k], bounds[k + 1]):
             cell = cells[position]
             upper, gap = (latent[cell] - origin) * per_width, mean[cell] - latent[cell]
-            pull += gap
-            upper_pull += gap * upper
+            natural += gap
+            upper_natural += gap * upper
             weight += upper
             weight_squared += upper * upper
-        terms[0, below] += pull - upper_pull
-        terms[0, above] += upper_pull
+        terms[0, below] += natural - upper_natural
+        terms[0, above] += upper_natural
         terms[1, below] += bounds[k + 1] - bounds[k] - 2 * weight + weight_squared
         terms[1, above] += weight_squared
         terms[2, below] += weight - weight_squared

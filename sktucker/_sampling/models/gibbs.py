@@ -16,14 +16,14 @@ from sktucker._sampling.latent.missing import update_missing
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.sampler import NO_VALUES, Sampler
 from sktucker._sampling.models.traced_cells import observed_cells
+from sktucker._sampling.runner.factored_mean import FactoredMean, FactoredMeanRecorder
 from sktucker._sampling.runner.model import MeanRecorder
-from sktucker._sampling.runner.thin_mean import ThinMean, ThinMeanRecorder
 from sktucker._sampling.terms.grid import Grid
-from sktucker._sampling.terms.state import ExtendedState
-from sktucker._sampling.tucker.contractions import cheapest_order, thin_pair
+from sktucker._sampling.terms.state import ChainState
+from sktucker._sampling.tucker.cached_projection import caching_pays, update_factors_cached
+from sktucker._sampling.tucker.contractions import cheapest_order, mean_as_pair
 from sktucker._sampling.tucker.factors import update_factors, update_modes
 from sktucker._sampling.tucker.frame_rows import move_frame
-from sktucker._sampling.tucker.relay import relay_factors, relay_pays
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import Prior
 from sktucker._sampling.tucker.sweep import update_given_factors
@@ -52,14 +52,14 @@ class PlainGibbs(Sampler):
         """Return a rough fit, its residual, and the array that it fills in."""
 
     @abstractmethod
-    def _update_factors(self, state: ExtendedState, reflect: bool, rng: Generator) -> Array:
+    def _update_factors(self, state: ChainState, reflect: bool, rng: Generator) -> Array:
         """Move each factor, and return the array projected on them all."""
 
     @cached_property
     def _n_cells(self) -> int:
         return int(np.prod(self.shape))
 
-    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         """Scatter a state for each generator about the least-squares fit."""
         fit, residual, filled = self._least_squares(rank, rngs[0])
         noise_variance = (residual + 2 * model.prior.noise_scale) / self._n_cells
@@ -68,9 +68,7 @@ class PlainGibbs(Sampler):
             model.state(own, {}, filled.copy() if k else filled) for k, own in enumerate(states)
         ]
 
-    def update_tucker(
-        self, state: ExtendedState, prior: Prior, reflect: bool, rng: Generator
-    ) -> None:
+    def update_tucker(self, state: ChainState, prior: Prior, reflect: bool, rng: Generator) -> None:
         if (total := state.total) is None:
             total = sum_of_squares(state.filled) if state.filled.size else self.total
         projection = self._update_factors(state, reflect, rng)
@@ -93,35 +91,35 @@ class DenseGibbs(PlainGibbs):
         fit = hooi(filled, gaps, rank, rng, **_ROUGHLY)
         return fit.tucker, fit.residual, NO_VALUES if gaps is None else filled
 
-    def _update_factors(self, state: ExtendedState, reflect: bool, rng: Generator) -> Array:
+    def _update_factors(self, state: ChainState, reflect: bool, rng: Generator) -> Array:
         tucker = state.tucker
         if state.filled.size:
             return update_factors(tucker, state.filled.reshape(self.grid.shape), reflect, rng)
-        if not relay_pays(self.grid.shape, tucker.core.shape):
+        if not caching_pays(self.grid.shape, tucker.core.shape):
             return update_factors(tucker, self.data, reflect, rng)
-        whole, state.projection = relay_factors(tucker, self.data, state.projection, reflect, rng)
+        whole, state.projection = update_factors_cached(
+            tucker, self.data, state.projection, reflect, rng
+        )
         return whole
 
-    def update_missing(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
+    def update_missing(self, state: ChainState, reflect: bool, rng: Generator) -> None:
         if len(self.missing):
             tucker = state.tucker
-            state.pair, sd = thin_pair(tucker.core, tucker.factors), sqrt(tucker.noise_variance)
+            state.pair, sd = mean_as_pair(tucker.core, tucker.factors), sqrt(tucker.noise_variance)
             update_missing(state.filled, self.missing, state.pair, sd, reflect, rng)
 
     def filled_with(self, drawn: Array) -> Array:
         return super().filled_with(drawn) if len(self.missing) else NO_VALUES
 
     def recorder(self, traced: Cells, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
-        return ThinMeanRecorder(self.shape, traced.flat(), takes_moments=not is_warm_up)
+        return FactoredMeanRecorder(self.shape, traced.flat(), takes_moments=not is_warm_up)
 
-    def mean(self, state: ExtendedState, number: int) -> ThinMean:
+    def mean(self, state: ChainState, number: int) -> FactoredMean:
         core = state.tucker.core
-        left, right = state.pair or thin_pair(core, state.tucker.factors)
-        return ThinMean(left, right, sum_of_squares(core))
+        left, right = state.pair or mean_as_pair(core, state.tucker.factors)
+        return FactoredMean(left, right, sum_of_squares(core))
 
-    def centred_mean(
-        self, state: ExtendedState, number: int, mode: int | None
-    ) -> tuple[Any, Array]:
+    def centred_mean(self, state: ChainState, number: int, mode: int | None) -> tuple[Any, Array]:
         """The mode must be 0, so that each row of the left matrix lies in one slice."""
         core, factors = state.tucker.core, state.tucker.factors
         averages = [factor.mean(axis=0)[:, None] for factor in factors]
@@ -129,7 +127,7 @@ class DenseGibbs(PlainGibbs):
         means = means.mean(keepdims=True) if mode is None else means
         left, right, total, _ = self.mean(state, number)
         total -= sum_of_squares(means) * (self._n_cells // len(means))
-        return ThinMean(left, right, total, np.repeat(means, len(left) // len(means))), means
+        return FactoredMean(left, right, total, np.repeat(means, len(left) // len(means))), means
 
 
 class ChunkedGibbs(PlainGibbs):
@@ -142,7 +140,7 @@ class ChunkedGibbs(PlainGibbs):
     def _least_squares(self, rank: Shape, rng: Generator) -> tuple[Tucker, float, Array]:
         return *hooi(self.data, None, rank, rng, **_ROUGHLY)[:2], NO_VALUES
 
-    def _update_factors(self, state: ExtendedState, reflect: bool, rng: Generator) -> Array:
+    def _update_factors(self, state: ChainState, reflect: bool, rng: Generator) -> Array:
         tucker, rank = state.tucker, state.tucker.core.shape
         for group in self.data.groups(rank):
             modes = tuple(mode for mode in cheapest_order(self.shape, rank) if mode in group)
@@ -150,7 +148,7 @@ class ChunkedGibbs(PlainGibbs):
             projection = update_modes(tucker, modes, partial, tucker.core, reflect, rng)
         return projection
 
-    def update_missing(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
+    def update_missing(self, state: ChainState, reflect: bool, rng: Generator) -> None:
         """None is missing."""
 
     def filled_with(self, drawn: Array) -> Array:
@@ -167,7 +165,7 @@ class NonZeroGibbs(PlainGibbs):
     def of(cls, array: SparseArray) -> "NonZeroGibbs":
         missing, total = np.isnan(array.values), sum_of_squares(np.nan_to_num(array.values))
         return cls(
-            Grid.listed(array.cells), array.values, np.flatnonzero(missing), total, array.cells
+            Grid.sparse(array.cells), array.values, np.flatnonzero(missing), total, array.cells
         )
 
     @cached_property
@@ -179,16 +177,16 @@ class NonZeroGibbs(PlainGibbs):
         fit = staged_fit(fitter, first_fit(fitter, None), rank)
         return fit.tucker, fit.residual, fitter.leftover(fit.tucker, {})
 
-    def _update_factors(self, state: ExtendedState, reflect: bool, rng: Generator) -> Array:
+    def _update_factors(self, state: ChainState, reflect: bool, rng: Generator) -> Array:
         tucker, values = state.tucker, state.filled.reshape(-1)
         for mode, factor in enumerate(tucker.factors):
             if len(factor) > factor.shape[1]:
                 slices = unfold(tucker.core, mode) / tucker.noise_variance
-                pull = row_equations(slices, tucker.factors, self.cells, mode, values, None)[0]
-                tucker.factors[mode] = move_frame(factor.T, pull.T, reflect, rng).T
+                natural = row_equations(slices, tucker.factors, self.cells, mode, values, None)[0]
+                tucker.factors[mode] = move_frame(factor.T, natural.T, reflect, rng).T
         return projected(tucker.factors, self.cells, values)
 
-    def update_missing(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
+    def update_missing(self, state: ChainState, reflect: bool, rng: Generator) -> None:
         tucker, values = state.tucker, state.filled.reshape(-1)
         means = cell_means(Tucker(tucker.core, tucker.factors), self._gaps)
         if reflect:

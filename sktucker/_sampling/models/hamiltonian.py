@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._sampling.integrated.hamiltonian import hamiltonian_move, point_of, set_linear
-from sktucker._sampling.integrated.likelihood import Additive, BulkLikelihood, Point
+from sktucker._sampling.integrated.likelihood import Additive, ModalLikelihood, Point
 from sktucker._sampling.integrated.mass import Information
 from sktucker._sampling.integrated.probit import Probit
 from sktucker._sampling.integrated.tuning import Tuning
@@ -20,9 +20,9 @@ from sktucker._sampling.latent.segments import update_free_segments, update_side
 from sktucker._sampling.latent.sorted_cells import SortedCells
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.traced_cells import observed_cells
+from sktucker._sampling.runner.factored_draws import FactoredDrawRecorder
 from sktucker._sampling.runner.model import Draw
-from sktucker._sampling.runner.thin_draws import ThinDrawRecorder
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.sweep import update_given_mean
 from sktucker._tensor.hosvd import canonical_form
@@ -30,7 +30,7 @@ from sktucker._tensor.products import Shape, Tucker
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.rank import sampler_room
 
-# Tied cells start at one value, and take some sweeps to spread over their level.
+# Tied cells start at one value, and take some sweeps to spread over their category.
 _SETTLING_SWEEPS = 10
 
 
@@ -38,10 +38,10 @@ _SETTLING_SWEEPS = 10
 class HamiltonianState:
     """The state of the other cells' model, and how its mean is moved."""
 
-    rowwise: ExtendedState
+    rowwise: ChainState
     tuning: Tuning
-    # The bulk's log likelihood, if it is known. Only a Hamiltonian move changes it.
-    bulk: float | None = None
+    # The modal category's log likelihood, if it is known. Only a Hamiltonian move changes it.
+    modal: float | None = None
 
 
 @dataclass(frozen=True)
@@ -57,11 +57,11 @@ class HamiltonianModel:
         return self.rowwise.shape
 
     @cached_property
-    def likelihood(self) -> BulkLikelihood:
+    def likelihood(self) -> ModalLikelihood:
         ones, covariates = np.ones([1] * len(self.shape)), self.rowwise.sampler.covariates
         blocks = self.rowwise.blocks
         additive = [Additive(own.shape[:-1], covariates.get(own.name, ones)) for own in blocks]
-        return BulkLikelihood(self.order, additive)
+        return ModalLikelihood(self.order, additive)
 
     def _probit(self) -> Probit:
         start = self.rowwise.first_values()
@@ -85,7 +85,7 @@ class HamiltonianModel:
             for rng in rngs
         ]
 
-    def _start(self, point: Point, probit: Probit, rng: Generator) -> ExtendedState:
+    def _start(self, point: Point, probit: Probit, rng: Generator) -> ChainState:
         rowwise = self.rowwise
         tucker = scattered_state(
             Tucker(point.core, point.factors), 1.0, rowwise.prior, rng, tilt=0.0
@@ -102,15 +102,15 @@ class HamiltonianModel:
         if not tuning.is_due(number):
             return
         path = tuning.draw_step(rng), tuning.n_steps
-        probability, state.bulk = hamiltonian_move(
-            state.rowwise, self.likelihood, tuning.information, *path, rng, state.bulk
+        probability, state.modal = hamiltonian_move(
+            state.rowwise, self.likelihood, tuning.information, *path, rng, state.modal
         )
         tuning.learn(number, probability, partial(self.information, state.rowwise))
         for turn in rng.integers(2**16, size=2).tolist():
             self.update_given_mean(state.rowwise, turn, rng)
 
-    def update_given_mean(self, state: ExtendedState, number: int, rng: Generator) -> None:
-        """Move the priors' unknowns, and the latent values but for the bulk's bounds."""
+    def update_given_mean(self, state: ChainState, number: int, rng: Generator) -> None:
+        """Move the priors' unknowns, and the latent values but for the modal category's bounds."""
         update_given_mean(state.tucker, None, self.rowwise.prior, rng)
         for term in self.rowwise.terms:
             term.update_given_mean(state, number, rng)
@@ -118,11 +118,11 @@ class HamiltonianModel:
         update_free_segments(*arrays, rng)
         update_side_segments(*arrays, rng)
 
-    def information(self, state: ExtendedState) -> Information:
+    def information(self, state: ChainState) -> Information:
         """Return what the data say about a state's mean."""
         tucker = canonical_form(Tucker(state.tucker.core, state.tucker.factors))
         point = point_of(state, tucker, self.likelihood)
-        bounds = self.order.bulk_bounds(state.filled[:, 0])
+        bounds = self.order.modal_bounds(state.filled[:, 0])
         return Information.at(point, self.likelihood, bounds)
 
     def draw(self, state: HamiltonianState, number: int) -> Draw:
@@ -131,11 +131,11 @@ class HamiltonianModel:
     def draw_size(self, rank: Shape) -> int:
         return self.rowwise.draw_size(rank)
 
-    def mean_recorder(self, keeps_draws: bool, is_warm_up: bool) -> ThinDrawRecorder:
-        """Trace cells of the bulk, which are the slowest."""
+    def mean_recorder(self, keeps_draws: bool, is_warm_up: bool) -> FactoredDrawRecorder:
+        """Trace cells of the modal category, which are the slowest."""
         order = self.order
-        traced = observed_cells(order.variable_size * len(order.levels), order.exceptions)
-        return ThinDrawRecorder(
+        traced = observed_cells(order.variable_size * len(order.categories), order.exceptions)
+        return FactoredDrawRecorder(
             Cells.at(self.shape, traced), self.rowwise.sampler.covariates, keeps_draws
         )
 

@@ -13,13 +13,13 @@ from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from sktucker._sampling.models.sampler import Sampler
 from sktucker._sampling.runner.model import Draw, MeanRecorder
-from sktucker._sampling.term_names import LEVEL
+from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.block import Block, Values
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.series import Whitener
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
-from sktucker._sampling.tucker.relay import Relay
+from sktucker._sampling.tucker.cached_projection import CachedProjection
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells
@@ -36,20 +36,18 @@ class Augmentation(Protocol):
     def n_variable_means(self) -> int:
         """The number of means that the data do not identify, and that `report` takes off."""
 
-    def starts(
-        self, model: "TuckerModel", rank: Shape, rngs: list[Generator]
-    ) -> list[ExtendedState]:
+    def starts(self, model: "TuckerModel", rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         """Return a starting state for each generator."""
 
     def first_array(self, model: "TuckerModel", rng: Generator) -> Array:
         """Return a new, complete array from which a pilot run can start."""
 
     def update(
-        self, sampler: Sampler, state: ExtendedState, number: int, reflect: bool, rng: Generator
+        self, sampler: Sampler, state: ChainState, number: int, reflect: bool, rng: Generator
     ) -> None:
         """Move whatever the data leave unknown of the array, given its mean."""
 
-    def report(self, sampler: Sampler, state: ExtendedState, number: int, draw: Draw) -> Draw:
+    def report(self, sampler: Sampler, state: ChainState, number: int, draw: Draw) -> Draw:
         """Add the mean, and the likelihood's own unknowns, to a draw."""
 
     def traced_cells(self, sampler: Sampler) -> Cells:
@@ -81,7 +79,7 @@ class TuckerModel:
     def blocks(self) -> list[Block]:
         return [block for term in self.terms for block in term.blocks]
 
-    def starts(self, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+    def starts(self, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         return self.augmentation.starts(self, rank, rngs)
 
     def first_values(self) -> Values:
@@ -91,10 +89,10 @@ class TuckerModel:
             values |= term.start()
         return values
 
-    def state(self, tucker: State, values: Values, filled: Array) -> ExtendedState:
+    def state(self, tucker: State, values: Values, filled: Array) -> ChainState:
         """Return a state that owns the given parts."""
         matrix = filled.reshape(-1, self.sampler.grid.shape[-1])
-        return ExtendedState(tucker, values, self._noise(values), matrix, self.blocks)
+        return ChainState(tucker, values, self._noise(values), matrix, self.blocks)
 
     def _noise(self, values: Values) -> Noise:
         noise = Noise(self.sampler.grid, Whitener.identity(self.sampler.grid.shape[-1]))
@@ -102,7 +100,7 @@ class TuckerModel:
             noise = term.shape_noise(noise, values)
         return noise
 
-    def sweep(self, state: ExtendedState, number: int, rng: Generator) -> None:
+    def sweep(self, state: ChainState, number: int, rng: Generator) -> None:
         """Move the terms whose turn it is, the Tucker part, and then the array."""
         reflect = number % self.period != 0
         if self.terms:
@@ -115,7 +113,7 @@ class TuckerModel:
             term.update_unseen(state, rng)
         self.augmentation.update(self.sampler, state, number, reflect, rng)
 
-    def update_tucker(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
+    def update_tucker(self, state: ChainState, reflect: bool, rng: Generator) -> None:
         """Move the Tucker part and the noise variance, on which the blocks' priors depend too."""
         prior = self.prior
         if self.terms:
@@ -123,18 +121,18 @@ class TuckerModel:
             for block in state.blocks:
                 if precision := block.precision(state.values):
                     shape += prod(block.shape) / 2
-                    scale += precision * block.misfit(state.values, state.noise) / 2
+                    scale += precision * block.prior_squares(state.values, state.noise) / 2
             prior = prior._replace(noise_shape=shape, noise_scale=scale)
         self.sampler.update_tucker(state, prior, reflect, rng)
         state.touch(additive=False)
 
-    def noise_prior(self, state: ExtendedState) -> tuple[float, float]:
+    def noise_prior(self, state: ChainState) -> tuple[float, float]:
         """Return the shape and the scale of the noise variance's inverse-gamma prior."""
         parts = [term.noise_prior(state.values) for term in self.terms]
         shape, scale = (sum(part[k] for part in parts) for k in range(2))
         return self.prior.noise_shape + shape, self.prior.noise_scale + scale
 
-    def draw(self, state: ExtendedState, number: int) -> Draw:
+    def draw(self, state: ChainState, number: int) -> Draw:
         """Report the Tucker part, with any serial whitening undone, the terms and the mean."""
         core, factors = state.tucker.core, state.tucker.factors
         if self.sampler.is_serial:
@@ -155,7 +153,7 @@ class TuckerModel:
     def draw_size(self, rank: Shape) -> int:
         """Count the numbers in one factored draw of the mean."""
         blocks = {block.name: prod(block.shape) for block in self.blocks}
-        additive = {LEVEL: self.augmentation.n_variable_means} | blocks
+        additive = {INTERCEPT: self.augmentation.n_variable_means} | blocks
         scales = self._noise(self.first_values()).scales.values()
         return (
             prod(rank)
@@ -168,7 +166,7 @@ class TuckerModel:
         traced = self.augmentation.traced_cells(self.sampler)
         return self.sampler.recorder(traced, keeps_draws, is_warm_up)
 
-    def save(self, state: ExtendedState) -> dict[str, Any]:
+    def save(self, state: ChainState) -> dict[str, Any]:
         return {
             "tucker": state.tucker.save(),
             "values": {name: np.array(value) for name, value in state.values.items()},
@@ -177,12 +175,12 @@ class TuckerModel:
             "projection": state.projection and state.projection.save(),
         }
 
-    def restore(self, saved: dict[str, Any]) -> ExtendedState:
+    def restore(self, saved: dict[str, Any]) -> ChainState:
         values = {name: np.array(value) for name, value in saved["values"].items()}
         filled = self.augmentation.with_unseen(self.sampler, saved["unseen"])
         state = self.state(State.restore(saved["tucker"]), values, filled)
         state.total = saved["total"]
-        state.projection = saved["projection"] and Relay.of(
+        state.projection = saved["projection"] and CachedProjection.of(
             self.sampler.data, **saved["projection"]
         )
         return state

@@ -12,7 +12,7 @@ from sktucker._sampling.models.normal_priors import gaussian_priors, plain_prior
 from sktucker._sampling.models.sampler import Sampler
 from sktucker._sampling.runner.model import Draw
 from sktucker._sampling.terms.design import Design, build_terms
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.tucker.sweep import LONGEST_PERIOD
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells
@@ -25,7 +25,7 @@ class NormalAugmentation:
     guess: Array = field(default_factory=lambda: np.zeros(1))
     n_variable_means = 0
 
-    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         return model.sampler.starts(model, rank, rngs)
 
     def first_array(self, model: TuckerModel, rng: Generator) -> Array:
@@ -34,11 +34,11 @@ class NormalAugmentation:
         return sampler.filled_with(np.broadcast_to(self.guess, matrix.shape).flat[sampler.missing])
 
     def update(
-        self, sampler: Sampler, state: ExtendedState, number: int, reflect: bool, rng: Generator
+        self, sampler: Sampler, state: ChainState, number: int, reflect: bool, rng: Generator
     ) -> None:
         sampler.update_missing(state, reflect, rng)
 
-    def report(self, sampler: Sampler, state: ExtendedState, number: int, draw: Draw) -> Draw:
+    def report(self, sampler: Sampler, state: ChainState, number: int, draw: Draw) -> Draw:
         """Add the mean, and the marginal noise variance."""
         variance = state.tucker.noise_variance * state.noise.inflation
         traced = {"noise_variance": variance, **draw.traced}

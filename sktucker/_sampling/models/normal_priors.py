@@ -37,18 +37,18 @@ def gaussian_priors(matrix: Array, design: Design, name: str, saturated: bool) -
     mode, seen = next(iter(units), None), ~np.isnan(matrix)
     counts = grid.slice_sums(seen, mode)
     centres = grid.slice_sums(np.where(seen, matrix, 0.0), mode) / counts
-    about = matrix - grid.along(centres, mode) if design.level == units else matrix
+    about = matrix - grid.along(centres, mode) if design.intercept == units else matrix
     spreads = _usable(
         np.sqrt(grid.slice_sums(np.where(seen, about**2, 0.0), mode) / counts), centres
     )
     spreads[design.constant] *= UNIT_FLOOR**0.5
-    shape, share = 0.0, counts.mean() / 2 * (UNIT_FLOOR if units else RESOLUTION)
+    shape, fraction = 0.0, counts.mean() / 2 * (UNIT_FLOOR if units else RESOLUTION)
     if saturated:
-        shape = share = 0.5 / len(spreads)
-    noise_prior = (0.0, 0.0) if units else (shape, float(share * spreads.item() ** 2))
+        shape = fraction = 0.5 / len(spreads)
+    noise_prior = (0.0, 0.0) if units else (shape, float(fraction * spreads.item() ** 2))
     return GaussianPriors(
         Prior.named(name, prod(grid.shape), *noise_prior),
-        TermPriors(unit_shape=shape, unit_spreads=spreads, unit_floor=share),
+        TermPriors(unit_shape=shape, unit_spreads=spreads, unit_floor=fraction),
         grid.along(centres, mode),
     )
 

@@ -22,16 +22,16 @@ from sktucker._sampling.models.probit_start import probit_fit
 from sktucker._sampling.models.sampler import Sampler
 from sktucker._sampling.models.traced_cells import ordered_cells
 from sktucker._sampling.runner.model import Draw
-from sktucker._sampling.term_names import LEVEL
+from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.design import TermPriors
-from sktucker._sampling.terms.state import ExtendedState
-from sktucker._sampling.tucker.contractions import thin_pair
+from sktucker._sampling.terms.state import ChainState
+from sktucker._sampling.tucker.contractions import mean_as_pair
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import LONGEST_PERIOD
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hooi import hooi, with_first_guess
-from sktucker._tensor.products import Array, Shape, Tucker, thin_product
+from sktucker._tensor.products import Array, Shape, Tucker, skinny_product
 from sktucker._tensor.sparse.cells import Cells
 
 # A coefficient is normal, with an sd of 30 innovations for each sd of its covariate. A
@@ -60,13 +60,13 @@ class _OrdinalAugmentation(ABC):
     @abstractmethod
     def _cut_points(self, filled: Array) -> Array: ...
 
-    def report(self, sampler: Sampler, state: ExtendedState, number: int, draw: Draw) -> Draw:
+    def report(self, sampler: Sampler, state: ChainState, number: int, draw: Draw) -> Draw:
         """Add the mean and the cut-points about each variable's mean, and those means."""
         mean, means = sampler.centred_mean(state, number, self.variable_mode)
         averaged = draw.averaged
-        draw.traced.pop(LEVEL, None)
+        draw.traced.pop(INTERCEPT, None)
         averaged["variable_means"] = (
-            means - averaged.pop(LEVEL).ravel() if LEVEL in averaged else means
+            means - averaged.pop(INTERCEPT).ravel() if INTERCEPT in averaged else means
         )
         if number % _CUT_EVERY == 0:
             averaged["cuts"] = self._cut_points(state.filled) - means[self.cuts.variables]
@@ -94,9 +94,9 @@ class OrdinalOnEveryCell(_OrdinalAugmentation):
     @property
     def period(self) -> int:
         """The number of sweeps for each fresh draw: more, the more cells are tied."""
-        return round(np.interp(self.ordering.bulk_share() ** 2, [0, 1], [5, LONGEST_PERIOD]))
+        return round(np.interp(self.ordering.modal_fraction() ** 2, [0, 1], [5, LONGEST_PERIOD]))
 
-    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         if model.terms:
             return model.sampler.starts(model, rank, rngs)
         states = []
@@ -130,7 +130,7 @@ class OrdinalOnEveryCell(_OrdinalAugmentation):
         scores = normal_scores(self.ordering).reshape(self.shape)
         missing = np.isnan(scores)
         scores[missing] = 0.0
-        if self.ordering.bulk_share() >= _PROBIT_FRACTION:
+        if self.ordering.modal_fraction() >= _PROBIT_FRACTION:
             tucker, shifts = probit_fit(self.ordering, scores, rank, rng)
             scores.reshape(len(shifts), -1)[:] += shifts[:, None]
             return tucker, scores
@@ -139,7 +139,7 @@ class OrdinalOnEveryCell(_OrdinalAugmentation):
         return hooi(scores, gaps, rank, rng, max_iter=20, tol=1e-4).tucker, scores
 
     def update(
-        self, sampler: Sampler, state: ExtendedState, number: int, reflect: bool, rng: Generator
+        self, sampler: Sampler, state: ChainState, number: int, reflect: bool, rng: Generator
     ) -> None:
         if not state.has_terms:
             state.total = self._update_plain(state.tucker, state.filled, reflect, rng)
@@ -159,7 +159,7 @@ class OrdinalOnEveryCell(_OrdinalAugmentation):
     def _update_plain(self, tucker: State, latent: Array, reflect: bool, rng: Generator) -> float:
         """With no terms, rescale and move the array in one pass. Return its sum of squares."""
         scale = 1 / sqrt(tucker.noise_variance)
-        mean = _MeanByVariable(*thin_pair(tucker.core, tucker.factors), len(self.ordering.cells))
+        mean = _MeanByVariable(*mean_as_pair(tucker.core, tucker.factors), len(self.ordering.cells))
         tucker.core, tucker.noise_variance = scale * tucker.core, 1.0
         return update_latent(latent, mean, scale, self.ordering, reflect, rng)
 
@@ -190,16 +190,16 @@ class OrdinalOnSortedCells(_OrdinalAugmentation):
 
     @property
     def n_variable_means(self) -> int:
-        return len(self.order.levels)
+        return len(self.order.categories)
 
-    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         return model.sampler.starts(model, rank, rngs)
 
     def first_array(self, model: TuckerModel, rng: Generator) -> Array:
         return self.order.normal_scores()
 
     def update(
-        self, sampler: Sampler, state: ExtendedState, number: int, reflect: bool, rng: Generator
+        self, sampler: Sampler, state: ChainState, number: int, reflect: bool, rng: Generator
     ) -> None:
         _return_to_unit_noise(state)
         update_free_segments(state.filled[:, 0], state.mean()[:, 0], self.order.segments, rng)
@@ -211,7 +211,7 @@ class OrdinalOnSortedCells(_OrdinalAugmentation):
         return sampler.traced_cells()
 
 
-def _return_to_unit_noise(state: ExtendedState) -> None:
+def _return_to_unit_noise(state: ChainState) -> None:
     scale = 1 / sqrt(state.tucker.noise_variance * state.noise.inflation)
     state.rescale(scale)
     state.filled *= scale
@@ -227,5 +227,5 @@ class _MeanByVariable:
 
     def __getitem__(self, group: slice) -> Array:
         rows = len(self.left) // self.n_variables
-        mean = thin_product(self.left[group.start * rows : group.stop * rows], self.right)
+        mean = skinny_product(self.left[group.start * rows : group.stop * rows], self.right)
         return mean.reshape(group.stop - group.start, -1)

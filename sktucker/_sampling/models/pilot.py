@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.terms.noise import Noise
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.dimensions import attainable
@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 _SWEEPS_A_STAGE = 28
 _MAX_STAGES = 8
 _SETTLING_SWEEPS = 3
-# The terms are fitted alone for at most so many rounds, until the noise falls by under this share.
+# The terms are fitted alone for at most so many rounds, until the noise falls by under this
+# fraction.
 _MAX_ROUNDS, _LEAST_FALL = 30, 0.01
 # Errors in the terms can take this many components a mode, which early stages have to spare.
 _SPARE = 2
@@ -55,7 +56,7 @@ class Pilot(NamedTuple):
             self._run_stage(state, estimate.rank, rng, afresh=len(ranks) < 3)
         return estimate
 
-    def starts(self, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+    def starts(self, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         """Scatter a state for each generator about the end of a pilot run."""
         state = self._first_state(rngs[0])
         roomy = attainable(
@@ -76,7 +77,7 @@ class Pilot(NamedTuple):
             self._refit(scattered, rank, rng)
         return states
 
-    def _first_state(self, rng: Generator) -> ExtendedState:
+    def _first_state(self, rng: Generator) -> ChainState:
         """Return a state in which the terms alone explain the array."""
         factors = [np.full((size, 1), size**-0.5) for size in self.model.shape]
         ones = np.ones(len(factors))
@@ -99,7 +100,7 @@ class Pilot(NamedTuple):
             earlier = tucker.noise_variance
         return state
 
-    def _update_additive(self, state: ExtendedState, number: int, rng: Generator) -> None:
+    def _update_additive(self, state: ChainState, number: int, rng: Generator) -> None:
         for term in (term for term in self.model.terms if term.blocks):
             state.tucker.noise_variance = self._noise_variance(state)
             term.update(state, number, False, rng)
@@ -110,11 +111,11 @@ class Pilot(NamedTuple):
         observed.put(self.sampler.missing, np.nan)
         return observed
 
-    def _noise_variance(self, state: ExtendedState) -> float:
+    def _noise_variance(self, state: ChainState) -> float:
         white = state.residual(white=True)
         return (sum_of_squares(white) + 2 * self.model.noise_prior(state)[1]) / white.size
 
-    def _estimate_noise(self, state: ExtendedState) -> None:
+    def _estimate_noise(self, state: ChainState) -> None:
         """Jump each noise term to its estimate, with the unwhitened Tucker array held."""
         for term in (term for term in self.model.terms if not term.blocks):
             before, core = state.noise, state.tucker.core
@@ -122,22 +123,22 @@ class Pilot(NamedTuple):
             if state.noise is not before:
                 _hold_tucker(state, before, core)
 
-    def _refit(self, state: ExtendedState, rank: Shape, rng: Generator) -> None:
+    def _refit(self, state: ChainState, rank: Shape, rng: Generator) -> None:
         """Scatter the Tucker part about the least-squares fit of the whitened array."""
         (tucker, residual), (white, total) = (
             self.sampler.fit_white(state, rank, rng),
             state.whitened(),
         )
-        misfit = residual + 2 * self.model.noise_prior(state)[1]
+        residual_squares = residual + 2 * self.model.noise_prior(state)[1]
         # A latent array that the rank fits exactly says nothing of its noise, which has no floor.
-        exact = misfit <= RESOLUTION**2 * total
-        noise_variance = state.tucker.noise_variance if exact else misfit / white.size
+        exact = residual_squares <= RESOLUTION**2 * total
+        noise_variance = state.tucker.noise_variance if exact else residual_squares / white.size
         state.tucker = scattered_state(tucker, noise_variance, self.model.prior, rng)
         # The terms would take the scatter for noise, so it is undone first.
         for _ in range(_SETTLING_SWEEPS):
             self.model.update_tucker(state, False, rng)
 
-    def _run_stage(self, state: ExtendedState, rank: Shape, rng: Generator, afresh: bool) -> None:
+    def _run_stage(self, state: ChainState, rank: Shape, rng: Generator, afresh: bool) -> None:
         """Sample at a rank, and estimate the noise. With ``afresh``, fit the blocks alone again.
 
         Under a poor estimate of the noise, the Tucker part takes up the blocks' errors, and would
@@ -154,7 +155,7 @@ class Pilot(NamedTuple):
                 self._update_additive(state, number, rng)
 
 
-def _hold_tucker(state: ExtendedState, before: Noise, core: Array) -> None:
+def _hold_tucker(state: ChainState, before: Noise, core: Array) -> None:
     """Whiten the factors anew. They are then not orthonormal, until they are refitted."""
     factors = before.coloured(state.tucker.factors)
     for mode, units in before.units.items():

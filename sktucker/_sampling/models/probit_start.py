@@ -1,6 +1,6 @@
 """A probit point fit, from which chains on sparse data start.
 
-When most cells share one level, normal scores are far from the latent array. A chain started
+When most cells share one category, normal scores are far from the latent array. A chain started
 from them takes thousands of sweeps to reach the right scale, and often settles where one
 component only stands in for the nonlinearity. This fit affects the start alone.
 """
@@ -105,8 +105,8 @@ class _Problem:
     def unpack(self, steps: Array) -> tuple[Tucker, Array]:
         """Return the fit and the cut-points that the steps lead to."""
         ends = np.cumsum([prod(shape) for shape in self.shapes])
-        pieces = np.split(self.origin + self.units * steps, ends[:-1])
-        core, *factors, cuts = map(np.reshape, pieces, self.shapes)
+        additive_terms = np.split(self.origin + self.units * steps, ends[:-1])
+        core, *factors, cuts = map(np.reshape, additive_terms, self.shapes)
         return Tucker(core, factors), cuts
 
     def loss(self, steps: Array) -> tuple[float, Array]:
@@ -116,19 +116,23 @@ class _Problem:
         plain maximum ignores. Without it, a slice with no events would sink for ever.
         """
         tucker, cuts = self.unpack(steps)
-        slopes = self.mean(tucker)
-        size = sum_of_squares(slopes) + self.freedom
-        cut_slopes = np.empty(len(cuts))
-        matrix, ridge = slopes.reshape(self.sides.shape), self.freedom / size
-        loss = _loss_and_slopes(matrix, self.sides, cuts, ridge, _table(), cut_slopes)
-        factor_slopes = {}
+        gradients = self.mean(tucker)
+        size = sum_of_squares(gradients) + self.freedom
+        cut_gradients = np.empty(len(cuts))
+        matrix, ridge = gradients.reshape(self.sides.shape), self.freedom / size
+        loss = _loss_and_gradients(matrix, self.sides, cuts, ridge, _table(), cut_gradients)
+        factor_gradients = {}
 
         def record(mode: int, projected: Array) -> Array:
-            factor_slopes[mode] = unfold(projected, mode) @ unfold(tucker.core, mode).T
+            factor_gradients[mode] = unfold(projected, mode) @ unfold(tucker.core, mode).T
             return tucker.factors[mode]
 
-        core_slopes = visit_modes(slopes, tucker.factors, record)
-        parts = [core_slopes, *(factor_slopes[k] for k in range(slopes.ndim)), cut_slopes]
+        core_gradients = visit_modes(gradients, tucker.factors, record)
+        parts = [
+            core_gradients,
+            *(factor_gradients[k] for k in range(gradients.ndim)),
+            cut_gradients,
+        ]
         gradient = np.concatenate([part.ravel() for part in parts])
         return loss + self.freedom / 2 * log(size), self.units * gradient
 
@@ -142,22 +146,22 @@ def _table() -> Array:
 
 
 @summing_kernel
-def _loss_and_slopes(
-    mean: Array, sides: Array, cuts: Array, ridge: float, table: Array, cut_slopes: Array
+def _loss_and_gradients(
+    mean: Array, sides: Array, cuts: Array, ridge: float, table: Array, cut_gradients: Array
 ) -> float:
-    """Return the probit loss, and overwrite ``mean`` with the penalised loss's slope in it."""
+    """Return the probit loss, and overwrite ``mean`` with the penalised loss's gradient in it."""
     loss = 0.0
     for v in range(len(mean)):
         total = 0.0
         for cell in range(mean.shape[1]):
-            side, slope = sides[v, cell], 0.0
+            side, gradient = sides[v, cell], 0.0
             if side != 0:
                 margin = min(side * (mean[v, cell] - cuts[v]), _REACH)
                 node = np.uint32(((margin if margin > -_REACH else -_REACH) + _REACH) / _TABLE_STEP)
                 rest = margin + _REACH - node * _TABLE_STEP
                 loss += table[node, 0] + rest * (table[node, 1] + rest * table[node, 2] / 2)
-                slope = side * (table[node, 1] + rest * table[node, 2])
-            mean[v, cell] = slope + ridge * mean[v, cell]
-            total += slope
-        cut_slopes[v] = -total
+                gradient = side * (table[node, 1] + rest * table[node, 2])
+            mean[v, cell] = gradient + ridge * mean[v, cell]
+            total += gradient
+        cut_gradients[v] = -total
     return loss

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._sampling.models.traced_cells import observed_cells
+from sktucker._sampling.runner.factored_draws import FactoredDraw, FactoredDrawRecorder, MeanParts
 from sktucker._sampling.runner.model import MeanRecorder
-from sktucker._sampling.runner.thin_draws import MeanParts, ThinDraw, ThinDrawRecorder
-from sktucker._sampling.term_names import LEVEL
+from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.grid import Grid
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.state import Prior
 from sktucker._tensor.products import Array, Shape, expand, sum_of_squares
@@ -45,7 +45,7 @@ class Sampler(ABC):
         return self.grid.data_shape
 
     @abstractmethod
-    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         """Return a starting state for each generator."""
 
     def terms_due(self, terms: list[Term], number: int) -> tuple[list[Term], int]:
@@ -53,13 +53,11 @@ class Sampler(ABC):
         return terms, number
 
     @abstractmethod
-    def update_tucker(
-        self, state: ExtendedState, prior: Prior, reflect: bool, rng: Generator
-    ) -> None:
+    def update_tucker(self, state: ChainState, prior: Prior, reflect: bool, rng: Generator) -> None:
         """Move the factors, the core and the variances, given the array and the terms."""
 
     @abstractmethod
-    def update_missing(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
+    def update_missing(self, state: ChainState, reflect: bool, rng: Generator) -> None:
         """Draw the missing cells from their normal law, or mirror them about its mean."""
 
     def filled_with(self, drawn: Array) -> Array:
@@ -74,16 +72,14 @@ class Sampler(ABC):
 
     def recorder(self, traced: Cells, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
         """Return a recorder of the means that this sampler reports."""
-        return ThinDrawRecorder(traced, self.covariates, keeps_draws)
+        return FactoredDrawRecorder(traced, self.covariates, keeps_draws)
 
-    def mean(self, state: ExtendedState, number: int) -> Any:
+    def mean(self, state: ChainState, number: int) -> Any:
         """Report the mean array."""
         square = None if state.has_terms else sum_of_squares(state.tucker.core) / prod(self.shape)
-        return ThinDraw(number, self._parts(state), square)
+        return FactoredDraw(number, self._parts(state), square)
 
-    def centred_mean(
-        self, state: ExtendedState, number: int, mode: int | None
-    ) -> tuple[Any, Array]:
+    def centred_mean(self, state: ChainState, number: int, mode: int | None) -> tuple[Any, Array]:
         """Report it about the mean of each slice of a mode, or of all cells, and those means."""
         parts, kept = self._parts(state), () if mode is None else (mode,)
         averages = [
@@ -91,21 +87,25 @@ class Sampler(ABC):
             for k, own in enumerate(parts.factors)
         ]
         means = expand(parts.core, averages)
-        for name, values in parts.pieces.items():
+        for name, values in parts.additive_terms.items():
             if name in self.covariates:
                 by_slice = tuple(k for k, size in enumerate(values.shape) if size > 1)
                 values = values * average_within(self.covariates[name], kept + by_slice)
             means += average_within(values, kept)
-        offsets, square = parts.pieces.get(LEVEL, 0.0) - means, None
-        if parts.pieces.keys() <= {LEVEL}:
+        offsets, square = parts.additive_terms.get(INTERCEPT, 0.0) - means, None
+        if parts.additive_terms.keys() <= {INTERCEPT}:
             square = sum_of_squares(parts.core) / prod(self.shape) - np.mean(offsets**2)
-        parts = parts._replace(pieces=parts.pieces | {LEVEL: offsets})
-        return ThinDraw(number, parts, square), means.ravel()
+        parts = parts._replace(additive_terms=parts.additive_terms | {INTERCEPT: offsets})
+        return FactoredDraw(number, parts, square), means.ravel()
 
-    def _parts(self, state: ExtendedState) -> MeanParts:
+    def _parts(self, state: ChainState) -> MeanParts:
         """Return the mean, in arrays that no later move changes."""
         tucker, noise, units = state.tucker, state.noise, np.ones([1] * len(self.shape))
         for mode, vector in noise.units.items():
             units = vector.reshape([-1 if k == mode else 1 for k in range(len(self.shape))])
-        pieces = {own.name: self.grid.off_grid(state.values[own.name]) for own in state.blocks}
-        return MeanParts(tucker.core, list(tucker.factors), dict(noise.scales), units, pieces)
+        additive_terms = {
+            own.name: self.grid.off_grid(state.values[own.name]) for own in state.blocks
+        }
+        return MeanParts(
+            tucker.core, list(tucker.factors), dict(noise.scales), units, additive_terms
+        )

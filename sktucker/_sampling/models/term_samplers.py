@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.integrated.rows import listed_sweep
+from sktucker._sampling.integrated.rows import rowwise_sweep
 from sktucker._sampling.latent.runs import Runs, update_runs
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.pilot import Pilot
 from sktucker._sampling.models.sampler import Sampler
-from sktucker._sampling.models.traced_cells import listed_cells
+from sktucker._sampling.models.traced_cells import cells_among
 from sktucker._sampling.runner.dense_mean import DenseMean, DenseMeanRecorder
 from sktucker._sampling.runner.model import MeanRecorder
 from sktucker._sampling.terms.design import Design
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.state import Prior
 from sktucker._sampling.tucker.sweep import gaussian_sweep
@@ -45,17 +45,17 @@ class TermSampler(Sampler):
     runs: Runs
 
     @abstractmethod
-    def fit_white(self, state: ExtendedState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
+    def fit_white(self, state: ChainState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
         """Return a rough least-squares fit of the whitened array, and its residual."""
 
     @abstractmethod
-    def white_rank(self, state: ExtendedState, shrinks: bool) -> Estimate:
+    def white_rank(self, state: ChainState, shrinks: bool) -> Estimate:
         """Return the rank at which to sample the whitened array."""
 
-    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ExtendedState]:
+    def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         return Pilot(model, self).starts(rank, rngs)
 
-    def update_missing(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
+    def update_missing(self, state: ChainState, reflect: bool, rng: Generator) -> None:
         """Under serial noise, each is drawn given its neighbours."""
         if self.runs.n_cells:
             noise, (rows, columns) = state.noise, state.noise.sizes
@@ -79,27 +79,23 @@ class TermGibbs(TermSampler):
         turn, position = divmod(number, len(terms) + (len(terms) > 2))
         return terms[position : position + 1], turn
 
-    def update_tucker(
-        self, state: ExtendedState, prior: Prior, reflect: bool, rng: Generator
-    ) -> None:
+    def update_tucker(self, state: ChainState, prior: Prior, reflect: bool, rng: Generator) -> None:
         gaussian_sweep(state.tucker, *state.whitened(), prior, reflect, rng)
 
-    def fit_white(self, state: ExtendedState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
+    def fit_white(self, state: ChainState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
         return hooi(state.whitened()[0], None, rank, rng, max_iter=5, tol=1e-3)[:2]
 
-    def white_rank(self, state: ExtendedState, shrinks: bool) -> Estimate:
+    def white_rank(self, state: ChainState, shrinks: bool) -> Estimate:
         return sampler_rank(state.whitened()[0], None, shrinks)
 
     def recorder(self, traced: Cells, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
         return DenseMeanRecorder(self.shape, traced.flat())
 
-    def mean(self, state: ExtendedState, number: int) -> DenseMean:
+    def mean(self, state: ChainState, number: int) -> DenseMean:
         n_rows, n_columns = state.filled.shape
         return DenseMean(state.mean(), np.zeros(n_rows), np.zeros(n_columns), state.predictions)
 
-    def centred_mean(
-        self, state: ExtendedState, number: int, mode: int | None
-    ) -> tuple[Any, Array]:
+    def centred_mean(self, state: ChainState, number: int, mode: int | None) -> tuple[Any, Array]:
         """The mode must be the first or the last."""
         mean, predictions = state.mean(), state.predictions
         means = (mean.T if mode else mean.reshape(1 if mode is None else self.shape[0], -1)).mean(1)
@@ -134,12 +130,10 @@ class Rowwise(TermSampler):
     def _counts(self) -> list[Array]:
         return slice_weights(self.cells, 1.0)
 
-    def update_tucker(
-        self, state: ExtendedState, prior: Prior, reflect: bool, rng: Generator
-    ) -> None:
-        listed_sweep(state.tucker, self.cells, self._counts, state.whitened()[0], prior, rng)
+    def update_tucker(self, state: ChainState, prior: Prior, reflect: bool, rng: Generator) -> None:
+        rowwise_sweep(state.tucker, self.cells, self._counts, state.whitened()[0], prior, rng)
 
-    def fit_white(self, state: ExtendedState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
+    def fit_white(self, state: ChainState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
         """Start from the state's own Tucker array, if it has one."""
         fitter, tucker = ObservedCells(self._white(state)), state.tucker
         if not fitter.total:
@@ -149,11 +143,11 @@ class Rowwise(TermSampler):
         fit = staged_fit(fitter, start if tucker.core.any() else first_fit(fitter, None), rank)
         return fit.tucker, fit.residual
 
-    def white_rank(self, state: ExtendedState, shrinks: bool) -> Estimate:
+    def white_rank(self, state: ChainState, shrinks: bool) -> Estimate:
         return Estimate(sampler_room(sparse_rank(self._white(state)), self.shape, shrinks))
 
-    def _white(self, state: ExtendedState) -> SparseArray:
+    def _white(self, state: ChainState) -> SparseArray:
         return SparseArray(self.cells, state.whitened()[0].copy(), np.nan)
 
     def traced_cells(self) -> Cells:
-        return listed_cells(self.cells)
+        return cells_among(self.cells)

@@ -19,7 +19,7 @@ def observed_cells(n_cells: int, missing: Array) -> Array:
     return np.unique(ranks + np.searchsorted(observed_before, ranks, side="right"))
 
 
-def listed_cells(cells: Cells) -> Cells:
+def cells_among(cells: Cells) -> Cells:
     """Pick some of a list."""
     return cells.subset(observed_cells(len(cells), np.empty(0, int)))
 

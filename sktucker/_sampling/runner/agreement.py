@@ -25,7 +25,7 @@ class Agreement:
 
     @property
     def n_draws(self) -> int:
-        """The draws behind the moments. Of thin draws, only some are kept."""
+        """The draws behind the moments. Of factored draws, only some are kept."""
         return sum(batch.count for batch in self.batches)
 
     def extended(self, by_chain: list[Moments], n_chains: int) -> "Agreement":

@@ -11,7 +11,7 @@ from joblib import delayed
 from numpy.random import SFC64, Generator
 
 from sktucker._compiled.interrupts import raise_lost_interrupt
-from sktucker._compiled.team import team_of
+from sktucker._compiled.thread_pool import thread_pool_of
 from sktucker._sampling.runner.loadings import Loadings
 from sktucker._sampling.runner.model import Model
 from sktucker._sampling.runner.moments import Moments, Summary, pool
@@ -81,15 +81,15 @@ class Drawn(NamedTuple):
 class _Leash:
     """Lets the caller follow and stop its chains.
 
-    A worker that shares memory sees this very object. Any other gets a copy, which cannot be
+    A worker that fractions memory sees this very object. Any other gets a copy, which cannot be
     reached, and so hands its chain back after a time.
     """
 
     def __init__(
-        self, bar: Any, seconds: float, seconds_if_copied: float, team_size: int = 1
+        self, bar: Any, seconds: float, seconds_if_copied: float, pool_size: int = 1
     ) -> None:
         self.bar, self.seconds, self.seconds_if_copied = bar, seconds, seconds_if_copied
-        self.team_size = team_size
+        self.pool_size = pool_size
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Leash, (None, self.seconds_if_copied, self.seconds_if_copied)
@@ -138,7 +138,7 @@ def _run_to(
         _take_turns(model, runs, schedule, workers, bar)
     with workers.parallel as parallel:
         # Stretches are long enough that sending a chain to and fro costs little.
-        leash = _Leash(bar, inf, 3 + prod(model.shape) / 200_000, workers.team_size)
+        leash = _Leash(bar, inf, 3 + prod(model.shape) / 200_000, workers.pool_size)
         try:
             while _sweeps_left(runs, schedule):
                 runs = parallel(delayed(_advance)(model, *run, schedule, leash) for run in runs)
@@ -176,7 +176,7 @@ def _advance(
     if leash.bar is None:
         # joblib may have sent the arrays as read-only maps of a file.
         chain, recorder = deepcopy((chain, recorder))
-    with one_blas_thread(), team_of(leash.team_size):
+    with one_blas_thread(), thread_pool_of(leash.pool_size):
         began = monotonic()
         while chain.n_sweeps < schedule.end:
             model.sweep(chain.state, chain.n_sweeps, chain.rng)

@@ -7,7 +7,7 @@ from sktucker._tensor.hosvd import slice_energies
 from sktucker._tensor.products import Array, Shape
 
 MAX_R_HAT = 1.1
-# A component is supported if the posterior mean keeps this share of its size in the draws.
+# A component is supported if the posterior mean keeps this fraction of its size in the draws.
 _SUPPORT = 1 / 3
 
 

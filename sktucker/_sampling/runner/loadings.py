@@ -10,7 +10,8 @@ from sktucker._tensor.rotation import matching, polar, varimax_turn
 
 # A run of a chain keeps at most this many, and fewer if they would hold more than so many numbers.
 _MOST_DRAWS, _MOST_ENTRIES, _LEAST_DRAWS = 100, 2**21, 20
-# A draw's varimax starts from the fitted factor, and stops at this share of its distance from it.
+# A draw's varimax starts from the fitted factor, and stops at this fraction of its distance from
+# it.
 _TOLERANCE, _MAX_STEPS = 1e-3, 200
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from sktucker._tensor.products import Array, Shape, blocks
 from sktucker._tensor.sparse.cells import Cells, picked
 
-# Moments by name. That of "mean" may be `ThinDraws`, whose methods lack only `add` and `variance`.
+# Moments by name. That of "mean" may be `FactoredDraws`, whose methods lack only `add` and
+# `variance`.
 Summary = dict[str, Any]
 
 # The mean of a square of the data fits in a float. Its spread, which nothing reads, may not.

@@ -34,8 +34,8 @@ class Workers(NamedTuple):
 
     parallel: Parallel
     # The threads that each chain may use, if it stays in this process.
-    team_size: int
-    # If they are processes that nobody asked for, the share of the time that they would save.
+    pool_size: int
+    # If they are processes that nobody asked for, the fraction of the time that they would save.
     saving: float | None
 
     def are_worth(self, seconds: float) -> bool:

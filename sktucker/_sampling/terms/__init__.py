@@ -1,6 +1,6 @@
-"""The additive and noise terms of the extended model:
+"""The additive and noise terms:
 
-    array = units x (level + effects + covariates x coefficients + scales x (Tucker + noise))
+    array = units x (intercept + effects + covariates x coefficients + scales x (Tucker + noise))
 
 The Tucker array has the paper's prior after the whitening that makes the noise independent.
 Arrays are held as matrices whose columns are the last mode, which is the serial one, if any.

@@ -69,22 +69,22 @@ class Block:
         """Return coefficients in the form that is independent a priori."""
         return noise.along_last.apply(array) if self.serial else array
 
-    def misfit(self, values: Values, noise: Noise) -> float:
+    def prior_squares(self, values: Values, noise: Noise) -> float:
         """Return the sum of squares of the whitened coefficients."""
         white = self.whitened(values[self.name], noise)
         return float(np.vdot(white, white))
 
 
 def add_up(blocks: list[Block], values: Values, out: Array) -> Array:
-    """Write the blocks' share of the mean into a matrix."""
-    levels, no_rows, no_columns = np.zeros(len(out)), np.empty(0), np.ones(out.shape[1])
+    """Write the blocks' part of the mean into a matrix."""
+    intercepts, no_rows, no_columns = np.zeros(len(out)), np.empty(0), np.ones(out.shape[1])
     parts: list[tuple[Array, ...]] = []
     for block in blocks:
         own = values[block.name]
         if block.covariate is None and block.wide:
             parts.append((block.matrix(own), block.rows, no_rows, no_columns))
         elif block.covariate is None:
-            levels += own.take(block.rows) if own.size > 1 else own.item()
+            intercepts += own.take(block.rows) if own.size > 1 else own.item()
         else:
             by_column = block.wide or own.size == 1
             weights = (
@@ -94,9 +94,9 @@ def add_up(blocks: list[Block], values: Values, out: Array) -> Array:
             )
             parts.append((block.covariate.table, block.covariate.rows[0], *weights))
     if not parts:
-        out[...] = levels[:, np.newaxis]
+        out[...] = intercepts[:, np.newaxis]
     for position, part in enumerate(parts):
-        _add(out, position == 0, levels, *part)
+        _add(out, position == 0, intercepts, *part)
     return out
 
 
@@ -104,19 +104,19 @@ def add_up(blocks: list[Block], values: Values, out: Array) -> Array:
 def _add(
     out: Array,
     first: bool,
-    levels: Array,
+    intercepts: Array,
     table: Array,
     rows: Array,
     row_weights: Array,
     column_weights: Array,
 ) -> None:
-    """Add weighted rows of a table to the matrix or, the first time, to each row's level."""
+    """Add weighted rows of a table to the matrix or, the first time, to each row's constant."""
     for row in range(len(out)):
         source, weight = rows[row], row_weights[row] if len(row_weights) else 1.0
         if first:
-            level = levels[row]
+            intercept = intercepts[row]
             for t in range(len(column_weights)):
-                out[row, t] = level + weight * column_weights[t] * table[source, t]
+                out[row, t] = intercept + weight * column_weights[t] * table[source, t]
         else:
             for t in range(len(column_weights)):
                 out[row, t] += weight * column_weights[t] * table[source, t]

@@ -17,7 +17,7 @@ from sktucker._sampling.term_names import CORRELATION
 from sktucker._sampling.terms.block import Values
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.series import Whitener, lag_products, serial_bands, whiten_row
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.frame import (
     Weight,
@@ -58,14 +58,14 @@ class Correlation(Term):
     def shape_noise(self, noise: Noise, values: Values) -> Noise:
         return replace(noise, serial=Whitener.serial(float(values[CORRELATION]), self.gaps))
 
-    def estimate(self, state: ExtendedState, residual: Array) -> None:
+    def estimate(self, state: ChainState, residual: Array) -> None:
         """Match the correlation of observed neighbours."""
         now, before = residual[:, 1:], residual[:, :-1]
         squares = np.nansum(now**2 + before**2) / 2
         ratio = np.nansum(now * before) / squares if squares > 0 else 0.0
         self._set(state, float(np.clip(ratio, 0.0, _HIGHEST_ESTIMATE)))
 
-    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+    def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         """Slice-sample its arcsine, whose standard error is about the same everywhere."""
         frame = open_frame(state.tucker, len(state.noise.shape) - 1, rng)
         factor = state.noise.serial.undo(frame.free)
@@ -83,11 +83,11 @@ class Correlation(Term):
                 return
             low, high = (trial, high) if trial < angle else (low, trial)
 
-    def _set(self, state: ExtendedState, correlation: float) -> None:
+    def _set(self, state: ChainState, correlation: float) -> None:
         state.values[CORRELATION] = np.array(correlation)
         state.noise = self.shape_noise(state.noise, state.values)
 
-    def update_unseen(self, state: ExtendedState, rng: Generator) -> None:
+    def update_unseen(self, state: ChainState, rng: Generator) -> None:
         """Move the time factor's rows at empty times, under their prior given the other rows.
 
         Filled-in cells would pin these rows, and a forecast would never leave its start.
@@ -105,7 +105,7 @@ class Correlation(Term):
         close_frame(state.tucker, frame, rows.T)
         state.touch(additive=False)
 
-    def report(self, state: ExtendedState) -> tuple[dict[str, Any], dict[str, Array]]:
+    def report(self, state: ChainState) -> tuple[dict[str, Any], dict[str, Array]]:
         return {CORRELATION: float(state.values[CORRELATION])}, {}
 
 
@@ -125,10 +125,10 @@ def _log_density(
     (diagonal, below), total = serial_bands(sin(angle), gaps), log(cos(angle))
     for t in range(len(diagonal)):
         # Before the first time, the weight is zero.
-        misfit = diagonal[t] ** 2 * same[t] + below[t] * (
+        residual_squares = diagonal[t] ** 2 * same[t] + below[t] * (
             2 * diagonal[t] * lagged[t] + below[t] * same[t - 1]
         )
-        total += n_series * log(diagonal[t]) - misfit / 2
+        total += n_series * log(diagonal[t]) - residual_squares / 2
     free, gram = np.empty(factor.shape), np.empty((len(factor), len(factor)))
     for i in range(len(factor)):
         whiten_row(factor[i], diagonal, below, free[i])
@@ -137,7 +137,7 @@ def _log_density(
     return total + log_weight(gram, weight)
 
 
-def _all_series(state: ExtendedState, factor: Array) -> _Series:
+def _all_series(state: ChainState, factor: Array) -> _Series:
     residual, variance = state.residual(white=False), state.tucker.noise_variance
     parts = [(residual, 1 / variance), (factor, 1.0)]
     for block in state.blocks:

@@ -18,7 +18,7 @@ from sktucker._sampling.terms.block import Block
 from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.normal_equations import Equations, Regressors
 from sktucker._sampling.terms.series import Whitener
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term, a_few, in_own_units
 from sktucker._tensor.products import Array, Shape
 
@@ -65,7 +65,7 @@ class Covariates(Term):
     def of(
         cls, blocks: list[Block], covariates: list[Array], effects: list[Block], grid: Grid
     ) -> "Covariates":
-        """Plan the moves. ``effects`` starts with the level, if there is one."""
+        """Plan the moves. ``effects`` starts with the intercept, if there is one."""
         own, modes = blocks[0].shape, set(blocks[0].modes)
         by_slice = [block for block in effects if modes <= set(block.modes)]
         moves = [Move.of(covariates, own, by_slice, grid)]
@@ -76,7 +76,7 @@ class Covariates(Term):
             moves += [Move.of(covariates, own, unshrunk, grid), moves[0]]
         return cls(moves, blocks)
 
-    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+    def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         """Draw the coefficients along the next move's directions."""
         move, values = self.moves[number % len(self.moves)], state.values
         sd = sqrt(state.tucker.noise_variance)
@@ -90,7 +90,7 @@ class Covariates(Term):
                 )
         state.touch()
 
-    def _equations(self, state: ExtendedState, move: Move) -> Equations:
+    def _equations(self, state: ChainState, move: Move) -> Equations:
         """Add up what the data, the refunded effects' priors and the coefficients' own say."""
         values, noise, n_groups = state.values, state.noise, max(move.shape)
         weights, residual = 1 / noise.matrix_scales[0], state.residual(white=True)
@@ -105,11 +105,11 @@ class Covariates(Term):
         for position, block in enumerate(self.blocks):
             if precision := block.precision(values):
                 grouped = values[block.name].reshape(n_groups, -1)
-                total.pull[:, position] -= precision * grouped.sum(axis=1)
+                total.natural[:, position] -= precision * grouped.sum(axis=1)
                 total.within[:, position, position] += precision * grouped.shape[1]
         return total
 
-    def report(self, state: ExtendedState) -> tuple[dict[str, Any], dict[str, Array]]:
+    def report(self, state: ChainState) -> tuple[dict[str, Any], dict[str, Array]]:
         averaged = {b.name: in_own_units(state.values[b.name], b, state.noise) for b in self.blocks}
         by_slice = bool(self.blocks[0].modes)
         traced = {

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktucker._sampling.latent.runs import Runs
-from sktucker._sampling.term_names import LEVEL
+from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.block import Block
 from sktucker._sampling.terms.correlation import Correlation
 from sktucker._sampling.terms.covariates import Covariates
@@ -25,8 +25,9 @@ class Design(NamedTuple):
 
     # The cells of the grid that are filled in.
     missing: Array
-    # The modes of the unshrunk level, if there is one, and those of each shrunk effect, by name.
-    level: Shape | None
+    # The modes of the unshrunk intercept, if there is one, and those of each shrunk effect, by
+    # name.
+    intercept: Shape | None
     effects: dict[str, Shape]
     covariates: dict[str, Array]
     coef_modes: Shape
@@ -41,7 +42,7 @@ class Design(NamedTuple):
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.missing.shape) if self.cells is None else Grid.listed(self.cells)
+        return Grid(self.missing.shape) if self.cells is None else Grid.sparse(self.cells)
 
     def on_grid(self, array: Array) -> Array:
         """Give an array that broadcasts against the data any further mode that the grid has."""
@@ -51,21 +52,23 @@ class Design(NamedTuple):
 class TermPriors(NamedTuple):
     """The constants of the terms' priors. A precision of zero is a flat prior."""
 
-    level_precision: float = 0.0
+    intercept_precision: float = 0.0
     # For a covariate of unit variance.
     coef_precision: float = 0.0
     variance_shape: float = 0.5
     variance_scale: float = 0.5
     scale_floor: float = 0.25
     unit_shape: float = 0.0
-    # Each slice's spread, and the scale of its noise variance's prior as a share of its square.
+    # Each slice's spread, and the scale of its noise variance's prior as a fraction of its square.
     unit_spreads: Array = np.empty(0)
     unit_floor: float = 0.0
 
 
 def build_terms(design: Design, priors: TermPriors) -> list[Term]:
     """Return the terms: those of the noise first, and then those of the mean."""
-    additive: list[Term] = [] if design.level is None else [_effects(design, design.level, priors)]
+    additive: list[Term] = (
+        [] if design.intercept is None else [_effects(design, design.intercept, priors)]
+    )
     effects = [block for term in additive for block in term.blocks]
     if design.covariates:
         additive.append(_covariates(design, effects, priors))
@@ -97,15 +100,15 @@ def _noise_terms(design: Design, priors: TermPriors) -> list[Term]:
     return terms
 
 
-def _effects(design: Design, level_modes: Shape, priors: TermPriors) -> Effects:
+def _effects(design: Design, intercept_modes: Shape, priors: TermPriors) -> Effects:
     grid, serial = design.grid, design.gaps is not None
-    level = Block.of(LEVEL, level_modes, grid, priors.level_precision, serial)
+    intercept = Block.of(INTERCEPT, intercept_modes, grid, priors.intercept_precision, serial)
     smallest_first = sorted(design.effects.items(), key=lambda item: len(item[1]))
     shrunk, unseen = [Block.of(*item, grid, None, serial) for item in smallest_first], []
     for block in shrunk if design.cells is None else []:
         others = tuple(mode for mode in range(len(grid.shape)) if mode not in block.modes)
         unseen.append(Runs.of(np.asarray(design.missing.all(axis=others, keepdims=True))))
-    return Effects(level, shrunk, priors.variance_shape, priors.variance_scale, unseen)
+    return Effects(intercept, shrunk, priors.variance_shape, priors.variance_scale, unseen)
 
 
 def _covariates(design: Design, effects: list[Block], priors: TermPriors) -> Covariates:

@@ -1,4 +1,4 @@
-"""The level, and the effects, each shrunk by a learned variance."""
+"""The intercept, and the effects, each shrunk by a learned variance."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ from sktucker._compiled.kernels import Handle, handle, summing_kernel
 from sktucker._sampling.latent.runs import Runs, update_runs
 from sktucker._sampling.terms.block import Block, Values
 from sktucker._sampling.terms.noise import Noise
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term, a_few, in_own_units
 from sktucker._tensor.products import Array, Shape
 
@@ -22,12 +22,12 @@ _TRACED_ENTRIES = 32
 
 @dataclass(frozen=True)
 class Effects(Term):
-    """A level, unshrunk, and effects whose variances over the noise's are inverse-gamma.
+    """An intercept, unshrunk, and effects whose variances over the noise's are inverse-gamma.
 
     Such a prior's scale is in squared standard errors of an entry, so that it is weak at any size.
     """
 
-    level: Block
+    intercept: Block
     shrunk: list[Block]
     variance_shape: float
     variance_scale: float
@@ -36,33 +36,35 @@ class Effects(Term):
 
     @property
     def blocks(self) -> list[Block]:  # type: ignore[override]
-        return [self.level, *self.shrunk]
+        return [self.intercept, *self.shrunk]
 
     def start(self) -> Values:
         return {block.variance_name: np.array(1.0) for block in self.shrunk}
 
-    def estimate(self, state: ExtendedState, residual: Array) -> None:
-        """Put the level at the mean."""
-        noise, level = state.noise, self.level
+    def estimate(self, state: ChainState, residual: Array) -> None:
+        """Put the intercept at the mean."""
+        noise, intercept = state.noise, self.intercept
         scaled = residual * noise.matrix_scales[0][:, np.newaxis] * noise.matrix_scales[1]
-        mode = next(iter(level.modes), None)
+        mode = next(iter(intercept.modes), None)
         sizes = scaled.size if mode is None else noise.grid.slice_sizes(mode)
         means = noise.grid.slice_sums(scaled, mode) / sizes
-        state.values[level.name] = state.values[level.name] + means.reshape(level.shape)
+        state.values[intercept.name] = state.values[intercept.name] + means.reshape(intercept.shape)
         state.touch()
 
-    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+    def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         self._update_blocks(state, reflect, rng)
         self.update_given_mean(state, number, rng)
 
-    def update_given_mean(self, state: ExtendedState, number: int, rng: Generator) -> None:
+    def update_given_mean(self, state: ChainState, number: int, rng: Generator) -> None:
         """Trade one pair's common part, and draw the variances."""
         if self._pairs:
             _trade(state, *self._pairs[number % len(self._pairs)], rng)
         for block in self.shrunk:
             size = prod(block.shape)
-            misfit = block.misfit(state.values, state.noise) / state.tucker.noise_variance
-            scale = self.variance_scale * size / prod(state.noise.shape) + misfit / 2
+            residual_squares = (
+                block.prior_squares(state.values, state.noise) / state.tucker.noise_variance
+            )
+            scale = self.variance_scale * size / prod(state.noise.shape) + residual_squares / 2
             variance = scale / rng.standard_gamma(self.variance_shape + size / 2)
             state.values[block.variance_name] = np.array(variance)
         state.touch()
@@ -70,9 +72,9 @@ class Effects(Term):
     @cached_property
     def _pairs(self) -> list[tuple[Block, Block]]:
         pairs = combinations(self.blocks, 2)
-        return [(a, b) for a, b in pairs if a is self.level or set(a.modes) & set(b.modes)]
+        return [(a, b) for a, b in pairs if a is self.intercept or set(a.modes) & set(b.modes)]
 
-    def _update_blocks(self, state: ExtendedState, reflect: bool, rng: Generator) -> None:
+    def _update_blocks(self, state: ChainState, reflect: bool, rng: Generator) -> None:
         """Draw each block's entries, which are independent and normal once whitened."""
         values, noise, sd = state.values, state.noise, sqrt(state.tucker.noise_variance)
         residual, weights, along = (
@@ -98,7 +100,7 @@ class Effects(Term):
             own = block.matrix(values[block.name])
             _update_block(residual, weights, block.rows, own, prior, sd, reflect, handle(rng))
 
-    def update_unseen(self, state: ExtendedState, rng: Generator) -> None:
+    def update_unseen(self, state: ChainState, rng: Generator) -> None:
         """Draw the entries that no observed cell has from their prior, given the others."""
         noise = state.noise
         for block, runs in zip(self.shrunk, self.unseen, strict=False):
@@ -123,20 +125,22 @@ class Effects(Term):
                 state.values[block.name] = own.reshape(block.shape)
                 state.touch()
 
-    def report(self, state: ExtendedState) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Report each effect about its mean, which joins the level: only their sum is seen."""
-        values, level, averaged = state.values, state.values[self.level.name], {}
+    def report(self, state: ChainState) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Report each effect about its mean, which joins the intercept: only their sum is seen."""
+        values, intercept, averaged = state.values, state.values[self.intercept.name], {}
         traced: dict[str, Any] = {}
         for block in self.shrunk:
-            own, apart = values[block.name], _apart(block, self.level)
+            own, apart = values[block.name], _apart(block, self.intercept)
             mean = np.add.reduce(own, apart, keepdims=True) / prod(own.shape[k] for k in apart)
-            level = level + mean
+            intercept = intercept + mean
             averaged[block.name] = in_own_units(own - mean, block, state.noise)
             traced[block.name] = a_few(averaged[block.name], _TRACED_ENTRIES)
             traced[block.variance_name] = state.tucker.noise_variance / block.precision(values)
-        averaged[self.level.name] = level = in_own_units(level, self.level, state.noise)
-        traced[self.level.name] = (
-            a_few(level, _TRACED_ENTRIES) if self.level.modes else level.item()
+        averaged[self.intercept.name] = intercept = in_own_units(
+            intercept, self.intercept, state.noise
+        )
+        traced[self.intercept.name] = (
+            a_few(intercept, _TRACED_ENTRIES) if self.intercept.modes else intercept.item()
         )
         return traced, averaged
 
@@ -146,18 +150,18 @@ def _apart(block: Block, other: Block) -> Shape:
     return tuple(mode for mode in block.modes if mode not in other.modes)
 
 
-def _trade(state: ExtendedState, first: Block, second: Block, rng: Generator) -> None:
+def _trade(state: ChainState, first: Block, second: Block, rng: Generator) -> None:
     """Add an array along two blocks' common modes to one, and take it from the other.
 
     The mean stays, so the two priors alone make it normal. Drawn a block at a time, it could
     move by only a standard error a sweep.
     """
     values, noise = state.values, state.noise
-    pull, precision = _prior_pull(second, first, values, noise)
-    other_pull, other_precision = _prior_pull(first, second, values, noise)
-    pull, precision = pull - other_pull, precision + other_precision
+    natural, precision = _prior_natural(second, first, values, noise)
+    other_natural, other_precision = _prior_natural(first, second, values, noise)
+    natural, precision = natural - other_natural, precision + other_precision
     sd = sqrt(state.tucker.noise_variance / precision)
-    shift = pull / precision + sd * rng.standard_normal(pull.shape)
+    shift = natural / precision + sd * rng.standard_normal(natural.shape)
     shift = noise.along_last.undo(shift) if first.serial and second.serial else shift
     values[first.name], values[second.name] = (
         values[first.name] + shift,
@@ -165,8 +169,8 @@ def _trade(state: ExtendedState, first: Block, second: Block, rng: Generator) ->
     )
 
 
-def _prior_pull(block: Block, other: Block, values: Values, noise: Noise) -> tuple[Array, float]:
-    """Return the prior's pull on a whitened array that is taken from a block, and its precision."""
+def _prior_natural(block: Block, other: Block, values: Values, noise: Noise) -> tuple[Array, float]:
+    """Return the prior's natural parameter and precision, for what is taken from a block."""
     white, apart, precision = (
         block.whitened(values[block.name], noise),
         _apart(block, other),

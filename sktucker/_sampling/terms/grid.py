@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._tensor.products import Array, Shape, Tucker, matrix_pair, thin_product
+from sktucker._tensor.products import Array, Shape, Tucker, matrix_pair, skinny_product
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.products import cell_means
 
@@ -19,7 +19,7 @@ class Grid:
     cells: Cells | None = None
 
     @classmethod
-    def listed(cls, cells: Cells) -> "Grid":
+    def sparse(cls, cells: Cells) -> "Grid":
         return cls((*cells.shape, 1), cells)
 
     @property
@@ -43,7 +43,7 @@ class Grid:
             return Grid((*part[:-1], self.shape[-1])), self.row_index(part)
         flat = self.cells.flat([mode for mode, size in enumerate(part[:-1]) if size > 1])
         _, first, rows = np.unique(flat, return_index=True, return_inverse=True)
-        return Grid.listed(self.cells.subset(first)), rows.astype(np.uint32)
+        return Grid.sparse(self.cells.subset(first)), rows.astype(np.uint32)
 
     def by_row_and_column(
         self, vectors: dict[int, Array], empty: float = 1.0
@@ -88,7 +88,7 @@ class Grid:
         """Write a Tucker array into a matrix."""
         if self.cells is None:
             left, right = matrix_pair(*tucker)
-            thin_product(left, right, out=out.reshape(len(left), -1))
+            skinny_product(left, right, out=out.reshape(len(left), -1))
         else:
             out[:, 0] = cell_means(tucker, self.cells)
 

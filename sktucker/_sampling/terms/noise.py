@@ -44,7 +44,7 @@ class Noise:
         """The last mode's whitener, with its scales."""
         return self.serial.after_dividing(self.matrix_scales[1])
 
-    @property
+    @cached_property
     def inflation(self) -> float:
         """The marginal variance over that of an innovation."""
         return float(self.serial.diagonal[0] ** -2)

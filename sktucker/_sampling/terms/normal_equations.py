@@ -14,9 +14,9 @@ from sktucker._tensor.products import Array, Shape, blocks
 
 
 class Equations(NamedTuple):
-    """For each slice: the pull on its coefficients, their precision, and that with the last's."""
+    """Each slice's natural parameter, its precision, and its coupling to the slice before."""
 
-    pull: Array
+    natural: Array
     within: Array
     between: Array
 
@@ -68,9 +68,9 @@ class Regressors:
             return equations
         for rows in blocks(len(white), size * n_groups):
             design = covariates.table[covariates.rows[:, rows]] * weights[rows, np.newaxis]
-            design, pulls = design.transpose(2, 0, 1).copy(), white[rows] * whitener.diagonal
-            pulls[:, :-1] += white[rows, 1:] * whitener.below[1:]
-            equations.pull[...] += np.einsum("tpr,rt->tp", design, pulls)
+            design, naturals = design.transpose(2, 0, 1).copy(), white[rows] * whitener.diagonal
+            naturals[:, :-1] += white[rows, 1:] * whitener.below[1:]
+            equations.natural[...] += np.einsum("tpr,rt->tp", design, naturals)
             equations.within[...] += design @ design.transpose(0, 2, 1)
             equations.between[1:] += design[1:] @ design[:-1].transpose(0, 2, 1)
         for matrices, band in zip(equations[1:], whitener.precision, strict=True):
@@ -104,15 +104,15 @@ def _by_row(
     below: Array,
     groups: Array,
     with_precision: bool,
-    pull: Array,
+    natural: Array,
     within: Array,
 ) -> None:
-    """Fill in the pulls, and the lower triangle of each precision."""
+    """Fill in the natural parameters, and the lower triangle of each precision."""
     design = np.empty((len(rows), len(diagonal)))
     for row in range(len(white)):
         group, weight = groups[row], weights[row]
         for p in range(len(rows)):
             whiten_row(table[rows[p, row]], diagonal, below, design[p])
-            pull[group, p] += weight * inner(design[p], white[row])
+            natural[group, p] += weight * inner(design[p], white[row])
             for q in range(p + 1 if with_precision else 0):
                 within[group, p, q] += weight * weight * inner(design[p], design[q])

@@ -26,9 +26,9 @@ def move_pairs(
 ) -> Array:
     """Return what to divide each scale by: 1 + d, where d is zero but for the ``moving`` slices.
 
-    Half the misfit has the slope, curvature and coupling to the slice before, in d, of the rows
-    of ``quadratic``. A divisor enters the Jacobian once for each of its slice's ``sizes`` cells.
-    ``factor`` is the unwhitened free factor, whose weight also counts.
+    Half the residual sum of squares has the gradient, curvature and coupling to the slice before,
+    in d, of the rows of ``quadratic``. A divisor enters the Jacobian once for each of its slice's
+    ``sizes`` cells. ``factor`` is the unwhitened free factor, whose weight also counts.
     """
     free = whitener.apply(factor)
     orders = rng.permuted(np.tile(moving, (len(_WALKS), 1)), axis=1)
@@ -48,7 +48,7 @@ def _move_pairs(
     weight: Weight,
     source: Handle,
 ) -> Array:
-    """Propose by a walk that is reversible for the misfit alone, and accept by the weight."""
+    """Propose by a walk that is reversible for the residuals alone, and accept by the weight."""
     rng, divisors, density = source.rng, np.ones(len(rows)), log_weight(gram, weight)
     for lap, n_steps in enumerate(_WALKS):
         for pair in range(orders.shape[1] // 2):
@@ -75,27 +75,27 @@ def _walk(
     # The move keeps this product, so a step sized by it is symmetric.
     curvature = sqrt(quadratic[1, i] * quadratic[1, j]) * divisors[i] * divisors[j]
     step, ratio = min(1.4 / sqrt(curvature), 1.0), 1.0
-    misfit = _misfit(quadratic, divisors, i, j, ratio)
+    residual_squares = _residual_squares(quadratic, divisors, i, j, ratio)
     for _ in range(n_steps):
         change = step * rng.standard_normal()
         trial = ratio * exp(change)
-        proposed = _misfit(quadratic, divisors, i, j, trial)
-        if proposed - misfit - power * change < rng.standard_exponential():
-            ratio, misfit = trial, proposed
+        proposed = _residual_squares(quadratic, divisors, i, j, trial)
+        if proposed - residual_squares - power * change < rng.standard_exponential():
+            ratio, residual_squares = trial, proposed
     return ratio
 
 
 @routine
-def _misfit(quadratic: Array, divisors: Array, i: int, j: int, ratio: float) -> float:
-    """Return a pair's part of half the misfit, after a move by the ratio."""
+def _residual_squares(quadratic: Array, divisors: Array, i: int, j: int, ratio: float) -> float:
+    """Return a pair's part of half the residual sum of squares, after a move by the ratio."""
     total, first, second = 0.0, divisors[i] * ratio - 1, divisors[j] / ratio - 1
     for k, other, change in (i, j, first), (j, i, second):
-        slope = quadratic[0, k] + quadratic[1, k] * change / 2
+        gradient = quadratic[0, k] + quadratic[1, k] * change / 2
         if k > 0 and k - 1 != other:
-            slope += quadratic[2, k] * (divisors[k - 1] - 1)
+            gradient += quadratic[2, k] * (divisors[k - 1] - 1)
         if k + 1 < len(divisors) and k + 1 != other:
-            slope += quadratic[2, k + 1] * (divisors[k + 1] - 1)
-        total += slope * change
+            gradient += quadratic[2, k + 1] * (divisors[k + 1] - 1)
+        total += gradient * change
     if abs(i - j) == 1:
         total += quadratic[2, max(i, j)] * first * second
     return total

@@ -2,7 +2,8 @@
 
 They move in random pairs, one up and one down, with the unwhitened Tucker array held, and any
 coefficients in their own units too. Dividing slice j by a further 1 / (1 + d[j]) then changes
-the misfit by a quadratic in d, and a pair's Jacobians cancel but for their numbers of cells.
+the residual sum of squares by a quadratic in d, and a pair's Jacobians cancel but for their numbers
+of cells.
 """
 
 from dataclasses import dataclass, replace
@@ -14,10 +15,10 @@ from numpy.random import Generator
 from sktucker._sampling.terms.block import Block, Values
 from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.noise import Noise
-from sktucker._sampling.terms.scale_misfits import by_column, by_slice
 from sktucker._sampling.terms.scale_pairs import move_pairs
+from sktucker._sampling.terms.scale_residuals import by_column, by_slice
 from sktucker._sampling.terms.series import Whitener
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term, a_few
 from sktucker._sampling.tucker.frame import close_frame, open_frame
 from sktucker._tensor.products import Array
@@ -44,34 +45,34 @@ class Scales(Term):
     def shape_noise(self, noise: Noise, values: Values) -> Noise:
         return replace(noise, scales=noise.scales | {self.mode: values[self.name]})
 
-    def estimate(self, state: ExtendedState, residual: Array) -> None:
+    def estimate(self, state: ChainState, residual: Array) -> None:
         """Match each slice's observed innovations, and its prior."""
         white = self._innovations(state.noise, residual)
         variance = state.tucker.noise_variance
         # One cell at the present scale keeps a slice with few of its own near there.
-        squares = self._observed_sums(state.noise, white**2) / variance + self._prior_misfit(state)
+        squares = self._observed_sums(state.noise, white**2) / variance + self._prior_squares(state)
         counts = self._observed_sums(state.noise, ~np.isnan(white))
         logs = np.log((squares + 1) / (counts + 1)) / 2
         self._divide(state, np.exp(logs.mean() - logs))
 
-    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+    def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         """Move the pairs by Metropolis."""
         self._move(state, self._data_terms(state) + self._block_terms(state), rng)
 
-    def _move(self, state: ExtendedState, quadratic: Array, rng: Generator) -> Array:
+    def _move(self, state: ChainState, quadratic: Array, rng: Generator) -> Array:
         """Move given the quadratic of the data and the blocks, and return the divisors."""
         frame = open_frame(state.tucker, self.mode, rng)
         whitener = self._whitener(state.noise)
         factor = whitener.undo(frame.free)
         quadratic = quadratic / state.tucker.noise_variance + by_column(factor, factor, whitener)
-        quadratic[:2] += self._prior_misfit(state)
+        quadratic[:2] += self._prior_squares(state)
         moving = np.flatnonzero(self.floors)
         divisors = move_pairs(quadratic, self.sizes, factor, whitener, frame.weight, moving, rng)
         close_frame(state.tucker, frame, whitener.apply(factor * divisors))
         self._divide(state, divisors)
         return divisors
 
-    def report(self, state: ExtendedState) -> tuple[dict[str, Any], dict[str, Array]]:
+    def report(self, state: ChainState) -> tuple[dict[str, Any], dict[str, Array]]:
         scales = state.values[self.name]
         return {self.name: a_few(scales, _TRACED_ENTRIES)}, {self.name: np.log(scales)}
 
@@ -91,20 +92,20 @@ class Scales(Term):
     def _whitener(self, noise: Noise) -> Whitener:
         return noise.serial if self.serial else Whitener.identity(len(self.floors))
 
-    def _divide(self, state: ExtendedState, divisors: Array) -> None:
+    def _divide(self, state: ChainState, divisors: Array) -> None:
         state.values[self.name] = state.values[self.name] / divisors
         state.noise = self.shape_noise(state.noise, state.values)
 
-    def _prior_misfit(self, state: ExtendedState) -> Array:
+    def _prior_squares(self, state: ChainState) -> Array:
         return np.asarray(2 * self.floors / state.values[self.name] ** 2)
 
-    def _data_terms(self, state: ExtendedState) -> Array:
+    def _data_terms(self, state: ChainState) -> Array:
         if self.serial:
             residual = state.residual(white=False)
             return by_column(residual, residual, state.noise.serial)
         return by_slice(state.residual(white=True), state.noise.grid, self.mode)
 
-    def _block_terms(self, state: ExtendedState, but: Block | None = None) -> Array:
+    def _block_terms(self, state: ChainState, but: Block | None = None) -> Array:
         """Return the quadratic from the priors of the blocks that the move would rescale."""
         noise, total = state.noise, np.zeros((3, len(self.floors)))
         for block in filter(self._reaches, state.blocks):

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._sampling.terms.block import Block
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.frame import Frame, close_frame, move_vectors, open_frame
 from sktucker._tensor.products import Array, expand
@@ -26,10 +26,10 @@ class Shift(Term):
     mode: int
     vector: Array
 
-    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+    def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         self.update_given_mean(state, number, rng)
 
-    def update_given_mean(self, state: ExtendedState, number: int, rng: Generator) -> None:
+    def update_given_mean(self, state: ChainState, number: int, rng: Generator) -> None:
         """Move the free factor's part along the whitened vector, under both priors."""
         values, noise, block = state.values, state.noise, self.block
         frame, direction = (
@@ -54,7 +54,7 @@ class Shift(Term):
         values[block.name] = values[block.name] - np.tensordot(change, patterns, 1)
         state.touch()
 
-    def _patterns(self, state: ExtendedState, frame: Frame) -> Array:
+    def _patterns(self, state: ChainState, frame: Frame) -> Array:
         """Return the array that each column of the free factor multiplies, in the block's shape."""
         factors = state.noise.coloured(state.tucker.factors)
         others = [factor for mode, factor in enumerate(factors) if mode != self.mode]

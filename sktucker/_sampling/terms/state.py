@@ -8,12 +8,12 @@ from sktucker._compiled.kernels import summing_kernel
 from sktucker._sampling.terms.block import Block, Values, add_up
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.series import Whitener
-from sktucker._sampling.tucker.relay import Relay
+from sktucker._sampling.tucker.cached_projection import CachedProjection
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.products import Array, Tucker
 
 
-class ExtendedState:
+class ChainState:
     """The Tucker part in its whitened form, the terms' unknowns, and a complete matrix.
 
     ``tucker.noise_variance`` is that of an innovation. The additive part and the mean are built
@@ -32,7 +32,7 @@ class ExtendedState:
         # as the product of two matrices, and the data projected on one factor.
         self.total: float | None = None
         self.pair: tuple[Array, Array] | None = None
-        self.projection: Relay | None = None
+        self.projection: CachedProjection | None = None
         self._additive_is_current = self._mean_is_current = False
 
     @property

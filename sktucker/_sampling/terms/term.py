@@ -1,4 +1,4 @@
-"""What the extended model asks of a term."""
+"""What the model asks of a term."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,17 +7,17 @@ from numpy.random import Generator
 
 from sktucker._sampling.terms.block import Block, Values
 from sktucker._sampling.terms.noise import Noise
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._tensor.products import Array
 
 
 class Term:
-    """Owns some unknowns, their moves, their traces, and their share of the mean or the noise.
+    """Owns some unknowns, their moves, their traces, and their part of the mean or the noise.
 
     A term never changes: its unknowns live in a state's ``values``. It overrides what it needs.
     """
 
-    # Its share of the mean.
+    # Its part of the mean.
     blocks: Sequence[Block] = ()
 
     def start(self) -> Values:
@@ -32,19 +32,19 @@ class Term:
         """Return what its prior adds to the shape and the scale of the noise variance's."""
         return 0.0, 0.0
 
-    def estimate(self, state: ExtendedState, residual: Array) -> None:
+    def estimate(self, state: ChainState, residual: Array) -> None:
         """Jump to a point estimate, for a start. A noise term gets NaN at missing cells."""
 
-    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+    def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         """Move its unknowns given the complete array. ``number`` counts its earlier updates."""
 
-    def update_given_mean(self, state: ExtendedState, number: int, rng: Generator) -> None:
+    def update_given_mean(self, state: ChainState, number: int, rng: Generator) -> None:
         """Make those of its moves that keep the mean, and so hold under any likelihood."""
 
-    def update_unseen(self, state: ExtendedState, rng: Generator) -> None:
+    def update_unseen(self, state: ChainState, rng: Generator) -> None:
         """Move what bears on missing cells alone, with those integrated out."""
 
-    def report(self, state: ExtendedState) -> tuple[dict[str, Any], dict[str, Array]]:
+    def report(self, state: ChainState) -> tuple[dict[str, Any], dict[str, Array]]:
         """Return what to trace, and what to average."""
         return {}, {}
 

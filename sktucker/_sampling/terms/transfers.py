@@ -1,4 +1,4 @@
-"""Transfers between the core and the level and main effects.
+"""Transfers between the core and the intercept and main effects.
 
 A component that is nearly constant along all modes but one could as well be an effect. Given
 the effects the data pin the core, and given the core they pin the effects, so the two move
@@ -14,7 +14,7 @@ from numpy.random import Generator
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from sktucker._sampling.terms.block import Block
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
 from sktucker._tensor.products import Array, project
 
@@ -25,7 +25,7 @@ class Transfer(Term):
 
     receivers: list[Block]
 
-    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+    def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         """Draw all the transfers at once, from their normal law."""
         tucker, noise = state.tucker, state.noise
         # Each factor gains a whitened constant as its last column, so that every direction of a
@@ -39,19 +39,19 @@ class Transfer(Term):
         refunds = reduce(lambda a, b: (a[:, np.newaxis] * b).reshape(-1, a.shape[1]), parts)
 
         # The data see what the core cannot give back, and the core's prior sees the rest.
-        shares = tucker.shares_by_mode()
-        stiffness = 1 / (tucker.tau_squared * reduce(np.multiply.outer, shares).ravel())
+        prior_eigenvalues = tucker.eigenvalues_by_mode()
+        stiffness = 1 / (tucker.tau_squared * reduce(np.multiply.outer, prior_eigenvalues).ravel())
         precision = reduce(
             np.multiply, (g[own][:, own] for g, own in zip(grams, entries, strict=True))
         )
         precision += refunds.T @ (refunds * (stiffness[:, np.newaxis] - 1))
-        pull = projection[tuple(entries)] + (stiffness * tucker.core.ravel() - inside) @ refunds
-        patterns = self._add_priors(state, precision, pull)
+        natural = projection[tuple(entries)] + (stiffness * tucker.core.ravel() - inside) @ refunds
+        patterns = self._add_priors(state, precision, natural)
 
         root, status = dpotrf(precision)
         # Rounding may leave a direction with no precision. That depends on nothing that moves.
         if status == 0:
-            half = dtrtrs(root, pull, trans=1)[0]
+            half = dtrtrs(root, natural, trans=1)[0]
             steps = dtrtrs(
                 root, half + sqrt(tucker.noise_variance) * rng.standard_normal(len(half))
             )[0]
@@ -74,7 +74,7 @@ class Transfer(Term):
         return np.hstack(entries)
 
     def _add_priors(
-        self, state: ExtendedState, precision: Array, pull: Array
+        self, state: ChainState, precision: Array, natural: Array
     ) -> list[tuple[slice, Array]]:
         """Add the blocks' priors in place. Return each one's directions, and their patterns."""
         factors, patterns, first = state.noise.coloured(state.tucker.factors), [], 0
@@ -85,7 +85,7 @@ class Transfer(Term):
             if weight := block.precision(state.values):
                 white = block.whitened(pattern, state.noise)
                 precision[own, own] += weight * white @ white.T
-                pull[own] -= (
+                natural[own] -= (
                     weight * white @ block.whitened(state.values[block.name], state.noise).ravel()
                 )
         return patterns

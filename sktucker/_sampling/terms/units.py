@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.term_names import LEVEL
+from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.block import Block, Values
 from sktucker._sampling.terms.noise import Noise
-from sktucker._sampling.terms.scale_misfits import by_column, shared_by_row
+from sktucker._sampling.terms.scale_residuals import by_column, shared_by_row
 from sktucker._sampling.terms.scales import Scales
-from sktucker._sampling.terms.state import ExtendedState
+from sktucker._sampling.terms.state import ChainState
 from sktucker._tensor.products import Array
 
 
@@ -31,17 +31,17 @@ class Units(Scales):
     def noise_prior(self, values: Values) -> tuple[float, float]:
         return self.prior_shape * len(self.floors), float(self.floors @ values[self.name] ** -2)
 
-    def _divide(self, state: ExtendedState, divisors: Array) -> None:
+    def _divide(self, state: ChainState, divisors: Array) -> None:
         super()._divide(state, divisors)
         for block in filter(self._reaches, state.blocks):
             along = divisors.reshape(-1, *[1] * (len(block.shape) - 1 - self.mode))
             state.values[block.name] = state.values[block.name] * along
         state.touch()
 
-    def _prior_misfit(self, state: ExtendedState) -> Array:
-        return super()._prior_misfit(state) / state.tucker.noise_variance
+    def _prior_squares(self, state: ChainState) -> Array:
+        return super()._prior_squares(state) / state.tucker.noise_variance
 
-    def estimate(self, state: ExtendedState, residual: Array) -> None:
+    def estimate(self, state: ChainState, residual: Array) -> None:
         """Maximise each slice's observed likelihood, in which the shared blocks weigh too."""
         noise, (shared, averages) = state.noise, self._shared_part(state)
         divided = residual + shared / noise.matrix_scales[0][:, np.newaxis] / noise.matrix_scales[1]
@@ -49,10 +49,12 @@ class Units(Scales):
         variance = state.tucker.noise_variance
         # One cell at the present scale keeps a slice with few of its own near there.
         curvature = self._observed_sums(noise, divided**2)
-        curvature += variance * (self._prior_misfit(state) + 1)
-        pull = self._observed_sums(noise, divided * (divided - white))
+        curvature += variance * (self._prior_squares(state) + 1)
+        natural = self._observed_sums(noise, divided * (divided - white))
         counts = self._observed_sums(noise, ~np.isnan(white)) + 1
-        divisors = (pull + np.sqrt(pull**2 + 4 * curvature * counts * variance)) / (2 * curvature)
+        divisors = (natural + np.sqrt(natural**2 + 4 * curvature * counts * variance)) / (
+            2 * curvature
+        )
         self._divide(state, divisors)
         self._make_up(state, averages, divisors)
         # Return to a geometric mean of 1, which changes nothing but the common unit.
@@ -61,40 +63,42 @@ class Units(Scales):
         state.noise = self.shape_noise(state.noise, state.values)
         state.rescale(common)
 
-    def update(self, state: ExtendedState, number: int, reflect: bool, rng: Generator) -> None:
+    def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         """Move the pairs. Blocks that all slices share cannot be held, and follow the units."""
         if all(map(self._reaches, state.blocks)):
             return super().update(state, number, reflect, rng)
-        residual, level = state.residual(white=not self.serial), self._level(state)
+        residual, intercept = state.residual(white=not self.serial), self._intercept(state)
         shared, averages = self._shared_part(state)
-        quadratic = self._block_terms(state, level) + self._shared_terms(
+        quadratic = self._block_terms(state, intercept) + self._shared_terms(
             state.noise, residual, shared
         )
-        if level is not None and (precision := level.precision(state.values)):
-            own = state.values[level.name].reshape(1, -1)
+        if intercept is not None and (precision := intercept.precision(state.values)):
+            own = state.values[intercept.name].reshape(1, -1)
             quadratic += precision * by_column(own + averages, own, self._whitener(state.noise))
         self._make_up(state, averages, self._move(state, quadratic, rng))
 
-    def _level(self, state: ExtendedState) -> Block | None:
-        """Return the level, if each slice has its own."""
-        return next((b for b in state.blocks if b.name == LEVEL and b.modes == (self.mode,)), None)
+    def _intercept(self, state: ChainState) -> Block | None:
+        """Return the intercept, if each slice has its own."""
+        return next(
+            (b for b in state.blocks if b.name == INTERCEPT and b.modes == (self.mode,)), None
+        )
 
-    def _shared_part(self, state: ExtendedState) -> tuple[Array, Array]:
-        """Return the shared blocks' sum less the averages that a level can make up for, and those.
+    def _shared_part(self, state: ChainState) -> tuple[Array, Array]:
+        """Return the shared blocks' sum less the averages that intercepts absorb, and those.
 
         Without that, a covariate far from zero would pin the units.
         """
         shared = state.sum_of([block for block in state.blocks if not self._reaches(block)])
-        if self._level(state) is None:
+        if self._intercept(state) is None:
             return shared, np.zeros(len(self.floors))
         averages = state.noise.grid.slice_sums(shared, self.mode) / self.sizes
         shared -= state.noise.grid.along(averages, self.mode)
         return shared, averages
 
-    def _make_up(self, state: ExtendedState, averages: Array, divisors: Array) -> None:
-        if (level := self._level(state)) is not None:
-            changes = ((divisors - 1) * averages).reshape(level.shape)
-            state.values[level.name] = state.values[level.name] + changes
+    def _make_up(self, state: ChainState, averages: Array, divisors: Array) -> None:
+        if (intercept := self._intercept(state)) is not None:
+            changes = ((divisors - 1) * averages).reshape(intercept.shape)
+            state.values[intercept.name] = state.values[intercept.name] + changes
 
     def _shared_terms(self, noise: Noise, residual: Array, shared: Array) -> Array:
         weights = 1 / noise.matrix_scales[0]

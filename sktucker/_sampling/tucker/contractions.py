@@ -1,4 +1,4 @@
-"""The mode products of a sweep, by our own thin products, which also read single precision."""
+"""The mode products of a sweep, by our own skinny products, which also read single precision."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -7,15 +7,15 @@ from math import inf, prod
 import numpy as np
 
 from sktucker._compiled.kernels import kernel, routine
-from sktucker._compiled.team import in_parts
-from sktucker._compiled.thin_products import contract, padded
+from sktucker._compiled.skinny_products import contract, padded
+from sktucker._compiled.thread_pool import in_parts
 from sktucker._compiled.tiles import COLUMNS, Strided, unlocked
 from sktucker._tensor.products import Array, Shape, basis_of, cheapest_split
 
 
 @lru_cache(maxsize=256)
 def cheapest_order(shape: Shape, rank: Shape) -> Shape:
-    """Order the modes by the cost of a contraction, over the share of the array that it removes."""
+    """Order the modes by the cost of a contraction, over the fraction of cells that it removes."""
 
     def cost(mode: int) -> float:
         work = rank[mode] if prod(shape[mode + 1 :]) >= COLUMNS else 1.5 * padded(rank[mode])
@@ -81,7 +81,7 @@ def split(columns: Array, like: Sequence[Array]) -> list[Array]:
     return factors
 
 
-def thin_pair(core: Array, factors: Sequence[Array]) -> tuple[Array, Array]:
+def mean_as_pair(core: Array, factors: Sequence[Array]) -> tuple[Array, Array]:
     """Do as `matrix_pair` does, in compiled code."""
     shape, rank = tuple(map(len, factors)), core.shape
     cut, core_is_left, steps = _expansion(shape, rank)

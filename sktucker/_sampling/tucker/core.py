@@ -24,10 +24,14 @@ def update_core(state: State, projection: Array, deviates: Array) -> None:
 
 @kernel
 def _conditional(
-    projection: Array, noise_variance: float, tau_squared: float, shares: Array, rank: Array
+    projection: Array,
+    noise_variance: float,
+    tau_squared: float,
+    prior_eigenvalues: Array,
+    rank: Array,
 ) -> tuple[Array, Array]:
     """Return the mean and standard deviation of each core entry's normal conditional."""
-    variances = core_variances(tau_squared, shares, rank)
+    variances = core_variances(tau_squared, prior_eigenvalues, rank)
     mean, sd = np.empty(len(variances)), np.empty(len(variances))
     for j in range(len(variances)):
         shrinkage = variances[j] / (1 + variances[j])

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._compiled.kernels import Handle, handle, kernel, routine
-from sktucker._compiled.team import PART_CELLS
-from sktucker._compiled.thin_products import multiply, padded
+from sktucker._compiled.skinny_products import multiply, padded
+from sktucker._compiled.thread_pool import PART_CELLS
 from sktucker._compiled.tiles import Strided, unlocked
 from sktucker._sampling.tucker.contractions import (
     cheapest_order,
@@ -36,8 +36,8 @@ def update_modes(
     """Move some modes, given the data and the core in the same bases along all the others."""
     columns = joined(state.factors)
     sizes = as_arrays(tuple(map(len, state.factors)), core.shape, modes)
-    pulls = flat(partial), (core / state.noise_variance).ravel()
-    projection = _update_modes(*pulls, columns, sizes, reflect, handle(rng))
+    naturals = flat(partial), (core / state.noise_variance).ravel()
+    projection = _update_modes(*naturals, columns, sizes, reflect, handle(rng))
     state.factors[:] = split(columns, state.factors)
     return projection.reshape(core.shape)
 
@@ -83,26 +83,26 @@ def _update_modes(
             for k in modes[step + 1 :]:
                 later = Strided(columns, first_column(shape, rank, k), shape[k], 1)
                 partial = contracted(partial, own, k, later, rank[k])
-            pull = _pull(partial, core, rank, mode, shape[mode])
-            move_rows(frame, pull, reflect, source.rng)
+            natural = _natural_parameter(partial, core, rank, mode, shape[mode])
+            move_rows(frame, natural, reflect, source.rng)
         done = contracted(done, now, mode, frame, rank[mode])
     return done
 
 
 @routine
-def _pull(partial: Array, core: Array, rank: Array, mode: int, size: int) -> Array:
+def _natural_parameter(partial: Array, core: Array, rank: Array, mode: int, size: int) -> Array:
     """Return each slice of the core times each of the projected data, in padded rows."""
     after = 1
     for k in range(mode + 1, len(rank)):
         after *= rank[k]
     depth, width = len(core) // rank[mode], padded(size)
     slices = Strided(_fibres(core, rank[mode], after, rank[mode]), 0, 1, rank[mode])
-    fibres, pull = (
+    fibres, natural = (
         Strided(_fibres(partial, size, after, width), 0, width, 1),
         np.empty(rank[mode] * width),
     )
-    multiply(slices, fibres, Strided(pull, 0, width, 1), rank[mode], depth, width)
-    return pull.reshape(rank[mode], width)
+    multiply(slices, fibres, Strided(natural, 0, width, 1), rank[mode], depth, width)
+    return natural.reshape(rank[mode], width)
 
 
 @routine

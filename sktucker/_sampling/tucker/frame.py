@@ -5,8 +5,8 @@ standard normal a priori, and the density of (X, G) is N(X) w(X' X), where the w
 p(R G) |R|^q for the Cholesky factor R of X' X, and q is the product of the other ranks. A move
 changes X with G held, and the factor and the core are read back by Gram-Schmidt.
 
-Components are taken in order of falling share. A large one then never leaks into a small one,
-whose prior would refuse it.
+Components are taken in order of falling prior eigenvalue. A large one then never leaks into a small
+one, whose prior would refuse it.
 """
 
 from math import cos, inf, log, pi, prod, sin, sqrt
@@ -29,7 +29,7 @@ class Weight(NamedTuple):
 
     # G D G', where D holds the prior precisions that the rest of the model gives G's columns.
     energy: Array
-    shares: Array
+    prior_eigenvalues: Array
     n_columns: int
 
 
@@ -47,11 +47,13 @@ class Frame(NamedTuple):
 def open_frame(state: State, mode: int, rng: Generator) -> Frame:
     """Return a mode's free parameters."""
     first = sum(state.core.shape[:mode])
-    shares = state.shares[first : first + state.core.shape[mode]]
-    order = (-shares).argsort(kind="stable")
+    prior_eigenvalues = state.prior_eigenvalues[first : first + state.core.shape[mode]]
+    order = (-prior_eigenvalues).argsort(kind="stable")
     free = np.ascontiguousarray(state.factors[mode].T[order])
     slices, energy = _open(free, state.core.ravel(), mode, order, *state.core_prior(), handle(rng))
-    return Frame(mode, order, free, slices, Weight(energy, shares[order], slices.shape[1]))
+    return Frame(
+        mode, order, free, slices, Weight(energy, prior_eigenvalues[order], slices.shape[1])
+    )
 
 
 def close_frame(state: State, frame: Frame, free: Array) -> None:
@@ -70,7 +72,7 @@ def _open(
     order: Array,
     noise_variance: float,
     tau_squared: float,
-    shares: Array,
+    prior_eigenvalues: Array,
     rank: Array,
     source: Handle,
 ) -> tuple[Array, Array]:
@@ -79,7 +81,9 @@ def _open(
     for k in range(mode):
         before, first = before * rank[k], first + rank[k]
     rows = gather(core, before, size)
-    variances = gather(core_variances(noise_variance * tau_squared, shares, rank), before, size)[0]
+    variances = gather(
+        core_variances(noise_variance * tau_squared, prior_eigenvalues, rank), before, size
+    )[0]
     slices, energy = np.empty(rows.shape), np.empty((size, size))
     root = np.zeros((size, size))
     for i in range(size - 1, -1, -1):
@@ -95,7 +99,7 @@ def _open(
     weighted = np.empty(len(variances))
     for i in range(size):
         for column in range(len(variances)):
-            weighted[column] = slices[i, column] * shares[first] / variances[column]
+            weighted[column] = slices[i, column] * prior_eigenvalues[first] / variances[column]
         for j in range(i + 1):
             energy[i, j] = energy[j, i] = inner(weighted, slices[j])
     return slices, energy
@@ -133,7 +137,7 @@ def log_weight(gram: Array, weight: Weight) -> float:
         squares = 0.0
         for j in range(len(row)):
             squares += row[j] * inner(row, weight.energy[i + j, i:])
-        total += weight.n_columns * log(row[0]) - squares / weight.shares[i] / 2
+        total += weight.n_columns * log(row[0]) - squares / weight.prior_eigenvalues[i] / 2
     return total
 
 

@@ -17,15 +17,15 @@ _MAX_OFFSETS = 4
 
 
 def update_rotations(
-    state: State, projection: Array, rng: Generator, noise_share: float = 1.0
+    state: State, projection: Array, rng: Generator, noise_weight: float = 1.0
 ) -> None:
     """Turn pairs of columns, and the projection with them. The core must be redrawn after.
 
-    With a ``noise_share`` of zero, the projection is the core itself.
+    With a ``noise_weight`` of zero, the projection is the core itself.
     """
     columns, (shape,) = joined(state.factors), as_arrays(tuple(map(len, state.factors)))
     turned = _rotate_modes(
-        projection.ravel(), columns, shape, noise_share, *state.core_prior(), handle(rng)
+        projection.ravel(), columns, shape, noise_weight, *state.core_prior(), handle(rng)
     )
     projection[...] = turned.reshape(projection.shape)
     state.factors[:] = split(columns, state.factors)
@@ -36,22 +36,25 @@ def _rotate_modes(
     projection: Array,
     columns: Array,
     shape: Array,
-    noise_share: float,
+    noise_weight: float,
     noise_variance: float,
     tau_squared: float,
-    shares: Array,
+    prior_eigenvalues: Array,
     rank: Array,
     source: Handle,
 ) -> Array:
     """Rotate the factors' columns in place, and return the projection, rotated in every mode."""
     first = 0
     for mode, size in enumerate(rank):
-        others, start = others_variances(shares, rank, mode), first_column(shape, rank, mode)
+        others, start = (
+            others_variances(prior_eigenvalues, rank, mode),
+            first_column(shape, rank, mode),
+        )
         precisions = np.empty((size, len(others)))
         for row in range(size):
-            weight = tau_squared * shares[first + row]
+            weight = tau_squared * prior_eigenvalues[first + row]
             for j in range(len(others)):
-                precisions[row, j] = 1 / (noise_variance * (noise_share + weight * others[j]))
+                precisions[row, j] = 1 / (noise_variance * (noise_weight + weight * others[j]))
         slices = projection.reshape(size, len(others))
         frame = columns[start : start + size * shape[mode]].reshape(size, shape[mode])
         _rotate_pairs(slices, precisions, frame, source.rng)
@@ -68,7 +71,7 @@ def _rotate_pairs(slices: Array, precisions: Array, frame: Array, rng: Generator
             second = (first + offset) % size
             # A Givens rotation mixes two slices of independent normal entries, so its conditional
             # is a von Mises law in twice the angle.
-            along, across = _pull(slices, precisions, first, second)
+            along, across = _natural_parameter(slices, precisions, first, second)
             angle = (atan2(across, along) + draw_angle(hypot(along, across), rng)) / 2
             cosine, sine = cos(angle), sin(angle)
             _turn_rows(slices, first, second, cosine, sine)
@@ -76,7 +79,9 @@ def _rotate_pairs(slices: Array, precisions: Array, frame: Array, rng: Generator
 
 
 @bare_routine
-def _pull(slices: Array, weights: Array, first: int, second: int) -> tuple[float, float]:
+def _natural_parameter(
+    slices: Array, weights: Array, first: int, second: int
+) -> tuple[float, float]:
     """Return the coefficients of cos(2 angle) and sin(2 angle) in the log density."""
     along = across = 0.0
     for j in range(slices.shape[1]):

@@ -7,7 +7,7 @@ from sktucker._tensor.products import Array
 
 
 @routine
-def core_variances(tau_squared: float, shares: Array, rank: Array) -> Array:
+def core_variances(tau_squared: float, prior_eigenvalues: Array, rank: Array) -> Array:
     """Return each core entry's prior variance, relative to the noise variance."""
     n_entries = 1
     for size in rank:
@@ -19,21 +19,21 @@ def core_variances(tau_squared: float, shares: Array, rank: Array) -> Array:
         for i in range(filled - 1, -1, -1):
             value = variances[i]
             for j in range(size):
-                variances[np.uint64(i * size + j)] = value * shares[np.uint64(first + j)]
+                variances[np.uint64(i * size + j)] = value * prior_eigenvalues[np.uint64(first + j)]
         filled, first = filled * size, first + size
     return variances
 
 
 @routine
-def others_variances(shares: Array, rank: Array, mode: int) -> Array:
-    """Return the product of the other modes' shares, in the order that `rolled` leaves them."""
-    later, sizes, first = np.empty(len(shares)), np.empty(len(rank) - 1, np.int64), 0
+def others_variances(prior_eigenvalues: Array, rank: Array, mode: int) -> Array:
+    """Return the product of the other modes' prior eigenvalues, in the order of `rolled`."""
+    later, sizes, first = np.empty(len(prior_eigenvalues)), np.empty(len(rank) - 1, np.int64), 0
     for k in range(len(rank)):
         first += rank[k] if k <= mode else 0
         if k != mode:
             sizes[(k - mode - 1) % len(rank)] = rank[k]
-    for j in range(len(shares)):
-        later[j] = shares[(first + j) % len(shares)]
+    for j in range(len(prior_eigenvalues)):
+        later[j] = prior_eigenvalues[(first + j) % len(prior_eigenvalues)]
     return core_variances(1.0, later, sizes)
 
 

@@ -17,14 +17,15 @@ def as_arrays(*shapes: Shape) -> tuple[Array, ...]:
 
 
 class Prior(NamedTuple):
-    """Inverse-gamma priors on tau^2 and the noise variance. Factors and shares are uniform."""
+    """Inverse-gamma priors on tau^2 and the noise variance. All else is uniform by default."""
 
     heteroscedastic: bool
     tau_shape: float
     tau_scale: float
     noise_shape: float
     noise_scale: float
-    # Whether each mode's shares are Dirichlet with a learned concentration, and not uniform.
+    # Whether each mode's prior eigenvalues are Dirichlet with a learned concentration, and not
+    # uniform.
     adaptive: bool = False
 
     @classmethod
@@ -40,27 +41,36 @@ class State:
     """One draw of the Tucker part and the noise variance.
 
     The core is in the data's units. An entry's prior variance is ``noise_variance *
-    tau_squared`` times one share from each mode. The homoscedastic prior is the case of equal,
-    fixed shares, so its ``tau_squared`` is the paper's times the size of the core.
+    tau_squared`` times one prior eigenvalue from each mode. The homoscedastic prior is the case of
+    equal, fixed prior eigenvalues, so its ``tau_squared`` is the paper's times the size of the
+    core.
     """
 
     core: Array
     factors: list[Array]
     # Those of all modes, end to end. Each mode's sum to 1.
-    shares: Array
+    prior_eigenvalues: Array
     tau_squared: float
     noise_variance: float
     # Those of each mode's Dirichlet prior, which are 1 unless they are learned.
     concentrations: Array
 
     def core_prior(self) -> tuple[float, float, Array, Array]:
-        """Return the noise variance, tau^2, shares and rank, as compiled code takes them."""
-        return self.noise_variance, self.tau_squared, self.shares, as_arrays(self.core.shape)[0]
+        """Return the noise variance, tau^2, prior eigenvalues and rank, as kernels take them."""
+        return (
+            self.noise_variance,
+            self.tau_squared,
+            self.prior_eigenvalues,
+            as_arrays(self.core.shape)[0],
+        )
 
-    def shares_by_mode(self) -> list[Array]:
-        """Return a view of each mode's shares."""
+    def eigenvalues_by_mode(self) -> list[Array]:
+        """Return a view of each mode's prior eigenvalues."""
         ends = accumulate(self.core.shape)
-        return [self.shares[end - r : end] for end, r in zip(ends, self.core.shape, strict=True)]
+        return [
+            self.prior_eigenvalues[end - r : end]
+            for end, r in zip(ends, self.core.shape, strict=True)
+        ]
 
     def traces(self, prior: Prior) -> dict[str, Any]:
         """Return the prior's own unknowns, as the paper defines them."""
@@ -74,7 +84,7 @@ class State:
         return {
             "core": np.array(self.core),
             "factors": [np.array(factor) for factor in self.factors],
-            "shares": np.array(self.shares),
+            "shares": np.array(self.prior_eigenvalues),
             "tau_squared": self.tau_squared,
             "noise_variance": self.noise_variance,
             "concentrations": np.array(self.concentrations),
@@ -84,5 +94,14 @@ class State:
     def restore(cls, saved: dict[str, Any]) -> "State":
         """Undo `save`, sharing no memory."""
         arrays = np.array(saved["core"]), [np.array(factor) for factor in saved["factors"]]
-        shares, concentrations = np.array(saved["shares"]), np.array(saved["concentrations"])
-        return cls(*arrays, shares, saved["tau_squared"], saved["noise_variance"], concentrations)
+        prior_eigenvalues, concentrations = (
+            np.array(saved["shares"]),
+            np.array(saved["concentrations"]),
+        )
+        return cls(
+            *arrays,
+            prior_eigenvalues,
+            saved["tau_squared"],
+            saved["noise_variance"],
+            concentrations,
+        )

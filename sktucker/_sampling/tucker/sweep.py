@@ -59,7 +59,7 @@ def update_given_mean(
     """
     state.core = state.core.copy()
     if prior.heteroscedastic:
-        update_rotations(state, state.core, rng, noise_share=0.0)
+        update_rotations(state, state.core, rng, noise_weight=0.0)
     update_variances_given_core(state, residual, prior, rng)
     if prior.adaptive:
         update_concentrations(state, rng)

@@ -30,10 +30,12 @@ class CoreScaling(NamedTuple):
     scales: Array
 
     @classmethod
-    def of(cls, grams: Sequence[Array], shares: Sequence[Array], size: float) -> "CoreScaling":
-        """Take the prior variance of an entry as ``size`` times a share from each mode."""
+    def of(
+        cls, grams: Sequence[Array], prior_eigenvalues: Sequence[Array], size: float
+    ) -> "CoreScaling":
+        """Take an entry's prior variance as ``size`` times a prior eigenvalue from each mode."""
         turns, spectra = [], []
-        for gram, own in zip(grams, shares, strict=True):
+        for gram, own in zip(grams, prior_eigenvalues, strict=True):
             roots = np.sqrt(own)[:, np.newaxis]
             values, vectors = np.linalg.eigh(roots * gram * roots.T)
             turns.append(roots * vectors)
@@ -44,9 +46,9 @@ class CoreScaling(NamedTuple):
         """Multiply by T."""
         return expand(self.scales * white.reshape(self.scales.shape), self.turns)
 
-    def whiten(self, pull: Array) -> Array:
+    def whiten(self, natural: Array) -> Array:
         """Multiply by T'."""
-        return np.ravel(self.scales * project(pull, self.turns, range(pull.ndim)))
+        return np.ravel(self.scales * project(natural, self.turns, range(natural.ndim)))
 
 
 def solve_core(
@@ -54,21 +56,21 @@ def solve_core(
     cells: Cells,
     scaling: CoreScaling,
     precisions: Array | float,
-    pull: Array,
+    natural: Array,
     *,
     error: float,
-    share: float,
+    fraction: float,
     max_iter: int,
 ) -> Array:
-    """Solve (Gram matrix + diagonal precisions) step = pull, by conjugate gradients.
+    """Solve (Gram matrix + diagonal precisions) step = natural, by conjugate gradients.
 
-    It stops when the error, in units of the noise, is under ``error`` or a share of the step.
+    It stops when the error, in units of the noise, is under ``error`` or ``fraction`` of the step.
     """
 
     def multiply(white: Array) -> Array:
         step = scaling.colour(white)
         return scaling.whiten(precisions * step - projected(factors, cells, None, step))
 
-    operator = LinearOperator((pull.size, pull.size), multiply, dtype=float)
-    white = cg(operator, scaling.whiten(pull), rtol=share, atol=error, maxiter=max_iter)[0]
+    operator = LinearOperator((natural.size, natural.size), multiply, dtype=float)
+    white = cg(operator, scaling.whiten(natural), rtol=fraction, atol=error, maxiter=max_iter)[0]
     return scaling.colour(white)

@@ -8,12 +8,12 @@ import numpy as np
 from sktucker._tensor.products import Array, Shape, sum_of_squares
 from sktucker._tensor.sparse.cells import Cells
 
-# By their modes, the level first and then the smallest terms. Empty if there is no level.
+# By their modes, the intercept first and then the smallest terms. Empty if there is no intercept.
 Effects = dict[Shape, Array]
 
 
 def no_effects(shape: Shape, terms: Sequence[Shape] | None) -> Effects:
-    """Return zeros for a level and some terms, or nothing if there is to be no level."""
+    """Return zeros for an intercept and some terms, or nothing if there is to be no intercept."""
     return {
         modes: np.zeros([size if mode in modes else 1 for mode, size in enumerate(shape)])
         for modes in ([] if terms is None else sorted([(), *terms], key=len))

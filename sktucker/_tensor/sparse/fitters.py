@@ -138,11 +138,14 @@ class ObservedCells(Fitter):
 
     def with_best_core(self, tucker: Tucker, effects: Effects) -> SparseFit:
         (core, factors), centred = tucker, self.array.values - effects_at(effects, self.cells)
-        ridge, shares = RESOLUTION * len(centred) / self.array.size, list(map(np.ones, core.shape))
-        scaling = CoreScaling.of(mode_grams(factors, self._counts), shares, 1 / ridge)
-        pull = projected(factors, self.cells, centred, core)
-        limits = {"error": 0.0, "share": 0.05}
-        step = solve_core(factors, self.cells, scaling, ridge, pull, max_iter=10, **limits)
+        ridge, prior_eigenvalues = (
+            RESOLUTION * len(centred) / self.array.size,
+            list(map(np.ones, core.shape)),
+        )
+        scaling = CoreScaling.of(mode_grams(factors, self._counts), prior_eigenvalues, 1 / ridge)
+        natural = projected(factors, self.cells, centred, core)
+        limits = {"error": 0.0, "fraction": 0.05}
+        step = solve_core(factors, self.cells, scaling, ridge, natural, max_iter=10, **limits)
         tucker = Tucker(core + step, factors)
         rest = centred - cell_means(tucker, self.cells)
         return SparseFit(tucker, self._backfit(effects, rest), sum_of_squares(rest))
@@ -155,13 +158,13 @@ class ObservedCells(Fitter):
         for mode, size in enumerate(shape):
             slices, ridge = unfold(tucker.core, mode), noise_variance * size
             if size > len(slices):
-                pulls, grams = row_equations(
+                naturals, grams = row_equations(
                     slices, tucker.factors, self.cells, mode, centred, self._ones
                 )
-                pulls += 0.0 if shrink else ridge * tucker.factors[mode]
+                naturals += 0.0 if shrink else ridge * tucker.factors[mode]
                 grams += ridge * np.eye(len(slices))
                 tucker = _with_factor(
-                    tucker, mode, np.linalg.solve(grams, pulls[..., None])[..., 0]
+                    tucker, mode, np.linalg.solve(grams, naturals[..., None])[..., 0]
                 )
         return self.with_best_core(tucker, fit.effects)
 
@@ -214,12 +217,12 @@ class ZeroFilled(Fitter):
         for mode, size in enumerate(self.array.shape):
             slices, others = unfold(tucker.core, mode), set(range(tucker.core.ndim)) - {mode}
             if size > len(slices):
-                pulls = row_equations(slices, tucker.factors, self.cells, mode, values, None)[0]
+                naturals = row_equations(slices, tucker.factors, self.cells, mode, values, None)[0]
                 for effect in fit.effects.values():
                     partial = project(effect, summed_to(effect, tucker.factors), sorted(others))
-                    pulls -= unfold(partial, mode) @ slices.T
+                    naturals -= unfold(partial, mode) @ slices.T
                 inverse = np.linalg.pinv(slices @ slices.T, rcond=1e-14, hermitian=True)
-                tucker = _with_factor(tucker, mode, pulls @ inverse)
+                tucker = _with_factor(tucker, mode, naturals @ inverse)
         return self.with_best_core(tucker, fit.effects)
 
     def residual(self, tucker: Tucker, effects: Effects) -> float:

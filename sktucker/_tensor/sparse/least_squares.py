@@ -25,7 +25,7 @@ def sparse_least_squares(
     tol: float,
     on_sweep: Callable[[], object] = lambda: None,
 ) -> tuple[LeastSquaresFit, Effects]:
-    """Fit a Tucker array, and with ``terms`` a level and those effects, as `hooi` would."""
+    """Fit a Tucker array, and with ``terms`` an intercept and those effects, as `hooi` would."""
     fitter = fitter_of(array)
     first = staged_fit(fitter, first_fit(fitter, terms), rank)
     fit, progress = first, Progress(fitter.total, tol, first.residual)
@@ -38,7 +38,7 @@ def sparse_least_squares(
 
 
 def effects_residual(array: SparseArray, terms: Sequence[Shape]) -> float:
-    """Return the sum of squares that a level and some effects leave."""
+    """Return the sum of squares that an intercept and some effects leave."""
     fitter = fitter_of(array)
     effects = fitter.effects_alone(no_effects(array.shape, terms))
     return fitter.residual(zero_tucker(array.shape), effects)

@@ -82,11 +82,11 @@ def row_equations(
     ``slices`` is the core unfolded along that mode. A sum whose multipliers are None is empty.
     """
     size, rank = cells.shape[mode], len(slices)
-    n_pulls, pairs = rank * (values is not None), _pairs(rank * (weights is not None))
-    sums = np.zeros((size, n_pulls + len(pairs) * (len(pairs) + 1) // 2))
+    n_naturals, pairs = rank * (values is not None), _pairs(rank * (weights is not None))
+    sums = np.zeros((size, n_naturals + len(pairs) * (len(pairs) + 1) // 2))
     values, weights = (_NOTHING if own is None else own for own in (values, weights))
     _add_rows(_operands(factors, cells, mode), np.ascontiguousarray(slices), values, weights, sums)
-    return sums[:, :n_pulls].copy(), sums.take(n_pulls + pairs, axis=1)
+    return sums[:, :n_naturals].copy(), sums.take(n_naturals + pairs, axis=1)
 
 
 @cache
@@ -188,16 +188,16 @@ def _add_rows(
     buffers, loadings = _buffers(operands), np.empty((len(slices), operands.run))
     # A row of terms is padded, so that a cell's do not all fall in one set of the cache.
     terms, weighted = np.empty((sums.shape[1], operands.run + 8)), np.empty(operands.run)
-    n_pulls = len(slices) if len(values) else 0
+    n_naturals = len(slices) if len(values) else 0
     for first in range(0, operands.coords.shape[1], operands.run):
         np.dot(slices, _features(operands, first, buffers), loadings)
         run = slice(first, first + operands.run)
-        for i in range(n_pulls):
+        for i in range(n_naturals):
             _multiply(terms[i], values[run], loadings[i])
         for i in range(len(slices) if len(weights) else 0):
             _multiply(weighted, weights[run], loadings[i])
             for j in range(i + 1):
-                _multiply(terms[n_pulls + i * (i + 1) // 2 + j], weighted, loadings[j])
+                _multiply(terms[n_naturals + i * (i + 1) // 2 + j], weighted, loadings[j])
         for c, row in enumerate(operands.coords[operands.mode, run]):
             for k in range(len(terms)):
                 sums[row, k] += terms[k, c]

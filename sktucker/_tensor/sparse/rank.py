@@ -78,7 +78,7 @@ class _Judge:
             return np.asarray((array.values - means) ** 2)
         # The fit and the cells held out are each the whole array thinned, so scale both back.
         trained = self.fitter.array.values
-        at_listed = np.nansum(trained * self.fitter.means(fit.tucker, fit.effects))
-        squares = fit.residual - self.fitter.total + 2 * at_listed
+        at_stored = np.nansum(trained * self.fitter.means(fit.tucker, fit.effects))
+        squares = fit.residual - self.fitter.total + 2 * at_stored
         overlaps = np.nan_to_num(array.values) * means * (1 - HELD_OUT) / HELD_OUT
         return np.asarray(squares / len(means) - 2 * overlaps)

@@ -16,9 +16,9 @@ from tests.sampling.models.builders import normal_model, ordinal_model
 from tests.sampling.prior_draws import (
     assert_same_means,
     draw_from_prior,
+    eigenvalues_by_mode,
     mean_of,
     prior_variances,
-    shares_by_mode,
     times_modes,
 )
 
@@ -44,7 +44,9 @@ def statistics(state, array, unobserved):
         "first mean": np.tanh(mean.flat[0]) ** 2,
         "slice residual": (residual.reshape(len(array), -1).mean(axis=1) ** 2).mean(),
     }
-    for mode, (factor, shares) in enumerate(zip(state.factors, shares_by_mode(state), strict=True)):
+    for mode, (factor, shares) in enumerate(
+        zip(state.factors, eigenvalues_by_mode(state), strict=True)
+    ):
         values[f"factor {mode}"] = factor[0, 0] ** 2
         values[f"shares {mode}"] = np.log(shares).mean()
         values[f"concentration {mode}"] = np.log(state.concentrations[mode])
@@ -105,7 +107,7 @@ def test_gaussian_sweeps_keep_the_joint_law(shape, rank, heteroscedastic, n_miss
     ("shape", "rank"), [((4, 3, 3), (2, 2, 2)), ((3, 4, 2, 3), (2, 3, 2, 1))], ids=["3", "4"]
 )
 def test_sweeps_that_relay_a_projection_keep_the_joint_law(shape, rank, monkeypatch):
-    monkeypatch.setattr(gibbs, "relay_pays", lambda *_: True)
+    monkeypatch.setattr(gibbs, "caching_pays", lambda *_: True)
     rng, prior = np.random.default_rng(0), Prior(True, 3.0, 2.0 * np.prod(shape), 3.0, 5.0)
     none, before, after = np.zeros(shape, bool), [], []
     for _ in range(N_REPLICATES):

@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.runner.chains import Chain, Schedule, run_chains
-from sktucker._sampling.runner.thin_mean import ThinMeanRecorder
+from sktucker._sampling.runner.factored_mean import FactoredMeanRecorder
 from sktucker._sampling.runner.workers import chain_workers
 from sktucker._sampling.tucker.state import Prior
 from tests.sampling.models.builders import normal_model, ordinal_model
@@ -18,7 +18,7 @@ NO_BAR, IN_TURN = tqdm(disable=True), chain_workers(1, 1, 1)
 @pytest.fixture(autouse=True)
 def _trace_every_cell(monkeypatch):
     def recorder(model, *_):
-        return ThinMeanRecorder(model.shape, np.arange(np.prod(model.shape)))
+        return FactoredMeanRecorder(model.shape, np.arange(np.prod(model.shape)))
 
     monkeypatch.setattr(TuckerModel, "mean_recorder", recorder)
 

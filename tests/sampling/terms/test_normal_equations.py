@@ -19,7 +19,7 @@ SHAPE = 4, 3, 5
 def test_equations_are_those_of_the_whole_design(shapes, coef_mode, plain, listed):
     rng = np.random.default_rng(0)
     cells = Cells.at(SHAPE, np.flatnonzero(rng.random(SHAPE) < (0.7 if listed else 1)))
-    grid, width = (Grid.listed(cells), 1) if listed else (Grid(SHAPE), 5)
+    grid, width = (Grid.sparse(cells), 1) if listed else (Grid(SHAPE), 5)
     covariates = [rng.normal(size=shape) for shape in shapes]
     white = rng.normal(size=(len(cells) // width, width))
     weights = np.full(len(white), 1.7) if plain else rng.uniform(0.5, 2, len(white))

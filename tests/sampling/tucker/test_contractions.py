@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from sktucker._sampling.runner.thin_mean import ThinMean, ThinMeanRecorder
+from sktucker._sampling.runner.factored_mean import FactoredMean, FactoredMeanRecorder
 from sktucker._sampling.tucker import factors
-from sktucker._sampling.tucker.contractions import thin_pair, times_matrix
+from sktucker._sampling.tucker.contractions import mean_as_pair, times_matrix
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.products import expand, mode_product, project
 from tests.tensor.test_products import cases
@@ -38,7 +38,7 @@ def test_a_product_that_is_streamed_in_parts(shape):
 
 @given(cases())
 def test_a_thin_pair_multiplies_to_the_tucker_array(case):
-    left, right = thin_pair(*case[1])
+    left, right = mean_as_pair(*case[1])
     assert_allclose((left @ right).reshape(case[0].shape), expand(*case[1]), atol=1e-12)
 
 
@@ -59,12 +59,15 @@ def test_factors_move_alike_whether_the_array_is_read_whole_or_in_parts(case):
 
 @given(SIZES, SIZES, SIZES, st.integers(1, 70), st.booleans())
 def test_moments_of_thin_draws(n_rows, n_columns, depth, n_draws, has_offsets):
-    rng, recorder = np.random.default_rng(0), ThinMeanRecorder((n_rows, n_columns), np.arange(1))
+    rng, recorder = (
+        np.random.default_rng(0),
+        FactoredMeanRecorder((n_rows, n_columns), np.arange(1)),
+    )
     lefts = 1e3 + rng.standard_normal((n_draws, n_rows, depth))
     rights = 1e3 + rng.standard_normal((n_draws, depth, n_columns))
     offsets = has_offsets * rng.standard_normal((n_draws, n_rows))
     for left, right, own in zip(lefts, rights, offsets, strict=True):
-        recorder.add(ThinMean(left, right, 0.0, own if has_offsets else None))
+        recorder.add(FactoredMean(left, right, 0.0, own if has_offsets else None))
     summary, traces = recorder.finish()
     draws = lefts @ rights - offsets[..., None]
     assert_allclose(summary["mean"].mean, draws.mean(axis=0), rtol=1e-13)

@@ -20,13 +20,13 @@ from sktucker._tensor.sparse.cells import Cells
 from tests.sampling.prior_draws import mean_of, times_modes
 
 
-def listed_model(case, state, with_bulk=False, aside=()):
+def listed_model(case, state, with_modal=False, aside=()):
     """Return the model of a state's observed cells, and of any set aside to be filled in."""
     array = state.filled.reshape(case.shape)
     if case.levels:
         ranks = case.ranked(array)
         variables = DenseStorage.of(ranks, None).variables((0, 1), len(ranks))
-        order = SortedCells.of(case.shape, variables, with_bulk)
+        order = SortedCells.of(case.shape, variables, with_modal)
         design = case.design._replace(missing=np.zeros((len(order.cells), 1), bool))
         design = design._replace(cells=order.cells)
         latent, terms = (

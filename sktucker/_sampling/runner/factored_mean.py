@@ -1,4 +1,4 @@
-"""The moments of every cell of a mean that is the product of two thin matrices."""
+"""The moments of every cell of a mean that is the product of two skinny matrices."""
 
 from functools import partial
 from math import prod
@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sktucker._compiled.kernels import kernel
-from sktucker._compiled.team import in_parts
-from sktucker._compiled.thin_products import padded
+from sktucker._compiled.skinny_products import padded
+from sktucker._compiled.thread_pool import in_parts
 from sktucker._compiled.tiles import COLUMNS, MOST_ROWS, Strided, deviate_tile
 from sktucker._sampling.runner.moments import Moments
 from sktucker._tensor.products import Array, Shape
@@ -16,7 +16,7 @@ from sktucker._tensor.products import Array, Shape
 _LARGEST_BATCH = 32
 
 
-class ThinMean(NamedTuple):
+class FactoredMean(NamedTuple):
     """The mean left @ right, less any offset for each row, with its sum of squares."""
 
     left: Array
@@ -25,8 +25,8 @@ class ThinMean(NamedTuple):
     offsets: Array | None = None
 
 
-class ThinMeanRecorder:
-    """Lets draws wait as thin matrices, so that a batch of them reads the moments once."""
+class FactoredMeanRecorder:
+    """Lets draws wait as skinny matrices, so that a batch of them reads the moments once."""
 
     def __init__(self, shape: Shape, traced_cells: Array, takes_moments: bool = True) -> None:
         self._takes_moments = takes_moments
@@ -36,7 +36,7 @@ class ThinMeanRecorder:
         self._lefts = self._rights = np.empty(0)
         self._n_rows = 0
 
-    def add(self, mean: ThinMean) -> None:
+    def add(self, mean: FactoredMean) -> None:
         """Keep a draw."""
         left, right = mean.left, mean.right
         if mean.offsets is not None:

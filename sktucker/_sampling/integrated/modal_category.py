@@ -1,6 +1,6 @@
-"""Passes over the cells of every variable's bulk, which read no data and build no large array.
+"""Passes over the cells of the modal categories, which read no data and build no large array.
 
-A bulk cell's latent value lies between its variable's two bounds, so its likelihood is
+A modal category cell's latent value lies between its variable's two bounds, so its likelihood is
 Phi(high - mean) - Phi(low - mean). The mean is built a tile of rows at a time.
 """
 
@@ -24,8 +24,8 @@ _TAIL = tuple(map(_F, (0.049867347, 0.0211410061, 0.0032776263, 3.80036e-5, 4.88
 _TAIL_SLOPE = tuple(_F(16 * (power + 1) * value) for power, value in enumerate(_TAIL))
 
 
-class BulkMean(NamedTuple):
-    """The matrix left' right, plus products of two tables' rows, and where its bulk lies.
+class ModalMean(NamedTuple):
+    """The matrix left' right, plus products of two tables' rows, and where its modal category lies.
 
     Row r gains ``values[value_rows[p, r]] * covariates[covariate_rows[p, r]]`` for each p.
     """
@@ -42,7 +42,7 @@ class BulkMean(NamedTuple):
     exceptions: Array
 
 
-class BulkSlopes(NamedTuple):
+class ModalGradients(NamedTuple):
     """The log likelihood's gradient in those arrays, and minus that in the lower bounds."""
 
     left: Array
@@ -51,24 +51,24 @@ class BulkSlopes(NamedTuple):
     lowering: Array
 
 
-def bulk_slopes(mean: BulkMean, others: Array) -> BulkSlopes:
+def modal_gradients(mean: ModalMean, others: Array) -> ModalGradients:
     """Return the gradient at a mean in single precision. It guides moves, and never tests them.
 
-    ``others`` has the slope in the mean of each exception.
+    ``others`` has the gradient in the mean of each exception.
     """
     sums = (np.zeros(own.shape) for own in (mean.right, mean.values, mean.low))
-    slopes = BulkSlopes(np.empty_like(mean.left), *sums)
+    gradients = ModalGradients(np.empty_like(mean.left), *sums)
     for rows in _calls(mean):
-        _add_slopes(mean, *rows, others, slopes)
-    return slopes
+        _add_gradients(mean, *rows, others, gradients)
+    return gradients
 
 
-def bulk_log_likelihood(mean: BulkMean) -> float:
+def modal_log_likelihood(mean: ModalMean) -> float:
     """Return the log likelihood, to double precision."""
     return float(sum(_log_likelihood(mean, *rows, _log_phi_table()) for rows in _calls(mean)))
 
 
-def informative_cells(mean: BulkMean, most: int) -> tuple[Array, Array, Array]:
+def informative_cells(mean: ModalMean, most: int) -> tuple[Array, Array, Array]:
     """Sample up to so many cells by their information, and weight them to stand for all.
 
     Returns flat indices, weights, and whether each cell is nearer its lower bound.
@@ -81,7 +81,7 @@ def informative_cells(mean: BulkMean, most: int) -> tuple[Array, Array, Array]:
     return found[0][:count], found[1][:count], found[2][:count]
 
 
-def _calls(mean: BulkMean) -> list[tuple[int, int, int]]:
+def _calls(mean: ModalMean) -> list[tuple[int, int, int]]:
     """Return the first row, the end and the rows a tile of each call."""
     n_rows, width = mean.left.shape[1], mean.right.shape[1]
     height, step = max(_TILE_CELLS // width, 1), max(_CALL_CELLS // width, 1)
@@ -89,7 +89,7 @@ def _calls(mean: BulkMean) -> list[tuple[int, int, int]]:
 
 
 @summing_routine
-def _build(mean: BulkMean, first: int, stop: int, next_exception: int) -> tuple[Array, Array, int]:
+def _build(mean: ModalMean, first: int, stop: int, next_exception: int) -> tuple[Array, Array, int]:
     """Return some rows' left, their mean with NaN at exceptions, and the next of those."""
     left = np.empty((len(mean.left), stop - first), mean.left.dtype)
     for j in range(len(left)):
@@ -112,7 +112,7 @@ def _build(mean: BulkMean, first: int, stop: int, next_exception: int) -> tuple[
 
 
 @summing_routine
-def _first_exception(mean: BulkMean, row: int) -> int:
+def _first_exception(mean: ModalMean, row: int) -> int:
     low, high = 0, len(mean.exceptions)
     while low < high:
         middle = (low + high) // 2
@@ -122,13 +122,13 @@ def _first_exception(mean: BulkMean, row: int) -> int:
 
 
 @summing_routine
-def _variables(mean: BulkMean, first: int, stop: int) -> range:
+def _variables(mean: ModalMean, first: int, stop: int) -> range:
     height = mean.left.shape[1] // len(mean.low)
     return range(first // height, (stop - 1) // height + 1)
 
 
 @summing_routine
-def _part(mean: BulkMean, tile: Array, first: int, variable: int) -> Array:
+def _part(mean: ModalMean, tile: Array, first: int, variable: int) -> Array:
     """Return a variable's cells of a tile, as a vector."""
     height = mean.left.shape[1] // len(mean.low)
     return tile[max(variable * height - first, 0) : (variable + 1) * height - first].ravel()
@@ -136,37 +136,37 @@ def _part(mean: BulkMean, tile: Array, first: int, variable: int) -> Array:
 
 @summing_routine
 def _tail_parts(x: float) -> tuple[float, float, float]:
-    """Return the polynomial at |x|, 16 times its slope, and one over the normal tail there."""
+    """Return the polynomial at |x|, 16 times its gradient, and one over the normal tail there."""
     size = abs(x) if abs(x) < _F(_REACH) else _F(_REACH)
     a, b = _TAIL, _TAIL_SLOPE
     base = _F(1) + size * (
         a[0] + size * (a[1] + size * (a[2] + size * (a[3] + size * (a[4] + size * a[5]))))
     )
-    slope = b[0] + size * (b[1] + size * (b[2] + size * (b[3] + size * (b[4] + size * b[5]))))
+    gradient = b[0] + size * (b[1] + size * (b[2] + size * (b[3] + size * (b[4] + size * b[5]))))
     square = base * base
     fourth = square * square
     eighth = fourth * fourth
-    return base, slope, (eighth + eighth) * eighth
+    return base, gradient, (eighth + eighth) * eighth
 
 
 @summing_routine
 def _hazard(x: float) -> float:
     """Return phi(x) / (1 - Phi(x)), and next to nothing for NaN."""
-    base, slope, odds = _tail_parts(x)
-    return slope / (base * (_F(1) if x > 0 else odds - _F(1)))
+    base, gradient, odds = _tail_parts(x)
+    return gradient / (base * (_F(1) if x > 0 else odds - _F(1)))
 
 
 @summing_routine
 def _tail(x: float) -> tuple[float, float]:
     """Return the normal tail beyond |x|, and the density there."""
-    base, slope, odds = _tail_parts(x)
+    base, gradient, odds = _tail_parts(x)
     inverse = _F(1) / (base * odds)
-    return base * inverse, slope * inverse
+    return base * inverse, gradient * inverse
 
 
 @summing_routine
-def _two_sided_slopes(means: Array, low: float, high: float) -> float:
-    """Replace means by their slopes, and return the sum of the lower bound's parts in those."""
+def _two_sided_gradients(means: Array, low: float, high: float) -> float:
+    """Replace means by their gradients, and return the sum of the lower bound's parts in those."""
     total = _F(0)
     for i in range(len(means)):
         over, under = means[i] - high, low - means[i]
@@ -181,8 +181,8 @@ def _two_sided_slopes(means: Array, low: float, high: float) -> float:
 
 
 @summing_kernel
-def _add_slopes(
-    mean: BulkMean, start: int, end: int, height: int, others: Array, slopes: BulkSlopes
+def _add_gradients(
+    mean: ModalMean, start: int, end: int, height: int, others: Array, gradients: ModalGradients
 ) -> None:
     next_exception = _first_exception(mean, start)
     for first in range(start, end, height):
@@ -191,31 +191,33 @@ def _add_slopes(
         for v in _variables(mean, first, stop):
             own, high = _part(mean, tile, first, v), _F(mean.high[v])
             if mean.low[v] > -np.inf:
-                slopes.lowering[v] += _two_sided_slopes(own, _F(mean.low[v]), high)
+                gradients.lowering[v] += _two_sided_gradients(own, _F(mean.low[v]), high)
             else:
                 for i in range(len(own)):
                     own[i] = -_hazard(own[i] - high)
         flat, origin, given = tile.ravel(), first * tile.shape[1], others[first_exception:]
         for k, cell in enumerate(mean.exceptions[first_exception:next_exception]):
             flat[np.uint64(cell - origin)] = given[k]
-        _pull_back(mean, first, left, tile, slopes)
+        _add_tile_gradients(mean, first, left, tile, gradients)
 
 
 @summing_routine
-def _pull_back(mean: BulkMean, first: int, left: Array, tile: Array, slopes: BulkSlopes) -> None:
-    """Turn a tile of the cells' slopes into those of what built it."""
+def _add_tile_gradients(
+    mean: ModalMean, first: int, left: Array, tile: Array, gradients: ModalGradients
+) -> None:
+    """Turn a tile of the cells' gradients into those of what built it."""
     by_row, by_column = np.dot(mean.right, tile.T), np.dot(left, tile)
     for j in range(len(by_row)):
-        own = slopes.left[j, first:]
+        own = gradients.left[j, first:]
         for row in range(len(tile)):
             own[row] = by_row[j, row]
         for t in range(tile.shape[1]):
-            slopes.right[j, t] += by_column[j, t]
+            gradients.right[j, t] += by_column[j, t]
     for p in range(len(mean.value_rows)):
         for row in range(len(tile)):
             value, x = mean.value_rows[p, first + row], mean.covariate_rows[p, first + row]
             for t in range(tile.shape[1]):
-                slopes.values[value, t] += tile[row, t] * mean.covariates[x, t]
+                gradients.values[value, t] += tile[row, t] * mean.covariates[x, t]
 
 
 @cache
@@ -239,7 +241,7 @@ def _log_interval(low: float, high: float) -> float:
 
 
 @summing_kernel
-def _log_likelihood(mean: BulkMean, start: int, end: int, height: int, table: Array) -> float:
+def _log_likelihood(mean: ModalMean, start: int, end: int, height: int, table: Array) -> float:
     next_exception, total = _first_exception(mean, start), 0.0
     for first in range(start, end, height):
         stop = min(first + height, end)
@@ -261,7 +263,7 @@ def _log_likelihood(mean: BulkMean, start: int, end: int, height: int, table: Ar
 
 @summing_kernel
 def _sample(
-    mean: BulkMean,
+    mean: ModalMean,
     start: int,
     end: int,
     height: int,

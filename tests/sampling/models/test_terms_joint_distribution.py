@@ -10,7 +10,7 @@ from sktucker._sampling.terms.scales import Scales
 from sktucker._sampling.terms.shifts import Shift
 from sktucker._sampling.terms.transfers import Transfer
 from sktucker._sampling.terms.units import Units
-from tests.sampling.models.extended_draws import RHO, Case
+from tests.sampling.models.term_draws import RHO, Case
 from tests.sampling.prior_draws import assert_same_means
 
 MAIN = (0,), (1,), (2,)
@@ -140,7 +140,7 @@ def test_moves_of_what_is_unseen_keep_the_joint_law(gaps):
             for term in model.terms:
                 term.update_unseen(state, rng)
         for reflect in False, True:
-            model.update_missing(state, reflect, rng)
+            model.sampler.update_missing(state, reflect, rng)
 
     check(case, move, ["missing residual"] + ["leverage 2 2"] * (gaps is not SCATTERED))
 

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from sktucker._scoring.extended import ExtendedScorer
 from sktucker._scoring.scorers import Samples
 from sktucker._scoring.series_posterior import interval_posterior
-from sktucker._scoring.terms import FittedTerms, Piece
+from sktucker._scoring.terms import FittedTerm, FittedTerms
+from sktucker._scoring.with_terms import TermScorer
 
 RNG = np.random.default_rng(0)
 SHAPE, TIMES, NOISE = (9, 5, 3), np.array([0, 1, 3, 3.5, 4.5]), 0.7
@@ -18,9 +18,9 @@ UNITS, SERIAL = np.array([0.5, 1.0, 2.0]), 0.8 ** abs(TIMES[:, None] - TIMES)
 
 def terms(log_scales):
     pieces = {
-        "intercept": Piece((2,), LEVELS * UNITS, 0),
-        "effects_0_1": Piece((0, 1), RNG.normal(size=(9, 5, 1)), 0, variance=0.3),
-        "coef_x": Piece((), np.full((1, 1, 1), 1.5), 0, covariate="x"),
+        "intercept": FittedTerm((2,), LEVELS * UNITS, 0),
+        "effects_0_1": FittedTerm((0, 1), RNG.normal(size=(9, 5, 1)), 0, variance=0.3),
+        "coef_x": FittedTerm((), np.full((1, 1, 1), 1.5), 0, covariate="x"),
     }
     return FittedTerms(
         SHAPE, pieces, {}, {}, log_scales, 1, 0.8, np.diff(TIMES), 1.0, np.empty(0, int)
@@ -43,7 +43,7 @@ def law(x, scale=1.0):
 def test_scores_densities_and_predictions_are_those_of_the_joint_normal(share):
     values, x = RNG.normal(size=(2, 4, 5, 3))
     values[RNG.random(values.shape) < share] = np.nan
-    scorer = ExtendedScorer(COMPONENTS, NOISE, terms({2: (np.log(UNITS), 0)}))
+    scorer = TermScorer(COMPONENTS, NOISE, terms({2: (np.log(UNITS), 0)}))
     samples = Samples(values, not share, {"x": x})
     found = scorer.scores(samples), scorer.log_densities(samples), scorer.predictions(samples)
     for y, own, scores, density, predictions in zip(values.reshape(4, -1), x, *found, strict=True):
@@ -60,7 +60,7 @@ def test_scores_densities_and_predictions_are_those_of_the_joint_normal(share):
 def test_a_samples_own_scale_is_integrated_out():
     logs, x = np.linspace(-1, 1, 9), RNG.normal(size=(5, 3))
     y = RNG.multivariate_normal(*law(x, 2.5)[:2])
-    scorer = ExtendedScorer(COMPONENTS, NOISE, terms({2: (np.log(UNITS), 0), 0: (logs, 0)}))
+    scorer = TermScorer(COMPONENTS, NOISE, terms({2: (np.log(UNITS), 0), 0: (logs, 0)}))
 
     def density(log):
         return stats.multivariate_normal.pdf(y, *law(x, np.exp(log))[:2]) * stats.norm.pdf(

@@ -15,20 +15,20 @@ from sktucker._data.times import time_steps
 from sktucker._estimators.run import Run
 from sktucker._sampling.term_names import (
     CORRELATION,
-    LEVEL,
+    INTERCEPT,
     coef_name,
     effect_name,
     scales_name,
     variance_name,
 )
 from sktucker._sampling.terms.design import Design
-from sktucker._scoring.terms import FittedTerms, Piece
+from sktucker._scoring.terms import FittedTerm, FittedTerms
 from sktucker._tensor.additive import n_additive
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells
 
 
-class Extension(NamedTuple):
+class Specification(NamedTuple):
     """The arguments, resolved. Modes and arrays are in the data's order."""
 
     shape: Shape
@@ -44,7 +44,9 @@ class Extension(NamedTuple):
     constant: Array = np.empty(0, np.int64)
 
     @classmethod
-    def read(cls, arguments: dict[str, Any], layout: Layout, covariates: Covariates) -> "Extension":
+    def read(
+        cls, arguments: dict[str, Any], layout: Layout, covariates: Covariates
+    ) -> "Specification":
         """Check an estimator's arguments against the array."""
         shape, names = layout.shape, layout.labels.names
         serial_mode, coef_mode = (
@@ -105,32 +107,34 @@ class Extension(NamedTuple):
     def units_mode(self) -> int | None:
         return next(iter(self.noise_modes.values()), None)
 
-    def n_unshrunk(self, level: Shape | None) -> int:
+    def n_unshrunk(self, intercept: Shape | None) -> int:
         """Count the additive unknowns that no prior holds back."""
-        n_level = 0 if level is None else n_additive(self.shape, [level])
-        return n_level + len(self.covariates) * int(
+        n_intercept = 0 if intercept is None else n_additive(self.shape, [intercept])
+        return n_intercept + len(self.covariates) * int(
             np.prod([self.shape[k] for k in self.coef_modes])
         )
 
-    def checked(self, data: Storage, level: Shape | None, level_name: str) -> "Extension":
+    def checked(
+        self, data: Storage, intercept: Shape | None, intercept_name: str
+    ) -> "Specification":
         """Return it with covariates that have no gaps, and that determine their coefficients."""
         covariates = without_gaps(self.covariates, data, self.averages)
         if covariates:
-            check_independent(covariates, data, self.coef_modes, level, level_name)
-        return self._replace(covariates=covariates).on(data, level)
+            check_independent(covariates, data, self.coef_modes, intercept, intercept_name)
+        return self._replace(covariates=covariates).on(data, intercept)
 
-    def on(self, data: Storage, level: Shape | None) -> "Extension":
+    def on(self, data: Storage, intercept: Shape | None) -> "Specification":
         """Return it with the slices set aside that are constant in these data."""
-        return self._replace(constant=self._constant_slices(data, level))
+        return self._replace(constant=self._constant_slices(data, intercept))
 
-    def _constant_slices(self, data: Storage, level: Shape | None) -> Array:
-        """Find the slices that their own level explains wholly, unless all are such.
+    def _constant_slices(self, data: Storage, intercept: Shape | None) -> Array:
+        """Find the slices that their own intercept explains wholly, unless all are such.
 
         Their noise has no size, so they would drag every shared term toward zero.
         """
-        if not level or not self.noise_modes:
+        if not intercept or not self.noise_modes:
             return self.constant
-        constant = np.equal(*data.ranges(level[0]))
+        constant = np.equal(*data.ranges(intercept[0]))
         return self.constant if constant.all() else np.flatnonzero(constant)
 
     def unseen(self, data: DenseStorage) -> Array:
@@ -150,24 +154,26 @@ class Extension(NamedTuple):
             )
         return *(mode for mode in modes if mode != last), last
 
-    def design(self, data: DenseStorage, axes: Shape, level: Shape | None) -> Design:
+    def design(self, data: DenseStorage, axes: Shape, intercept: Shape | None) -> Design:
         """Return the terms with their modes in the order ``axes``."""
-        return self._design(np.ascontiguousarray(self.unseen(data).transpose(axes)), axes, level)
+        return self._design(
+            np.ascontiguousarray(self.unseen(data).transpose(axes)), axes, intercept
+        )
 
-    def listed_design(self, cells: Cells, axes: Shape, level: Shape | None) -> Design:
+    def sparse_design(self, cells: Cells, axes: Shape, intercept: Shape | None) -> Design:
         """Do the same for chains that hold some cells alone, with their modes in that order."""
         units = axes.index(self.units_mode or 0)
         aside = np.isin(cells.coords[units], self.constant)[:, np.newaxis]
-        return self._design(aside, axes, level)._replace(cells=cells)
+        return self._design(aside, axes, intercept)._replace(cells=cells)
 
-    def _design(self, missing: Array, axes: Shape, level: Shape | None) -> Design:
+    def _design(self, missing: Array, axes: Shape, intercept: Shape | None) -> Design:
         def moved(modes: Shape) -> Shape:
             return tuple(sorted(axes.index(mode) for mode in modes))
 
         return Design(
             missing,
-            None if level is None else moved(level),
-            {effect_name(m): moved(m) for m in (self.effects or {}).values() if m != level},
+            None if intercept is None else moved(intercept),
+            {effect_name(m): moved(m) for m in (self.effects or {}).values() if m != intercept},
             {coef_name(name): x.transpose(axes) for name, x in self.covariates.items()},
             moved(self.coef_modes),
             {scales_name(mode): axes.index(mode) for mode in self.noise_modes.values()},
@@ -175,28 +181,30 @@ class Extension(NamedTuple):
             self.constant,
         )
 
-    def fitted(self, run: Run, axes: Shape, level: Shape | None) -> FittedTerms:
+    def fitted(self, run: Run, axes: Shape, intercept: Shape | None) -> FittedTerms:
         """Read the terms' estimates off a run."""
         back, summary, traces = np.argsort(axes), run.summary, run.traces
         correlations = traces.get(CORRELATION, np.zeros(1))
 
-        def piece(name: str, modes: Shape, **more: Any) -> Piece:
+        def term(name: str, modes: Shape, **more: Any) -> FittedTerm:
             mean, variance = summary[name].mean, summary[name].variance()
-            return Piece(
+            return FittedTerm(
                 modes, mean.transpose(back).copy(), np.sqrt(variance).transpose(back), **more
             )
 
-        pieces = {LEVEL: piece(LEVEL, level or ())} if LEVEL in summary else {}
-        for modes in (modes for modes in (self.effects or {}).values() if modes != level):
+        additive_terms = (
+            {INTERCEPT: term(INTERCEPT, intercept or ())} if INTERCEPT in summary else {}
+        )
+        for modes in (modes for modes in (self.effects or {}).values() if modes != intercept):
             name = effect_name(modes)
             variance = traces[variance_name(name)].mean()
-            pieces[name] = piece(name, modes, variance=float(variance))
+            additive_terms[name] = term(name, modes, variance=float(variance))
         for key in self.covariates:
-            pieces[coef_name(key)] = piece(coef_name(key), self.coef_modes, covariate=key)
+            additive_terms[coef_name(key)] = term(coef_name(key), self.coef_modes, covariate=key)
         logs = {mode: summary[scales_name(mode)] for mode in self.noise_modes.values()}
         return FittedTerms(
             self.shape,
-            pieces,
+            additive_terms,
             self.covariates,
             self.averages,
             {mode: (own.mean.copy(), np.sqrt(own.variance())) for mode, own in logs.items()},

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.team import PART_CELLS
+from sktucker._compiled.thread_pool import PART_CELLS
 from sktucker._sampling.tucker.contractions import cheapest_order, times_matrix
 from sktucker._sampling.tucker.factors import update_modes
 from sktucker._sampling.tucker.state import State
@@ -21,7 +21,7 @@ from sktucker._tensor.products import Array, Shape
 _LEAST_REDUCTION = 4
 
 
-class Relay(NamedTuple):
+class CachedProjection(NamedTuple):
     """The data projected, along a mode, on an orthonormal basis of its factor's span."""
 
     mode: int
@@ -29,7 +29,7 @@ class Relay(NamedTuple):
     projected: Array
 
     @classmethod
-    def of(cls, data: Array, mode: int, basis: Array) -> "Relay":
+    def of(cls, data: Array, mode: int, basis: Array) -> "CachedProjection":
         """Read the data."""
         return cls(mode, np.array(basis), times_matrix(data, basis.T, mode))
 
@@ -38,24 +38,24 @@ class Relay(NamedTuple):
         return {"mode": self.mode, "basis": np.array(self.basis)}
 
 
-def relay_pays(shape: Shape, rank: Shape) -> bool:
+def caching_pays(shape: Shape, rank: Shape) -> bool:
     """Tell whether reading the data is most of the work. A matrix would move one mode twice."""
     if prod(shape) <= PART_CELLS or len(shape) == 2:
         return False
     return all(_LEAST_REDUCTION * rank[k] <= shape[k] for k in cheapest_order(shape, rank)[:2])
 
 
-def relay_factors(
-    state: State, data: Array, relay: Relay | None, reflect: bool, rng: Generator
-) -> tuple[Array, Relay]:
-    """Move each factor as `update_factors` does. Returns the projected data, and the next relay."""
+def update_factors_cached(
+    state: State, data: Array, cached: CachedProjection | None, reflect: bool, rng: Generator
+) -> tuple[Array, CachedProjection]:
+    """Move each factor as `update_factors` does. Returns the projected data, and the next cache."""
     first, second, *rest = cheapest_order(data.shape, state.core.shape)
-    mode, basis, projected = relay or Relay.of(data, first, state.factors[first])
+    mode, basis, projected = cached or CachedProjection.of(data, first, state.factors[first])
     other = second if mode == first else first
     core = times_matrix(state.core, basis.T @ state.factors[mode], mode)
     update_modes(state, (*rest, other), projected, core, reflect, rng)
-    relay = Relay.of(data, other, state.factors[other])
-    projected = relay.projected
+    cached = CachedProjection.of(data, other, state.factors[other])
+    projected = cached.projected
     for k in rest:
         projected = times_matrix(projected, state.factors[k].T, k)
-    return update_modes(state, (mode,), projected, state.core, reflect, rng), relay
+    return update_modes(state, (mode,), projected, state.core, reflect, rng), cached

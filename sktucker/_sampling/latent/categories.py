@@ -1,4 +1,4 @@
-"""The paper's update of one variable's latent values, a level at a time."""
+"""The paper's update of one variable's latent values, a category at a time."""
 
 from math import inf
 
@@ -10,16 +10,16 @@ from sktucker._tensor.products import Array
 
 
 @routine
-def draw_levels(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator) -> None:
-    """Draw each cell from N(mean, 1) between the levels next to it, and missing cells freely."""
+def draw_categories(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator) -> None:
+    """Draw each cell from N(mean, 1) between the adjacent categories, and missing cells freely."""
     low = -inf
-    for level in range(len(edges) - 1):
-        high, top = ceiling(latent, cells, edges, level), low
-        for position in range(edges[level], edges[level + 1]):
+    for category in range(len(edges) - 1):
+        high, top = ceiling(latent, cells, edges, category), low
+        for position in range(edges[category], edges[category + 1]):
             cell = cells[position]
             centre, accepted = mean[cell], False
             if low < centre - 0.5 and centre + 0.5 < high:
-                # One plain try settles nearly all the cells of a wide level.
+                # One plain try settles nearly all the cells of a wide category.
                 value = centre + rng.standard_normal()
                 accepted = low <= value <= high
             if not accepted:
@@ -32,15 +32,15 @@ def draw_levels(latent: Array, mean: Array, cells: Array, edges: Array, rng: Gen
 
 
 @routine
-def reflect_levels(latent: Array, mean: Array, cells: Array, edges: Array) -> None:
+def reflect_categories(latent: Array, mean: Array, cells: Array, edges: Array) -> None:
     """Mirror each cell about its mean, unless that would break the order.
 
     A mirror keeps the normal density and is its own inverse, so this is a Metropolis step.
     """
     low = -inf
-    for level in range(len(edges) - 1):
-        high = ceiling(latent, cells, edges, level)
-        low = _reflect(latent, mean, cells[edges[level] : edges[level + 1]], low, high)
+    for category in range(len(edges) - 1):
+        high = ceiling(latent, cells, edges, category)
+        low = _reflect(latent, mean, cells[edges[category] : edges[category + 1]], low, high)
     _reflect(latent, mean, cells[edges[-1] :], -inf, inf)
 
 
@@ -58,25 +58,27 @@ def _reflect(latent: Array, mean: Array, cells: Array, low: float, high: float) 
 
 
 @routine
-def ceiling(latent: Array, cells: Array, edges: Array, level: int) -> float:
-    """Return the smallest latent value of the next level up."""
+def ceiling(latent: Array, cells: Array, edges: Array, category: int) -> float:
+    """Return the smallest latent value of the next category up."""
     bottom = inf
-    if level + 2 < len(edges):
-        for position in range(edges[level + 1], edges[level + 2]):
+    if category + 2 < len(edges):
+        for position in range(edges[category + 1], edges[category + 2]):
             bottom = min(bottom, latent[cells[position]])
     return bottom
 
 
 @routine
-def level_top(latent: Array, cells: Array, edges: Array, level: int) -> float:
-    """Return the largest latent value of a level."""
+def category_top(latent: Array, cells: Array, edges: Array, category: int) -> float:
+    """Return the largest latent value of a category."""
     top = -inf
-    for position in range(edges[level], edges[level + 1]):
+    for position in range(edges[category], edges[category + 1]):
         top = max(top, latent[cells[position]])
     return top
 
 
 @routine
-def cut_point(latent: Array, cells: Array, edges: Array, level: int) -> float:
-    """Return the middle of the gap above a level: infinity, above the highest."""
-    return (level_top(latent, cells, edges, level) + ceiling(latent, cells, edges, level)) / 2
+def cut_point(latent: Array, cells: Array, edges: Array, category: int) -> float:
+    """Return the middle of the gap above a category: infinity, above the highest."""
+    return (
+        category_top(latent, cells, edges, category) + ceiling(latent, cells, edges, category)
+    ) / 2

@@ -16,7 +16,7 @@ from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.products import Array
 
 
-def read_lean(X: Any) -> Reading:
+def read_zero_copy(X: Any) -> Reading:
     """Read as `read_stored` does, but leave a large float32 or Dask array as it is."""
     labelled = is_instance(X, "xarray", "DataArray")
     values = X.data if labelled else X

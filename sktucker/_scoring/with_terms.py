@@ -1,4 +1,4 @@
-"""New samples under the extended model.
+"""New samples under the model with terms.
 
 Terms without mode 0 are held at their estimates. Those with it are integrated out beside the
 scores: exactly, but for a sample's own noise scale, which takes Laplace's approximation.
@@ -36,7 +36,7 @@ class _Fit:
 
 
 @dataclass(frozen=True)
-class ExtendedScorer:
+class TermScorer:
     """With margins, the samples are ordinal, and ``variable_mode`` holds their variables."""
 
     components: Array
@@ -66,8 +66,8 @@ class ExtendedScorer:
 
     def _fits(self, samples: Samples, scoring: bool) -> Iterator[_Fit]:
         terms = self.terms
-        pieces = [piece for piece in terms.pieces.values() if 0 in piece.modes]
-        n_unknowns = len(self.components) + sum(piece.mean[0].size for piece in pieces)
+        additive_terms = [term for term in terms.additive_terms.values() if 0 in term.modes]
+        n_unknowns = len(self.components) + sum(term.mean[0].size for term in additive_terms)
         for block in sample_blocks(samples.values, n_unknowns, 2**19):
             if terms.units_mode and len(terms.constant):
                 aside = np.zeros(terms.scale(terms.units_mode).shape, bool)

@@ -7,7 +7,7 @@ import pytest
 
 from sktucker._sampling.integrated import free_form, hamiltonian, mass, tuning
 from sktucker._sampling.integrated.hamiltonian import hamiltonian_move, point_of
-from sktucker._sampling.integrated.rows import update_listed_core, update_rows
+from sktucker._sampling.integrated.rows import update_rows, update_rowwise_core
 from sktucker._sampling.models.gibbs import NonZeroGibbs
 from sktucker._sampling.models.hamiltonian import HamiltonianState
 from sktucker._sampling.models.model import TuckerModel
@@ -18,9 +18,9 @@ from sktucker._tensor.products import Tucker
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.core_equations import slice_weights
-from tests.sampling.models.extended_draws import Case
-from tests.sampling.models.listed_draws import hamiltonian_model, listed_model, through_list
-from tests.sampling.models.test_extended_joint_distribution import MAIN, SCATTERED, check
+from tests.sampling.models.sparse_draws import hamiltonian_model, listed_model, through_list
+from tests.sampling.models.term_draws import Case
+from tests.sampling.models.test_terms_joint_distribution import MAIN, SCATTERED, check
 from tests.sampling.prior_draws import MAX_Z
 
 # These leave 20 of 60 cells, with few in some slices and many in others.
@@ -57,7 +57,7 @@ def test_row_moves_keep_the_joint_law(case):
 def test_the_cores_draw_keeps_the_joint_law():
     def move(model, state, rng):
         counts = slice_weights(model.sampler.cells, 1.0)
-        update_listed_core(state.tucker, model.sampler.cells, counts, model.sampler.data, rng)
+        update_rowwise_core(state.tucker, model.sampler.cells, counts, model.sampler.data, rng)
 
     check_listed(Case(gaps=MOST), move, ["core"])
 
@@ -153,7 +153,7 @@ BULK = {
 def information_of(case):
     """Any mass will do that does not depend on the state, so take that of another draw."""
     state = case.draw(np.random.default_rng(0))[1]
-    model, found = listed_model(case, state, with_bulk=True), []
+    model, found = listed_model(case, state, with_modal=True), []
     through_list(
         case, state, model, lambda own: found.append(hamiltonian_model(model).information(own))
     )
@@ -175,7 +175,7 @@ def test_hamiltonian_moves_keep_the_joint_law(name, largest_joint, monkeypatch):
         for _ in range(2):
             hamiltonian_move(state, likelihood, information, 0.7, 1, rng)
 
-    check_listed(BULK[name], move, ["core", "first mean"], with_bulk=True)
+    check_listed(BULK[name], move, ["core", "first mean"], with_modal=True)
 
 
 @pytest.mark.slow
@@ -194,7 +194,7 @@ def test_hamiltonian_moves_far_from_orthonormal_keep_the_joint_law(case, step, m
         for _ in range(3):
             hamiltonian_move(state, likelihood, information, step, 1, rng)
 
-    check_listed(case, move, ["core"], with_bulk=True)
+    check_listed(case, move, ["core"], with_modal=True)
 
 
 @pytest.mark.slow
@@ -222,7 +222,7 @@ def test_hamiltonian_moves_keep_the_law_of_what_the_mass_depends_on(monkeypatch)
     monkeypatch.setattr(hamiltonian, "_follow_path", noting_the_path)
     for _ in range(300):
         state = case.draw(rng)[1]
-        model = listed_model(case, state, with_bulk=True)
+        model = listed_model(case, state, with_modal=True)
         through_list(case, state, model, partial(move, model))
     assert abs(np.mean(squares) - 1) < MAX_Z * np.sqrt(2 / (8 * len(squares)))
 
@@ -234,7 +234,7 @@ def test_moves_beside_the_bulk_keep_the_joint_law(name):
         for number in range(6):
             hamiltonian_model(model).update_given_mean(state, number, rng)
 
-    check_listed(BULK[name], move, ["tau_squared", "range"], n_replicates=600, with_bulk=True)
+    check_listed(BULK[name], move, ["tau_squared", "range"], n_replicates=600, with_modal=True)
 
 
 def test_whole_sweeps_with_a_bulk_keep_the_joint_law(monkeypatch):
@@ -244,9 +244,9 @@ def test_whole_sweeps_with_a_bulk_keep_the_joint_law(monkeypatch):
         for number in range(3):
             whole.sweep(own, number, rng)
         point = point_of(state, Tucker(state.tucker.core, state.tucker.factors), whole.likelihood)
-        bounds = whole.order.bulk_bounds(state.filled[:, 0])
-        assert own.bulk == pytest.approx(whole.likelihood.of_bulk(point, bounds))
+        bounds = whole.order.modal_bounds(state.filled[:, 0])
+        assert own.bulk == pytest.approx(whole.likelihood.of_modal(point, bounds))
 
     monkeypatch.setattr(tuning, "_MOST_STEPS", 1)
     information = information_of(BULK["terms"])
-    check_listed(BULK["terms"], move, ["tau_squared", "core", "range"], with_bulk=True)
+    check_listed(BULK["terms"], move, ["tau_squared", "core", "range"], with_modal=True)

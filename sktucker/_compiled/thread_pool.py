@@ -11,24 +11,24 @@ from sktucker._compiled.tiles import COLUMNS
 # control again, and hears Ctrl-C.
 PART_CELLS = 2**20
 
-_team: ContextVar[ThreadPoolExecutor | None] = ContextVar("team", default=None)
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 
 
 @contextmanager
-def team_of(n_threads: int) -> Iterator[None]:
+def thread_pool_of(n_threads: int) -> Iterator[None]:
     """Let this thread's calls of `in_parts` use so many."""
-    with ThreadPoolExecutor(n_threads, "sktucker-team") as executor:
-        token = _team.set(executor if n_threads > 1 else None)
+    with ThreadPoolExecutor(n_threads, "sktucker-pool") as executor:
+        token = _pool.set(executor if n_threads > 1 else None)
         try:
             yield
         finally:
-            _team.reset(token)
+            _pool.reset(token)
 
 
 def in_parts(work: Callable[[int, int], None], n_items: int, cells_per_item: int) -> None:
     """Call ``work(start, stop)`` on runs of the items, in any order, and wait for them all."""
     step = max(PART_CELLS // cells_per_item, 1)
     step -= step % COLUMNS if step > COLUMNS else 0
-    starts, team = range(0, n_items, step), _team.get()
+    starts, pool = range(0, n_items, step), _pool.get()
     stops = [min(start + step, n_items) for start in starts]
-    list((map if team is None or len(starts) == 1 else team.map)(work, starts, stops))
+    list((map if pool is None or len(starts) == 1 else pool.map)(work, starts, stops))

@@ -1,7 +1,7 @@
-"""How the misfit changes when each slice of a mode is multiplied by 1 + d.
+"""How the residual sum of squares changes when each slice of a mode is multiplied by 1 + d.
 
-Each function returns the slope of half the misfit in d, its curvature, and its coupling to the
-slice before.
+Each function returns the gradient of half the residual sum of squares in d, its curvature, and its
+coupling to the slice before.
 """
 
 import numpy as np
@@ -27,12 +27,12 @@ def shared_by_row(
     terms, part = np.zeros((3, len(white))), np.empty(len(diagonal))
     for row in range(len(white)):
         whiten_row(shared[row], diagonal, below, part)
-        slope = curvature = 0.0
+        gradient = curvature = 0.0
         for t in range(len(part)):
             divided = white[row, t] + weights[row] * part[t]
-            slope += divided * white[row, t]
+            gradient += divided * white[row, t]
             curvature += divided * divided
-        terms[0, row], terms[1, row] = slope, curvature
+        terms[0, row], terms[1, row] = gradient, curvature
     return terms
 
 
@@ -43,6 +43,6 @@ def by_column(divided: Array, residual: Array, whitener: Whitener) -> Array:
     same, back, forth = squares, lagged, lagged
     if divided is not residual:
         (same, back), forth = lag_products(divided, residual), lag_products(residual, divided)[1]
-    slopes = diagonal * same + coupling * back
-    slopes[:-1] += (coupling * forth)[1:]
-    return np.array([slopes, diagonal * squares, coupling * lagged])
+    gradients = diagonal * same + coupling * back
+    gradients[:-1] += (coupling * forth)[1:]
+    return np.array([gradients, diagonal * squares, coupling * lagged])

@@ -18,9 +18,9 @@ from sktucker._sampling.terms.design import Design, TermPriors, build_terms
 from sktucker._sampling.tucker.state import Prior
 from tests.sampling.prior_draws import (
     draw_from_prior,
+    eigenvalues_by_mode,
     mean_of,
     prior_variances,
-    shares_by_mode,
     slices_of,
     times_modes,
 )
@@ -66,7 +66,7 @@ class Case:
         )
         n_units = self.shape[self.noise_modes[0]] if self.noise_modes else 0
         self.priors = TermPriors(
-            level_precision=0.0 if self.levels else 0.5,
+            intercept_precision=0.0 if self.levels else 0.5,
             coef_precision=1.0,
             variance_shape=3.0,
             variance_scale=30.0,
@@ -183,7 +183,7 @@ class Case:
         }
         for mode, factor in enumerate(tucker.factors):
             slices = slices_of(noise, mode)
-            shares = shares_by_mode(tucker)[mode]
+            shares = eigenvalues_by_mode(tucker)[mode]
             found[f"leading core {mode}"] = np.log(
                 slices_of(standard, mode)[shares.argmax()].mean()
             )

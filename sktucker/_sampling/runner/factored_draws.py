@@ -1,4 +1,4 @@
-"""A mean that is too large to hold, as a bounded number of its draws in their own thin form."""
+"""A mean that is too large to hold, as a bounded number of its draws in their own factored form."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ _AVERAGING_SWEEPS = 6
 
 
 class MeanParts(NamedTuple):
-    """units * (each piece times its covariate, if it has one, + the scaled Tucker array)."""
+    """units * (each term times its covariate, if it has one, + the scaled Tucker array)."""
 
     core: Array
     factors: list[Array]
@@ -32,19 +32,19 @@ class MeanParts(NamedTuple):
     scales: dict[int, Array]
     # These broadcast against the array.
     units: Array
-    pieces: dict[str, Array]
+    additive_terms: dict[str, Array]
 
     @property
     def size(self) -> int:
-        parts = self.core, *self.factors, *self.scales.values(), *self.pieces.values()
+        parts = self.core, *self.factors, *self.scales.values(), *self.additive_terms.values()
         return sum(part.size for part in parts)
 
     def at(self, cells: Cells | None, covariates: Mapping[str, Array]) -> Array:
         """Return the mean at some cells, or all. The covariates are those of the same cells."""
         tucker = self.scaled_tucker()
         mean = expand(*tucker) if cells is None else cell_means(tucker, cells)
-        for name, piece in self.pieces.items():
-            mean += picked(piece, cells) * covariates.get(name, 1.0) * picked(self.units, cells)
+        for name, term in self.additive_terms.items():
+            mean += picked(term, cells) * covariates.get(name, 1.0) * picked(self.units, cells)
         return mean
 
     def scaled_tucker(self) -> Tucker:
@@ -61,12 +61,12 @@ class MeanParts(NamedTuple):
             [self.factors[axis] for axis in axes],
             {axes.index(mode): scales for mode, scales in self.scales.items()},
             self.units.transpose(axes).copy(),
-            {name: piece.transpose(axes).copy() for name, piece in self.pieces.items()},
+            {name: term.transpose(axes).copy() for name, term in self.additive_terms.items()},
         )
 
 
 @dataclass
-class ThinDraws:
+class FactoredDraws:
     """Each chain's draws whose numbers are multiples of a stride, which doubles as they grow."""
 
     covariates: dict[str, Array]
@@ -76,9 +76,9 @@ class ThinDraws:
 
     def add(self, number: int, parts: MeanParts) -> None:
         """Take a chain's next draw."""
-        self.absorb(ThinDraws({}, [(number, parts)], number))
+        self.absorb(FactoredDraws({}, [(number, parts)], number))
 
-    def absorb(self, other: "ThinDraws") -> None:
+    def absorb(self, other: "FactoredDraws") -> None:
         """Pool another chain's draws, or an earlier run's, in place."""
         draws, self.last = [*self.draws, *other.draws], max(self.last, other.last)
         if draws:
@@ -133,7 +133,7 @@ class ThinDraws:
         return {"covariates": self.covariates, "draws": draws, "last": self.last}
 
     @classmethod
-    def restore(cls, saved: dict[str, Any]) -> "ThinDraws":
+    def restore(cls, saved: dict[str, Any]) -> "FactoredDraws":
         """Undo `save`."""
         draws = [(number, MeanParts(*parts)) for number, parts in saved["draws"]]
         return cls(saved["covariates"], draws, saved["last"])
@@ -151,7 +151,7 @@ def _average_projection(draws: list[Tucker], factors: list[Array], skipped: int 
     return np.asarray(total / len(draws))
 
 
-class ThinDraw(NamedTuple):
+class FactoredDraw(NamedTuple):
     """A draw's number in its chain, its parts, and its mean square if that is known."""
 
     number: int
@@ -159,16 +159,16 @@ class ThinDraw(NamedTuple):
     mean_square: float | None
 
 
-class ThinDrawRecorder:
+class FactoredDrawRecorder:
     """Takes factored draws, and keeps either some of them or the moments of every cell."""
 
     def __init__(self, traced: Cells, covariates: dict[str, Array], keeps_draws: bool) -> None:
-        self._traced, self._draws = traced, ThinDraws(covariates, [])
+        self._traced, self._draws = traced, FactoredDraws(covariates, [])
         self._dense = None if keeps_draws else DenseMeanRecorder(traced.shape, traced.flat())
         self._squares: list[float] = []
         self._cells: list[Array] = []
 
-    def add(self, draw: ThinDraw) -> None:
+    def add(self, draw: FactoredDraw) -> None:
         """Keep a draw."""
         shape, parts = self._traced.shape, draw.parts
         if self._dense is not None:

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from sktucker._sampling.terms.scale_misfits import by_column
-from sktucker._sampling.terms.scale_pairs import _misfit
+from sktucker._sampling.terms.scale_pairs import _residual_squares
+from sktucker._sampling.terms.scale_residuals import by_column
 from sktucker._sampling.terms.series import Whitener
 
 
@@ -19,5 +19,7 @@ def test_a_pairs_change_in_misfit_is_that_of_the_whole_series(i, j):
         series = residual + (moved - 1) * divided
         return np.einsum("is,st,it", series, precision, series) / 2
 
-    change = _misfit(quadratic, divisors, i, j, 1.7) - _misfit(quadratic, divisors, i, j, 1.0)
+    change = _residual_squares(quadratic, divisors, i, j, 1.7) - _residual_squares(
+        quadratic, divisors, i, j, 1.0
+    )
     assert change == pytest.approx(whole(1.7) - whole(1.0))

@@ -13,8 +13,8 @@ from sktucker._tensor.sparse.cells import Cells
 def expected_values(predictive: Predictive, layout: Layout, cells: Cells | None) -> Array:
     """Return each cell's predictive mean."""
     values = predictive.expected()
-    for own, numbers, chances in _level_chances(predictive, layout, cells):
-        values[own] = chances @ numbers
+    for own, numbers, probabilities in _category_probabilities(predictive, layout, cells):
+        values[own] = probabilities @ numbers
     return values if cells is not None else values.reshape(layout.input_shape)
 
 
@@ -24,12 +24,12 @@ def exceedances(
     """Return each cell's predictive probability of a value above its threshold."""
     shape, thresholds = thresholds.shape, thresholds.ravel()
     values = predictive.above(thresholds)
-    for own, numbers, chances in _level_chances(predictive, layout, cells):
-        values[own] = chances.sum(axis=1, where=numbers > thresholds[own, np.newaxis])
+    for own, numbers, probabilities in _category_probabilities(predictive, layout, cells):
+        values[own] = probabilities.sum(axis=1, where=numbers > thresholds[own, np.newaxis])
     return values.reshape(shape)
 
 
-def _level_chances(
+def _category_probabilities(
     predictive: Predictive, layout: Layout, cells: Cells | None
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Yield each categorical column's cells, its levels' numbers, and the chance of each."""

@@ -1,7 +1,8 @@
 """How a fit runs: the storage, the sampler and the summary, with every threshold that decides them.
 
-All samplers draw from the same posterior, so these choices change speed and memory alone. A plan
-is saved with its fit, and a warm start follows it whatever the thresholds have become.
+At a given rank, all samplers draw from the same posterior. They differ in speed, in memory and in
+how they choose an automatic rank. A plan is saved with its fit, and a warm start follows it
+whatever the thresholds have become.
 """
 
 from collections.abc import Callable
@@ -15,8 +16,9 @@ SAMPLERS = "auto", "gibbs", "rowwise", "hamiltonian"
 SMALL_CELLS = 2**20
 # From this fraction of its cells stored, a sparse array takes as much memory as a dense one.
 CROWDED_FRACTION = 0.25
-# Filled-in cells hold the Gibbs sampler back when most of the array is missing, or is in its
-# variable's modal category. At these fractions of other cells, integrating them out mixes faster.
+# Filled-in cells hold the Gibbs sampler back when they are most of the array. So the row-wise
+# sampler runs if at most the first fraction of the cells is observed, and the Hamiltonian one if at
+# most the second fraction of those lies outside its variable's modal category.
 FEW_OBSERVED, FEW_OUTSIDE_MODAL = 0.2, 0.1
 # Below these sizes, Gibbs sweeps are so cheap that running more of them is faster still.
 LEAST_ROWWISE_CELLS, LEAST_HAMILTONIAN_CELLS = 2_000, 20_000
@@ -27,7 +29,8 @@ FILLABLE_CELLS = 5 * 10**7
 MOST_FEATURES = 10
 # The Hamiltonian sampler's mass matrix is too costly past a core of this size.
 LARGEST_HAMILTONIAN_CORE = 4_000
-# Its point fits understate a large rank. Past this one, the Gibbs sampler chooses its own.
+# Its probit fits understate a large rank. If they find one past this, the Gibbs sampler runs, and
+# estimates the rank again.
 LARGEST_HAMILTONIAN_CHOICE = 10
 # A chain keeps at most so many factored draws, and fewer if they would hold more than so many
 # numbers. Where the moments of every cell take less memory than that, those are kept instead.

@@ -162,7 +162,7 @@ def _posterior_from_format_2(state: State) -> None:
             "keeps_draws": isinstance(summary["mean"], dict),
         },
         "run": run | {"identity": identity, "summary": summary, "chains": chains},
-        "bridged": state.pop("_bridged"),
+        "serial_gaps": state.pop("_bridged"),
         "factor_sds": state.pop("_factor_sds", None),
         "rotation": state.pop("_turned", None),
     }

@@ -34,7 +34,7 @@ class Posterior(Fit):
     plan: Plan
     run: Run
     # Under serial noise, the flat indices of the missing cells, in the order that chains hold them.
-    bridged: Array
+    serial_gaps: Array
     # The sd of each loading, unless the fit was saved without it, and the rotation that it is for.
     factor_sds: list[Array] | None = None
     rotation: str | None = None
@@ -42,12 +42,12 @@ class Posterior(Fit):
     @classmethod
     def of(cls, run: Run, problem: Problem, request: Request) -> "Posterior":
         """Read the estimates off a run."""
-        spec, axes, bridged = request.spec, problem.axes, np.empty(0, np.int64)
+        spec, axes, serial_gaps = request.spec, problem.axes, np.empty(0, np.int64)
         if spec.serial_mode is not None:
             cells = np.nonzero(spec.unseen(problem.data.dense()).transpose(axes))
-            bridged = np.ravel_multi_index([cells[k] for k in np.argsort(axes)], spec.shape)
+            serial_gaps = np.ravel_multi_index([cells[k] for k in np.argsort(axes)], spec.shape)
         terms = spec.fitted(run, axes, request.intercept)
-        return cls(problem.likelihood.fitted(run), terms, problem.plan, run, bridged)
+        return cls(problem.likelihood.fitted(run), terms, problem.plan, run, serial_gaps)
 
     def decomposition(self, problem: Problem) -> tuple[Tucker, Shape]:
         """Return the Tucker form of the mean, less any terms, and the supported rank."""
@@ -106,16 +106,16 @@ class Posterior(Fit):
         return np.asarray(self.moments(cells).mean + self._offsets(cells))
 
     def predictive_mean(self, cells: Cells | None) -> Array:
-        return self.predictive_moments(cells)[0] if len(self.bridged) else self.mean(cells)
+        return self.predictive_moments(cells)[0] if len(self.serial_gaps) else self.mean(cells)
 
     def predictive_moments(self, cells: Cells | None) -> tuple[Array, Array]:
         """Return the mean and the variance of a fresh observation, on the model's scale."""
         moments = self.moments(cells)
         mean, variance = moments.mean, moments.variance()
         variance += self.likelihood.noise_variance * self.terms.sizes(cells=cells) ** 2
-        if len(self.bridged):
+        if len(self.serial_gaps):
             predictions, mean = self.run.summary["predictions"], mean.copy()
-            places, own = _find(self.bridged, cells)
+            places, own = _find(self.serial_gaps, cells)
             mean.put(places, predictions.mean[0, own])
             variance.put(places, (predictions.variance()[0] + predictions.mean[1])[own])
         return mean + self._offsets(cells), variance

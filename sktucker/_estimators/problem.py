@@ -92,6 +92,8 @@ def read_request(
     is_serial, modal_test = spec.serial_mode is not None, likelihood.modal_test(data)
     facts = Facts(data.shape, data.name, data.n_observed, is_serial, is_plain, modal_test)
     plans = candidate_plans(facts, arguments["sampler"]) if plan is None else [plan]
+    if rank is not None and len(plans) > 1 and not pays(plans[0], facts, rank, False):
+        plans = plans[1:]
     data = data.stored_as(plans[0].storage, plans[0].reason)
     # Terms work on three copies of the cells, and a latent array is one more.
     n_copies = 3 * (not spec.is_empty) + (not likelihood.projection_suffices)

@@ -40,7 +40,7 @@ class Specification(NamedTuple):
     coef_modes: Shape
     covariates: Covariates
     averages: dict[Hashable, float]
-    # The slices of the units that are set aside.
+    # The constant slices of the first noise mode, which the chains treat as missing.
     constant: Array = np.empty(0, np.int64)
 
     @classmethod
@@ -121,9 +121,9 @@ class Specification(NamedTuple):
         covariates = without_gaps(self.covariates, data, self.averages)
         if covariates:
             check_independent(covariates, data, self.coef_modes, intercept, intercept_name)
-        return self._replace(covariates=covariates).on(data, intercept)
+        return self._replace(covariates=covariates).with_constant_slices(data, intercept)
 
-    def on(self, data: Storage, intercept: Shape | None) -> "Specification":
+    def with_constant_slices(self, data: Storage, intercept: Shape | None) -> "Specification":
         """Return it with the slices set aside that are constant in these data."""
         return self._replace(constant=self._constant_slices(data, intercept))
 

@@ -23,8 +23,8 @@ from sktucker._sampling.runner.workers import chain_workers
 from sktucker._tensor.products import Array
 
 WANTED_ESS = 400
-# An automatic run keeps at most so many draws a chain: fewer, down to the least, of a large array.
-MOST_DRAWS, _LEAST_MOST_DRAWS, _MOST_CELL_DRAWS = 5_000, 1_000, 10**9
+# An automatic run's cap on each chain's draws is a budget over the cells, within two bounds.
+MOST_DRAWS, _LOWEST_CAP, _CELL_DRAW_BUDGET = 5_000, 1_000, 10**9
 _FIRST_WARM_UP, _SHORTEST_STAGE = 50, 100
 # A stage aims a little past what seems needed, within these multiples of the draws so far.
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.25, 4.0
@@ -91,7 +91,7 @@ class Stages:
         """Draw until every watched trace, and the cells, have the wanted effective sample size."""
         self.bar.set_description("drawing")
         n_cells = prod(self.problem.model.shape)
-        most = self.n_draws + min(max(_MOST_CELL_DRAWS // n_cells, _LEAST_MOST_DRAWS), MOST_DRAWS)
+        most = self.n_draws + min(max(_CELL_DRAW_BUDGET // n_cells, _LOWEST_CAP), MOST_DRAWS)
         more = max(ceil(_MARGIN * WANTED_ESS / len(self.chains)), _SHORTEST_STAGE)
         while more > 0:
             self.draw(more)

@@ -26,7 +26,7 @@ _PATIENCE, _SPARE = 2, 3
 
 def short_fit(data: Storage, request: Request) -> tuple[Posterior, Problem]:
     """Run one short chain, from a fixed seed and with no checks."""
-    spec = request.spec.on(data, request.intercept)
+    spec = request.spec.with_constant_slices(data, request.intercept)
     request = request._replace(spec=spec, n_warmup=_WARM_UP)
     problem = request.problem(data)
     with tqdm(disable=True) as bar:
@@ -44,6 +44,10 @@ def ranked_problem(data: Storage, request: Request, fraction: float | None) -> P
         standardised = request.likelihood.standardised(data, spec)
         request = request._replace(rank=rank_for_fraction(standardised, terms, fraction))
     problem = request.problem(data)
+    if (beyond := problem.estimate.beyond) is not None:
+        # A warning shows this rank, so it takes the data's order of modes.
+        beyond = tuple(beyond[problem.axes.index(mode)] for mode in range(len(beyond)))
+        problem = problem._replace(estimate=problem.estimate._replace(beyond=beyond))
     if problem.estimate.kurtosis is None:
         return problem
     roomy = problem.estimate._replace(rank=problem.data_rank)

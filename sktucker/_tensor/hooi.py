@@ -53,7 +53,7 @@ def hooi(
     total: float | None = None,
     on_sweep: Callable[[], object] = lambda: None,
 ) -> LeastSquaresFit:
-    """Fit by least squares, until the residual norm has a fraction under ``tol`` left to fall.
+    """Fit by least squares, until the residual norm would fall by a fraction under ``tol``.
 
     With ``missing`` given, ``array`` is a working copy whose missing cells hold a first guess
     (see `with_first_guess`). They are overwritten with the fitted values. ``total`` is the

@@ -62,6 +62,7 @@ def test_a_request_past_the_limit_is_refused_by_its_cause(cause, monkeypatch):
     assert cause in str(refusal.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [HOOITucker, BayesianTucker, ScaleFreeTucker])
 @pytest.mark.parametrize("share", [1.0, 0.1])
 def test_the_estimate_is_below_what_a_fit_takes(make, share, monkeypatch):
@@ -74,6 +75,14 @@ def test_the_estimate_is_below_what_a_fit_takes(make, share, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak / 20 < max(needs) < peak
+
+
+def test_a_rank_is_not_refused_for_a_sampler_that_will_not_run(monkeypatch):
+    X = np.where(RNG.random((3000, 60)) < 0.19, RNG.normal(size=(3000, 60)), np.nan)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 7e7)
+    with pytest.raises(ValueError, match="normal equations"):
+        BayesianTucker(55, sampler="rowwise", **SHORT).fit(X)
+    assert BayesianTucker(55, **SHORT).fit(X).sampler_ == "gibbs"
 
 
 @pytest.mark.slow

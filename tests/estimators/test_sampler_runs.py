@@ -124,7 +124,7 @@ def test_spare_cores_share_a_chains_products_and_change_nothing(X, monkeypatch):
         monkeypatch.setattr(module, "PART_CELLS", 100)
     model = BayesianTucker(2, n_draws=30, n_warmup=0, n_chains=1, random_state=0)
     alone = model.fit(X).mean_array_std_
-    assert "sktucker-team" not in threads
+    assert "sktucker-pool" not in threads
     assert_array_equal(model.set_params(n_jobs=2).fit(X).mean_array_std_, alone)
     assert "sktucker-team" in threads
 

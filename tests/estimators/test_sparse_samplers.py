@@ -72,7 +72,7 @@ def test_the_noise_of_a_mostly_missing_matrix_is_found_in_a_short_run():
     assert model.ess_["noise_variance"] > 25
 
 
-def test_an_increasing_change_leaves_a_fit_with_a_bulk_the_same():
+def test_an_increasing_change_leaves_a_fit_with_a_modal_category_the_same():
     X, model = (
         SMALL["zeros"][1],
         ScaleFreeTucker(n_draws=9, n_warmup=9, sampler="hamiltonian", random_state=0),

@@ -87,17 +87,17 @@ class Storage(ABC):
         return self.dense(need).observed()
 
     def stored_as(self, name: str, need: str) -> Storage:
-        """Return the array in a plan's storage. Only an array's own can be non-zero or chunked."""
+        """Return it in a plan's storage. A plan names non-zero cells or chunks only if it is so."""
         if name == "observed":
             return self.observed(need)
         return self.dense(need) if name == "dense" else self
 
     def for_projections(self) -> Storage:
-        """Return it as a model needs it that sees only its projections and sum of squares."""
+        """Return a storage for a model that needs only projections and the sum of squares."""
         return self
 
     def in_memory(self, need: str) -> Storage:
-        """Return it as any other model needs it: in this process, and in double precision."""
+        """Return a storage for any other model: in this process, and in double precision."""
         return self
 
     @abstractmethod
@@ -205,9 +205,9 @@ class Storage(ABC):
         """Return the largest rank that a search may try."""
         return bounded(self.shape)
 
-    @abstractmethod
     def plain_gibbs(self) -> PlainGibbs:
         """Return the Gibbs sampler of the paper's normal model of this array."""
+        return self.dense().plain_gibbs()
 
     # New samples.
 

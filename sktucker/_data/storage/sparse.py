@@ -187,9 +187,6 @@ class ObservedStorage(_SparseStorage):
         """Fibres have too few cells here, so take the variance of all."""
         return {0: float(self.array.values.var())}
 
-    def plain_gibbs(self) -> PlainGibbs:
-        return self.dense().plain_gibbs()
-
     def map_samples(
         self, function: SampleFunction, covariates: Covariates, whole_series: bool
     ) -> Array:

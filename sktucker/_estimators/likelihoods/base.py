@@ -57,7 +57,7 @@ class Likelihood(ABC):
         return {}
 
     def modal_test(self, data: Storage) -> Callable[[float], bool] | None:
-        """Return what a plan's facts call ``has_few_outside_modal``."""
+        """Return a test of whether at most so many observed cells are not modal, if it has one."""
         return None
 
     @abstractmethod

@@ -25,7 +25,7 @@ _TAIL_SLOPE = tuple(_F(16 * (power + 1) * value) for power, value in enumerate(_
 
 
 class ModalMean(NamedTuple):
-    """The matrix left' right, plus products of two tables' rows, and where its modal category lies.
+    """The mean, ``left.T @ right`` plus additive terms, with each variable's modal bounds.
 
     Row r gains ``values[value_rows[p, r]] * covariates[covariate_rows[p, r]]`` for each p.
     """

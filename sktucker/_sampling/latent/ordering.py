@@ -7,8 +7,7 @@ from scipy.special import ndtri
 
 from sktucker._tensor.products import Array
 
-# A variable's kind. It is tied from so many cells a category, and sparse with such a fraction in
-# one.
+# A variable is tied if its categories average so many cells, and sparse if one has this fraction.
 CONTINUOUS, TIED, SPARSE = range(3)
 _TIED_CELLS_A_CATEGORY, _SPARSE_FRACTION = 3, 0.9
 
@@ -36,7 +35,7 @@ class Ordering(NamedTuple):
         """Return each variable's number of observed cells."""
         return self.edges[self.offsets[1:] - 1]
 
-    def modal_fraction(self) -> float:
+    def uninformative_fraction(self) -> float:
         """Return the fraction of cells that are missing or in their variable's largest category."""
         return float(1 - (self.n_observed() - self.largest).sum() / self.cells.size)
 

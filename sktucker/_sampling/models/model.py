@@ -53,11 +53,11 @@ class Augmentation(Protocol):
     def traced_cells(self, sampler: Sampler) -> Cells:
         """Pick a few cells that the data speak of."""
 
-    def unseen(self, sampler: Sampler, filled: Array) -> Array:
+    def latent_values(self, sampler: Sampler, filled: Array) -> Array:
         """Return what must be saved of the array, beside the data."""
 
-    def with_unseen(self, sampler: Sampler, unseen: Array) -> Array:
-        """Undo `unseen`, into a new array."""
+    def with_latent_values(self, sampler: Sampler, latent: Array) -> Array:
+        """Undo `latent_values`, into a new array."""
 
 
 @dataclass(frozen=True)
@@ -170,14 +170,14 @@ class TuckerModel:
         return {
             "tucker": state.tucker.save(),
             "values": {name: np.array(value) for name, value in state.values.items()},
-            "unseen": self.augmentation.unseen(self.sampler, np.asarray(state.filled)),
+            "unseen": self.augmentation.latent_values(self.sampler, np.asarray(state.filled)),
             "total": state.total,
             "projection": state.projection and state.projection.save(),
         }
 
     def restore(self, saved: dict[str, Any]) -> ChainState:
         values = {name: np.array(value) for name, value in saved["values"].items()}
-        filled = self.augmentation.with_unseen(self.sampler, saved["unseen"])
+        filled = self.augmentation.with_latent_values(self.sampler, saved["unseen"])
         state = self.state(State.restore(saved["tucker"]), values, filled)
         state.total = saved["total"]
         state.projection = saved["projection"] and CachedProjection.of(

@@ -47,11 +47,11 @@ class NormalAugmentation:
     def traced_cells(self, sampler: Sampler) -> Cells:
         return sampler.traced_cells()
 
-    def unseen(self, sampler: Sampler, filled: Array) -> Array:
+    def latent_values(self, sampler: Sampler, filled: Array) -> Array:
         return filled.take(sampler.missing)
 
-    def with_unseen(self, sampler: Sampler, unseen: Array) -> Array:
-        return sampler.filled_with(unseen)
+    def with_latent_values(self, sampler: Sampler, latent: Array) -> Array:
+        return sampler.filled_with(latent)
 
 
 def plain_normal_model(sampler: PlainGibbs, rank: Shape, prior_name: str) -> TuckerModel:

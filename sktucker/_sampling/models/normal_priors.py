@@ -54,6 +54,6 @@ def gaussian_priors(matrix: Array, design: Design, name: str, saturated: bool) -
 
 
 def _usable(spreads: Array, centres: Array) -> Array:
-    """Give a constant slice its size for a spread, and one of zeros that of the others."""
+    """A constant slice takes its absolute mean, and one of zeros the others' geometric mean."""
     spreads = np.where(spreads > 1e-14 * np.abs(centres), spreads, np.abs(centres))
     return np.where(spreads > 0, spreads, np.exp(np.log(spreads[spreads > 0]).mean()))

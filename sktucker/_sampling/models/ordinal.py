@@ -39,7 +39,7 @@ from sktucker._tensor.sparse.cells import Cells
 ORDINAL_PRIORS = TermPriors(coef_precision=30.0**-2)
 # Cut-points move slowly and cost a pass over the data, so only one draw in this many gives them.
 _CUT_EVERY = 5
-# With this fraction of cells missing or in their modal category, normal scores make a poor start.
+# With this fraction of cells missing or in their largest category, normal scores start poorly.
 _PROBIT_FRACTION = 0.5
 # The rank of the fit with no terms that gives a pilot run its first latent array.
 _FIRST_RANK = 3
@@ -72,11 +72,11 @@ class _OrdinalAugmentation(ABC):
             averaged["cuts"] = self._cut_points(state.filled) - means[self.cuts.variables]
         return Draw(mean, draw.core, draw.factors, draw.traced, averaged)
 
-    def unseen(self, sampler: Sampler, filled: Array) -> Array:
+    def latent_values(self, sampler: Sampler, filled: Array) -> Array:
         return filled
 
-    def with_unseen(self, sampler: Sampler, unseen: Array) -> Array:
-        return np.array(unseen)
+    def with_latent_values(self, sampler: Sampler, latent: Array) -> Array:
+        return np.array(latent)
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,9 @@ class OrdinalOnEveryCell(_OrdinalAugmentation):
     @property
     def period(self) -> int:
         """The number of sweeps for each fresh draw: more, the more cells are tied."""
-        return round(np.interp(self.ordering.modal_fraction() ** 2, [0, 1], [5, LONGEST_PERIOD]))
+        return round(
+            np.interp(self.ordering.uninformative_fraction() ** 2, [0, 1], [5, LONGEST_PERIOD])
+        )
 
     def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         if model.terms:
@@ -130,7 +132,7 @@ class OrdinalOnEveryCell(_OrdinalAugmentation):
         scores = normal_scores(self.ordering).reshape(self.shape)
         missing = np.isnan(scores)
         scores[missing] = 0.0
-        if self.ordering.modal_fraction() >= _PROBIT_FRACTION:
+        if self.ordering.uninformative_fraction() >= _PROBIT_FRACTION:
             tucker, shifts = probit_fit(self.ordering, scores, rank, rng)
             scores.reshape(len(shifts), -1)[:] += shifts[:, None]
             return tucker, scores

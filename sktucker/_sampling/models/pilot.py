@@ -90,7 +90,7 @@ class Pilot(NamedTuple):
         earlier = np.inf
         for number in range(_MAX_ROUNDS):
             self._update_additive(state, number, rng)
-            # Estimated from the first residuals, the noise would take what the terms have yet to.
+            # Wait two rounds, or the noise would absorb effects that are not yet fitted.
             if number >= 2:
                 self._estimate_noise(state)
                 tucker.noise_variance = self._noise_variance(state)

@@ -105,8 +105,8 @@ class _Problem:
     def unpack(self, steps: Array) -> tuple[Tucker, Array]:
         """Return the fit and the cut-points that the steps lead to."""
         ends = np.cumsum([prod(shape) for shape in self.shapes])
-        additive_terms = np.split(self.origin + self.units * steps, ends[:-1])
-        core, *factors, cuts = map(np.reshape, additive_terms, self.shapes)
+        parts = np.split(self.origin + self.units * steps, ends[:-1])
+        core, *factors, cuts = map(np.reshape, parts, self.shapes)
         return Tucker(core, factors), cuts
 
     def loss(self, steps: Array) -> tuple[float, Array]:

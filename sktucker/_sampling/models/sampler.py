@@ -31,7 +31,7 @@ NO_VALUES = np.empty(0)
 
 @dataclass(frozen=True)
 class Sampler(ABC):
-    """Unless it holds every cell, a sampler reports its mean in factored form, as is done here."""
+    """By default a sampler reports its mean as a `FactoredDraw`. The dense ones override that."""
 
     grid: Grid
     # The observed values on the grid, and the flat indices there of the cells that are drawn.

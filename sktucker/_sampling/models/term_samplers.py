@@ -75,7 +75,7 @@ class TermGibbs(TermSampler):
         return cls(design.grid, data, *missing, is_serial=design.gaps is not None)
 
     def terms_due(self, terms: list[Term], number: int) -> tuple[list[Term], int]:
-        """A term's update reads the whole array, so they take turns, and many leave a rest."""
+        """Each reads the whole array, so one moves a sweep. Three or more also skip a sweep."""
         turn, position = divmod(number, len(terms) + (len(terms) > 2))
         return terms[position : position + 1], turn
 
@@ -113,7 +113,7 @@ class TermGibbs(TermSampler):
 
 @dataclass(frozen=True)
 class Rowwise(TermSampler):
-    """Holds a list of cells, and integrates the others out. Its moves are never over-relaxed.
+    """Holds a list of cells, and integrates the others out. Its moves ignore ``reflect``.
 
     The only cells that it draws are those of constant slices, which are set aside.
     """

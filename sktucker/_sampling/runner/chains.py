@@ -81,7 +81,7 @@ class Drawn(NamedTuple):
 class _Leash:
     """Lets the caller follow and stop its chains.
 
-    A worker that fractions memory sees this very object. Any other gets a copy, which cannot be
+    A worker that shares memory sees this very object. Any other gets a copy, which cannot be
     reached, and so hands its chain back after a time.
     """
 

@@ -61,10 +61,8 @@ class Effects(Term):
             _trade(state, *self._pairs[number % len(self._pairs)], rng)
         for block in self.shrunk:
             size = prod(block.shape)
-            residual_squares = (
-                block.prior_squares(state.values, state.noise) / state.tucker.noise_variance
-            )
-            scale = self.variance_scale * size / prod(state.noise.shape) + residual_squares / 2
+            squares = block.prior_squares(state.values, state.noise) / state.tucker.noise_variance
+            scale = self.variance_scale * size / prod(state.noise.shape) + squares / 2
             variance = scale / rng.standard_gamma(self.variance_shape + size / 2)
             state.values[block.variance_name] = np.array(variance)
         state.touch()

@@ -36,8 +36,8 @@ def update_modes(
     """Move some modes, given the data and the core in the same bases along all the others."""
     columns = joined(state.factors)
     sizes = as_arrays(tuple(map(len, state.factors)), core.shape, modes)
-    naturals = flat(partial), (core / state.noise_variance).ravel()
-    projection = _update_modes(*naturals, columns, sizes, reflect, handle(rng))
+    inputs = flat(partial), (core / state.noise_variance).ravel()
+    projection = _update_modes(*inputs, columns, sizes, reflect, handle(rng))
     state.factors[:] = split(columns, state.factors)
     return projection.reshape(core.shape)
 

@@ -31,7 +31,7 @@ class _Target(NamedTuple):
     tau_scale: float
     # The shape of the noise variance's inverse-gamma conditional, or 0 if it is known to be 1.
     noise_shape: float
-    # A residual sum of squares is twice its scale. This part comes from the prior and from outside
+    # Twice the inverse-gamma scale: the prior's part, and the squares outside the projection.
     # the projection.
     base_residual_squares: float
     # Whether the squares are the core's own, with no noise in them.

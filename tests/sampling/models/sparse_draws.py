@@ -71,10 +71,10 @@ def _laws(case, state, cells, ranks):
     mean = units * (case.additive(values) + times_modes(mean_of(state.tucker), roots))
     sd = units * np.sqrt(state.tucker.noise_variance) * times_modes(np.ones(case.shape), roots)
     low, high = np.full(case.shape, -np.inf), np.full(case.shape, np.inf)
-    bulk = ~case.design.missing
-    bulk[cells] = False
-    if bulk.any():
-        rows = (own.reshape(ranks.shape) for own in (state.filled, bulk, low, high, ranks))
+    modal = ~case.design.missing
+    modal[cells] = False
+    if modal.any():
+        rows = (own.reshape(ranks.shape) for own in (state.filled, modal, low, high, ranks))
         for latent, inside, lows, highs, levels in zip(*rows, strict=True):
             if inside.any():
                 lows[inside] = latent[levels < levels[inside][0]].max(initial=-np.inf)

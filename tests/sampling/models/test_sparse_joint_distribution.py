@@ -99,7 +99,7 @@ LISTED = {
 
 
 @pytest.mark.parametrize("name", LISTED)
-def test_listed_sweeps_keep_the_joint_law(name):
+def test_rowwise_sweeps_keep_the_joint_law(name):
     check_listed(LISTED[name], sweeps, ["tau_squared", "core", "first mean", "first residual"])
 
 
@@ -120,7 +120,7 @@ def test_listed_latent_values_return_to_unit_noise_with_the_mean():
     np.testing.assert_allclose(*results)
 
 
-def test_listed_sweeps_that_fill_some_cells_in_keep_the_joint_law():
+def test_rowwise_sweeps_that_fill_some_cells_in_keep_the_joint_law():
     case = Case(level=(1,), noise_modes=(1,), gaps=MOST)
     check_listed(case, sweeps, ["core", "missing residual"], aside=MOST[:2])
 
@@ -137,9 +137,9 @@ def test_sweeps_of_a_zero_filled_array_keep_the_joint_law():
     check(case, move, ["tau_squared", "core", "first mean", "missing residual"])
 
 
-# By its missing cells, a variable has no bulk, one in the middle, or one at the top.
+# By its missing cells, a variable has no modal category, a middle one, or a top one.
 MIXED = {"levels": [2, 7, 2, 4], "gaps": [np.s_[0, 0, :3], np.s_[1, :2, :3], np.s_[2, 2]]}
-BULK = {
+MODAL = {
     "zeros and a few counts": Case((3, 3, 4), level=(0,), levels=[8, 2, 1, 1]),
     "one variable": Case((3, 3, 2), level=(), levels=[1, 2, 12, 3], variable_mode=None),
     "a matrix": Case((3, 7), (2, 2), level=(0,), levels=[5, 2]),
@@ -163,25 +163,25 @@ def information_of(case):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "largest_joint"),
-    [*((name, 700) for name in BULK if name != "a matrix"), ("terms", 6)],
+    [*((name, 700) for name in MODAL if name != "a matrix"), ("terms", 6)],
     ids=str,
 )
 def test_hamiltonian_moves_keep_the_joint_law(name, largest_joint, monkeypatch):
     monkeypatch.setattr(mass, "_LARGEST_JOINT", largest_joint)
-    information = information_of(BULK[name])
+    information = information_of(MODAL[name])
 
     def move(model, state, rng):
         likelihood = hamiltonian_model(model).likelihood
         for _ in range(2):
             hamiltonian_move(state, likelihood, information, 0.7, 1, rng)
 
-    check_listed(BULK[name], move, ["core", "first mean"], with_modal=True)
+    check_listed(MODAL[name], move, ["core", "first mean"], with_modal=True)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "step"),
-    [(Case((3, 3, 3), (3, 3, 2), level=(0,), levels=[7, 2]), 0.6), (BULK["a matrix"], 1.2)],
+    [(Case((3, 3, 3), (3, 3, 2), level=(0,), levels=[7, 2]), 0.6), (MODAL["a matrix"], 1.2)],
     ids=["a large core", "steps that are often refused"],
 )
 def test_hamiltonian_moves_far_from_orthonormal_keep_the_joint_law(case, step, monkeypatch):
@@ -200,7 +200,7 @@ def test_hamiltonian_moves_far_from_orthonormal_keep_the_joint_law(case, step, m
 @pytest.mark.slow
 def test_hamiltonian_moves_keep_the_law_of_what_the_mass_depends_on(monkeypatch):
     """The frames' noisy copy is gone after a move, so it is looked at inside."""
-    case, rng, paths = BULK["a matrix"], np.random.default_rng(0), []
+    case, rng, paths = MODAL["a matrix"], np.random.default_rng(0), []
     information, follow, squares = information_of(case), hamiltonian._follow_path, []
 
     def noting_the_path(target, weights, position, *rest):
@@ -229,15 +229,15 @@ def test_hamiltonian_moves_keep_the_law_of_what_the_mass_depends_on(monkeypatch)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["zeros and a few counts", "one variable", "terms"])
-def test_moves_beside_the_bulk_keep_the_joint_law(name):
+def test_moves_beside_the_modal_category_keep_the_joint_law(name):
     def move(model, state, rng):
         for number in range(6):
             hamiltonian_model(model).update_given_mean(state, number, rng)
 
-    check_listed(BULK[name], move, ["tau_squared", "range"], n_replicates=600, with_modal=True)
+    check_listed(MODAL[name], move, ["tau_squared", "range"], n_replicates=600, with_modal=True)
 
 
-def test_whole_sweeps_with_a_bulk_keep_the_joint_law(monkeypatch):
+def test_whole_sweeps_with_a_modal_category_keep_the_joint_law(monkeypatch):
     def move(model, state, rng):
         whole = hamiltonian_model(model)
         own = HamiltonianState(state, tuning.Tuning(information, 0.7, 0))
@@ -245,8 +245,8 @@ def test_whole_sweeps_with_a_bulk_keep_the_joint_law(monkeypatch):
             whole.sweep(own, number, rng)
         point = point_of(state, Tucker(state.tucker.core, state.tucker.factors), whole.likelihood)
         bounds = whole.order.modal_bounds(state.filled[:, 0])
-        assert own.bulk == pytest.approx(whole.likelihood.of_modal(point, bounds))
+        assert own.modal == pytest.approx(whole.likelihood.of_modal(point, bounds))
 
     monkeypatch.setattr(tuning, "_MOST_STEPS", 1)
-    information = information_of(BULK["terms"])
-    check_listed(BULK["terms"], move, ["tau_squared", "core", "range"], with_modal=True)
+    information = information_of(MODAL["terms"])
+    check_listed(MODAL["terms"], move, ["tau_squared", "core", "range"], with_modal=True)

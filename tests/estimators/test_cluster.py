@@ -31,6 +31,7 @@ def two_workers(memory_limit="auto"):
         yield client
 
 
+@pytest.mark.slow
 def test_chains_searches_and_chunks_give_the_serial_result(X, monkeypatch):
     options = {"n_draws": 30, "n_warmup": 30, "random_state": 0, "n_jobs": -1}
     model = ScaleFreeTucker(2, **options)

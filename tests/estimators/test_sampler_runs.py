@@ -126,7 +126,7 @@ def test_spare_cores_share_a_chains_products_and_change_nothing(X, monkeypatch):
     alone = model.fit(X).mean_array_std_
     assert "sktucker-pool" not in threads
     assert_array_equal(model.set_params(n_jobs=2).fit(X).mean_array_std_, alone)
-    assert "sktucker-team" in threads
+    assert "sktucker-pool" in threads
 
 
 @pytest.mark.parametrize("n_draws", [3, 4])

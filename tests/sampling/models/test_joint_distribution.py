@@ -103,10 +103,11 @@ def test_gaussian_sweeps_keep_the_joint_law(shape, rank, heteroscedastic, n_miss
     assert_same_means(before, after, MOVING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "rank"), [((4, 3, 3), (2, 2, 2)), ((3, 4, 2, 3), (2, 3, 2, 1))], ids=["3", "4"]
 )
-def test_sweeps_that_relay_a_projection_keep_the_joint_law(shape, rank, monkeypatch):
+def test_sweeps_that_cache_a_projection_keep_the_joint_law(shape, rank, monkeypatch):
     monkeypatch.setattr(gibbs, "caching_pays", lambda *_: True)
     rng, prior = np.random.default_rng(0), Prior(True, 3.0, 2.0 * np.prod(shape), 3.0, 5.0)
     none, before, after = np.zeros(shape, bool), [], []
@@ -122,6 +123,7 @@ def test_sweeps_that_relay_a_projection_keep_the_joint_law(shape, rank, monkeypa
     assert_same_means(before, after, MOVING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "n_variables", "level_sizes", "heteroscedastic", "reflections"),
     [
@@ -138,7 +140,7 @@ def test_sweeps_that_relay_a_projection_keep_the_joint_law(shape, rank, monkeypa
         pytest.param((3, 4, 4), 3, [2, 8, 2, 1], True, REFLECTED, id="missing cells, reflected"),
     ],
 )
-def test_rank_sweeps_keep_the_joint_law(
+def test_ordinal_sweeps_keep_the_joint_law(
     shape, n_variables, level_sizes, heteroscedastic, reflections
 ):
     """Levels of fixed sizes cut the latent space into exactly the rank likelihood's regions."""

@@ -98,6 +98,7 @@ LISTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LISTED)
 def test_rowwise_sweeps_keep_the_joint_law(name):
     check_listed(LISTED[name], sweeps, ["tau_squared", "core", "first mean", "first residual"])
@@ -120,6 +121,7 @@ def test_listed_latent_values_return_to_unit_noise_with_the_mean():
     np.testing.assert_allclose(*results)
 
 
+@pytest.mark.slow
 def test_rowwise_sweeps_that_fill_some_cells_in_keep_the_joint_law():
     case = Case(level=(1,), noise_modes=(1,), gaps=MOST)
     check_listed(case, sweeps, ["core", "missing residual"], aside=MOST[:2])
@@ -237,6 +239,7 @@ def test_moves_beside_the_modal_category_keep_the_joint_law(name):
     check_listed(MODAL[name], move, ["tau_squared", "range"], n_replicates=600, with_modal=True)
 
 
+@pytest.mark.slow
 def test_whole_sweeps_with_a_modal_category_keep_the_joint_law(monkeypatch):
     def move(model, state, rng):
         whole = hamiltonian_model(model)

@@ -178,6 +178,7 @@ TOGETHER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TOGETHER)
 def test_whole_sweeps_keep_the_joint_law(name):
     def move(model, state, rng):

@@ -113,16 +113,17 @@ def _from_table(table: Any, labels: Labels, shape: Shape) -> dict[Hashable, Code
     own, columns = read_columns(table, "covariates")
     rows, header = own.indexes
     names = None if header is None or "positions" in header else own.texts(1, 0)
-    covariates = _named(names, [Coded(*column) for column in columns])
-    known, dim = labels.indexes[0], labels.axis_names()[0]
-    if known is not None and dim is not None and str(dim) in (names or []):
-        is_measured = is_sequence(known, str(dim)) and covariates[str(dim)].levels is None
-        ids = pack_index(_items(table, (names or []).index(str(dim)))) | {"names": [dim]}
-        # A trend may be a column of years, and it need not count them as X's labels do.
-        if not is_measured or _includes(known, ids):
+    readers, known, dim = _named(names, columns), labels.indexes[0], labels.axis_names()[0]
+    if dim is not None and names and str(dim) in names:
+        column = to_pandas(table).iloc[:, names.index(str(dim))]
+        ids = pack_index(column.tolist()) | {"names": [dim]}
+        # A column of years is a trend too, and then need not count them as X's labels do.
+        is_trend = column.dtype.kind in "iuf" and (known is None or is_sequence(known, str(dim)))
+        if not is_trend:
+            del readers[str(dim)]
+        if known is not None and (not is_trend or _all_occur(known, ids)):
             rows = ids
-        if not is_measured:
-            del covariates[str(dim)]
+    covariates = {name: read() for name, read in readers.items()}
     order = np.arange(table.shape[0])
     order = broadcast_by_label(order, Labels(None, [rows], []), labels, shape, "covariates", [0])
     if order.size == len(order) != shape[0]:
@@ -132,12 +133,8 @@ def _from_table(table: Any, labels: Labels, shape: Shape) -> dict[Hashable, Code
     return {name: Coded(values[order], levels) for name, (values, levels) in covariates.items()}
 
 
-def _items(table: Any, position: int) -> list[Any]:
-    return list(to_pandas(table).iloc[:, position])
-
-
-def _includes(first: Packed, second: Packed) -> bool:
-    expected, found = comparable_keys(first, second)
+def _all_occur(wanted: Packed, among: Packed) -> bool:
+    expected, found = comparable_keys(wanted, among)
     return set(expected) <= set(found)
 
 

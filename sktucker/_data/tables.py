@@ -1,6 +1,7 @@
 """Data frames of pandas, and through narwhals those of polars, Arrow and others."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -40,22 +41,22 @@ def read_table(table: Any, name: str) -> tuple[Array, Labels, dict[int, Levels]]
         return values, pandas_labels(table), {}
     labels, columns = read_columns(table, name)
     values, levels = np.empty(table.shape), {}
-    for position, (numbers, own) in enumerate(columns):
-        values[:, position] = numbers
+    for position, read in enumerate(columns):
+        values[:, position], own = read()
         if own is not None:
             levels[position] = own
     return values, labels, levels
 
 
-def read_columns(table: Any, name: str) -> tuple[Labels, Iterator[Column]]:
-    """Return a table's labels, and read its columns one at a time."""
+def read_columns(table: Any, name: str) -> tuple[Labels, list[Callable[[], Column]]]:
+    """Return a table's labels, and a function that reads each of its columns."""
     if _is_pandas(table):
         labels, series, read = pandas_labels(table), list(table.items()), read_pandas_column
     else:
         frame = nw.from_native(table, eager_only=True)
         labels = Labels(None, [None, pack_index(frame.columns)], [])
         series, read = [(column.name, column) for column in frame.iter_columns()], _read_column
-    return labels, (read(column, f"The column {label!r} of {name}") for label, column in series)
+    return labels, [partial(read, own, f"The column {label!r} of {name}") for label, own in series]
 
 
 def read_pandas_column(column: Any, where: str) -> Column:

@@ -58,20 +58,21 @@ def read_thresholds(given: Any, layout: Layout, wanted: Cells | None, cells: Any
             given if levels is None else levels.measurements(given, "threshold", "no text will do")
         )
         if wanted is not None:
-            given = Cells.at(shape, wanted.flat()).pick(
-                given.reshape(given.shape or (1,) * len(shape))
-            )
-    shape = shape if wanted is None else (len(wanted),)
+            given = _broadcast(given, shape)[np.unravel_index(wanted.flat(), shape)]
+    thresholds = _broadcast(given, shape if wanted is None else (len(wanted),))
+    if np.isnan(thresholds).any():
+        raise ValueError("threshold must not be NaN or None.")
+    return thresholds
+
+
+def _broadcast(given: Any, shape: Shape) -> Array:
     try:
-        thresholds = np.broadcast_to(np.asarray(given, float), shape)
+        return np.broadcast_to(np.asarray(given, float), shape)
     except (TypeError, ValueError):
         raise ValueError(
             f"threshold must be a number, or numbers that broadcast to shape {shape}; got "
             f"{given!r:.60}."
         ) from None
-    if np.isnan(thresholds).any():
-        raise ValueError("threshold must not be NaN or None.")
-    return thresholds
 
 
 def _in_bounds(cells: tuple[Any, ...], shape: Shape, labels: Labels) -> Cells:

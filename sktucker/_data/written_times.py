@@ -47,10 +47,11 @@ _WRITTEN = [
     re.compile(_SEPARATOR.join(_FIELDS[field] for field in layout) + _CLOCK * ("d" in layout))
     for layout in _LAYOUTS.split()
 ]
-# In order of preference: 201903 is a month, unless another label makes it a week.
+# In order of preference: "2011-12" is a school year and 201903 a month, if all labels can be.
 _PACKED = [
     re.compile(_FIELDS["Y"] + rest)
     for rest in (
+        r"[-/](?:\d\d)?(?P<next_year>\d\d)",
         _FIELDS["q"],
         r"(?P<month>\d\d)",
         r"(?P<week>\d\d)",
@@ -84,12 +85,14 @@ def read_written(texts: list[str]) -> tuple[str, Array] | None:
     return readings[0] if len(readings) == 1 else None
 
 
-def look_like_dates(texts: list[str]) -> bool:
-    """Tell whether each text on its own has the form of a date."""
-    return all(
-        _ISO_DATE.fullmatch(text) or any(form.fullmatch(text.casefold()) for form in _WRITTEN)
-        for text in texts
-    )
+def first_date_among(texts: list[str]) -> str | None:
+    """Return a text that can be read as a date on its own, if most of the first hundred can."""
+    dates = [
+        text
+        for text in texts[:100]
+        if _ISO_DATE.fullmatch(text) or any(_readings([text.casefold()], _WRITTEN))
+    ]
+    return dates[0] if 2 * len(dates) > len(texts[:100]) else None
 
 
 def seconds_of(instant: dt.datetime) -> float:
@@ -112,6 +115,10 @@ def _read(word: str, form: re.Pattern[str]) -> tuple[str, float]:
     if year < 100:
         # As in POSIX, 69 is 1969 and 68 is 2068.
         year += 1900 if year >= 69 else 2000
+    if "next_year" in fields:
+        if int(fields["next_year"]) != (year + 1) % 100:
+            raise ValueError(word)
+        return "year", year
     if "quarter" in fields:
         return "quarter", 4 * year + int(fields["quarter"])
     if "week" in fields:

@@ -115,6 +115,9 @@ def _covariates(
     covariates: Any, given: Reading, alignment: Alignment, layout: Layout, terms: FittedTerms
 ) -> Covariates:
     known = layout.sample_covariates(covariates, given, alignment)
+    if (dim := str(layout.labels.dims()[0])) not in terms.covariates:
+        # The training table's column of IDs may come again, with samples that have no labels.
+        known.pop(dim, None)
     return complete_for_samples(known, terms.covariates, _routing_advice())
 
 

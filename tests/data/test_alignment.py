@@ -44,6 +44,22 @@ def test_rows_go_by_id(form):
     assert fit(BY_ID[form]()).coef_ == fit(AGE).coef_
 
 
+def test_a_column_of_dates_labels_the_rows():
+    start = pd.Timestamp("2020")
+    data = X.assign_coords(subject=start + pd.to_timedelta(IDS, "D"))
+    table = SHUFFLED.assign(subject=start + pd.to_timedelta(SHUFFLED["subject"], "D"))
+    assert fit(table, data).coef_ == fit(AGE).coef_
+
+
+@pytest.mark.parametrize("kind", [int, str])
+def test_samples_with_no_labels_pass_over_the_column_of_ids(kind):
+    data, table = X.assign_coords(subject=IDS.astype(kind)), TABLE.astype({"subject": kind})
+    model = fit(table, data)
+    assert_allclose(
+        model.transform(X.values, covariates=table), model.transform(data, covariates=table)
+    )
+
+
 def test_a_named_range_is_labels():
     table = TABLE[["age"]].rename_axis("subject")
     data = X.assign_coords(subject=np.arange(12)[::-1])
@@ -99,6 +115,8 @@ def test_labelled_thresholds_are_aligned():
     assert_allclose(model.exceedance(COST.T[::-1]), model.exceedance(COST.to_numpy()))
     right = model.exceedance(by_target.to_numpy())
     assert_allclose(model.exceedance(by_target[::-1].rename_axis(None)), right)
+    with pytest.raises(ValueError, match="broadcast to shape"):
+        model.exceedance(xr.DataArray([1, 2], dims="target"), cells=([0], [0], [0]))
     cells = X.to_dataframe("value").reset_index().sample(9, random_state=0)
     right = model.exceedance(cells["value"].to_numpy(), cells=cells)
     assert_allclose(model.exceedance(cells["value"][::-1], cells=cells), right)

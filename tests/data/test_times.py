@@ -81,6 +81,19 @@ def test_day_and_month_are_told_apart_by_even_steps_or_not_at_all():
         sorted_by_from_long(["01/02/2024", "05/12/2023", "03/04/2023"])
 
 
+def test_a_stray_label_among_dates_is_warned_of_but_numbered_names_are_not():
+    with pytest.warns(UserWarning, match="could not all be read as times"):
+        sorted_by_from_long(["Dec 2019", "Feb 2020", "Unknown"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert sorted_by_from_long(["site 10", "site 11"]) == ["site 10", "site 11"]
+
+
+def test_school_years_are_years():
+    assert list(steps(["1999-00", "2010-11", "2011-12"])) == [11, 1]
+    assert list(steps(["2010-11", "2010-12", "2011-12"])) == [1, 12]
+
+
 def test_names_of_months_may_start_anywhere_but_not_in_a_pivot_tables_order():
     assert list(steps(["Oct", "Nov", "Jan", "Feb"])) == [1, 2, 1]
     assert list(steps(["Sun", "Mon", "Wed"])) == [1, 2]

@@ -13,7 +13,7 @@ from sktucker._data.long.suspects import TOTAL, warn_of_twins
 from sktucker._data.optional import is_instance, require
 from sktucker._data.times import NUMBERED, place
 from sktucker._data.warn import warn
-from sktucker._data.written_times import look_like_dates
+from sktucker._data.written_times import first_date_among
 from sktucker._tensor.products import Array
 
 # A lone decimal is one number, but a date or a version is several.
@@ -87,10 +87,10 @@ def _sorted(labels: Any, name: Hashable) -> tuple[Any, bool]:
         return labels[np.argsort(numbers.to_numpy(), kind="stable")], False
     if (placed := place(texts)) is not None and placed[0] != NUMBERED:
         return labels[np.argsort(placed[1], kind="stable")], True
-    if look_like_dates(texts):
+    if date := first_date_among(texts):
         warn(
-            f"The column {name!r} holds dates as text, such as {texts[0]!r}, which could not be "
-            "read as times. Convert it with pandas.to_datetime, giving the format."
+            f"The column {name!r} holds dates as text, such as {date!r}, but they could not all "
+            "be read as times. Convert it with pandas.to_datetime, giving the format."
         )
     order = sorted(range(len(texts)), key=lambda i: (_natural_key(texts[i]), texts[i]))
     return labels[order], False

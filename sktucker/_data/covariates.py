@@ -123,6 +123,9 @@ def _from_table(table: Any, labels: Labels, shape: Shape) -> dict[Hashable, Code
             del readers[str(dim)]
         if known is not None and (not is_trend or _all_occur(known, ids)):
             rows = ids
+        elif column.dtype.kind in "iu" and (rows is None or "positions" in rows):
+            # As with row numbers, labels that are out of place are then refused or warned of.
+            rows = ids | {"names": [None]}
     covariates = {name: read() for name, read in readers.items()}
     order = np.arange(table.shape[0])
     order = broadcast_by_label(order, Labels(None, [rows], []), labels, shape, "covariates", [0])

@@ -92,6 +92,8 @@ def test_a_column_of_years_labels_the_rows_and_is_a_trend():
     table = SHUFFLED.rename(columns={"subject": "year"})
     right = fit({"year": IDS[:, None, None]} | AGE, data).coef_
     assert fit(table, data).coef_ == right
+    with pytest.raises(ValueError, match='lacks "107"'):
+        fit(table.replace({"year": {107: 170}}), data)
     assert fit(TABLE.assign(year=IDS - 106)[["year", "age"]], data).coef_.keys() == right.keys()
 
 

@@ -83,6 +83,14 @@ def test_a_cap_that_binds_is_named(estimator, monkeypatch):
         model.fit(X * np.linspace(0.3, 2, 150))
 
 
+def test_the_caps_warning_has_the_modes_in_the_datas_order(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_AUTO_RANK", 4)
+    X = make_tucker((40, 30, 2), (7, 7, 2), signal_sd=4, random_state=0)[0]
+    X[np.random.default_rng(0).random(X.shape) < 0.1] = np.nan
+    with pytest.warns(UserWarning, match=r"stopped at \(4, 4, 2\).*Rank \(6, 6, 2\)"):
+        ScaleFreeTucker(prior="homoscedastic", n_draws=5, n_warmup=0, random_state=0).fit(X)
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_cap_that_only_trims_spare_components_is_silent(monkeypatch):
     monkeypatch.setattr(limits, "MAX_AUTO_RANK", 5)

@@ -55,7 +55,7 @@ def storages(X, fill, monkeypatch):
 EFFECTS = {2: [None, [1], [0], "main"], 3: [None, [(1, 2)], [(1, 2), (0, 1)], "main"]}
 
 
-@pytest.mark.parametrize(("kind", "n_modes", "choice"), product(KINDS, EFFECTS, range(4)))
+@pytest.mark.parametrize(("kind", "n_modes", "choice"), list(product(KINDS, EFFECTS, range(4))))
 def test_least_squares(kind, n_modes, choice, monkeypatch):
     X, fill = random_array(kind, n_modes, np.random.default_rng([n_modes, choice]))
     effects = EFFECTS[n_modes][choice]

@@ -64,8 +64,9 @@ def check_observed(data: Storage, serial_mode: int | None, obstacle: str | None 
         empty = np.flatnonzero(~data.seen_along((mode,)))
         if len(empty):
             others = f", as are {len(empty) - 1} more in that mode" if len(empty) > 1 else ""
-            cure = _cure(data, mode)
-            if mode == serial_mode:
+            if mode != serial_mode:
+                cure = _cure(data, mode)
+            else:
                 cure = (
                     f"{obstacle} gives each slice of this mode an unknown of its own, which its "
                     f"neighbours do not supply. Point {obstacle} elsewhere, or drop the slice."

@@ -1,5 +1,6 @@
 """From a sampler's arguments to the problem that its chains sample, under the plan that pays."""
 
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,8 +35,11 @@ class Problem(NamedTuple):
 
     @property
     def data_rank(self) -> Shape:
-        """The rank in the data's order of modes."""
-        return tuple(self.rank[k] for k in np.argsort(self.axes))
+        return self.in_data_order(self.rank)
+
+    def in_data_order(self, rank: Shape) -> Shape:
+        """Put a rank of the model's in the data's order of modes."""
+        return tuple(rank[k] for k in np.argsort(self.axes))
 
 
 class Request(NamedTuple):
@@ -68,7 +72,7 @@ class Request(NamedTuple):
             if plan.sampler == "rowwise":
                 # The rank that the observed cells chose still holds.
                 request = self._replace(rank=problem.data_rank)
-        n_cells, draw_size = int(np.prod(data.shape)), problem.model.draw_size(problem.rank)
+        n_cells, draw_size = prod(data.shape), problem.model.draw_size(problem.rank)
         return problem._replace(plan=with_summary(plan, n_cells, draw_size))
 
 

@@ -46,7 +46,7 @@ def ranked_problem(data: Storage, request: Request, fraction: float | None) -> P
     problem = request.problem(data)
     if (beyond := problem.estimate.beyond) is not None:
         # A warning shows this rank, so it takes the data's order of modes.
-        beyond = tuple(beyond[problem.axes.index(mode)] for mode in range(len(beyond)))
+        beyond = problem.in_data_order(beyond)
         problem = problem._replace(estimate=problem.estimate._replace(beyond=beyond))
     if problem.estimate.kurtosis is None:
         return problem

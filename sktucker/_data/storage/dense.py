@@ -79,6 +79,10 @@ class DenseStorage(Storage):
     def n_observed(self) -> int:
         return self.array.size - (0 if self.missing is None else int(self.missing.sum()))
 
+    @property
+    def is_complete(self) -> bool:
+        return self.missing is None
+
     def dense(self, need: str = "") -> DenseStorage:
         return self
 

@@ -1,8 +1,7 @@
 """How a fit runs: the storage, the sampler and the summary, with every threshold that decides them.
 
-At a given rank, all samplers draw from the same posterior. They differ in speed, in memory and in
-how they choose an automatic rank. A plan is saved with its fit, and a warm start follows it
-whatever the thresholds have become.
+At a given rank, all samplers draw from the same posterior. They differ in speed and in memory. A
+plan is saved with its fit, and a warm start follows it whatever the thresholds have become.
 """
 
 from collections.abc import Callable
@@ -27,11 +26,8 @@ FILLABLE_CELLS = 5 * 10**7
 # A row's regression has a feature for each core entry in its slice, and each observed cell pays for
 # them all. Past so many features for each cell of the whole array, filling in is cheaper.
 MOST_FEATURES = 10
-# The Hamiltonian sampler's mass matrix is too costly past a core of this size.
-LARGEST_HAMILTONIAN_CORE = 4_000
-# Its probit fits understate a large rank. If they find one past this, the Gibbs sampler runs, and
-# estimates the rank again.
-LARGEST_HAMILTONIAN_CHOICE = 10
+# The Hamiltonian sampler is too costly past a core of this size, or so many components in a mode.
+LARGEST_HAMILTONIAN_CORE, LARGEST_HAMILTONIAN_RANK = 4_000, 10
 # A chain keeps at most so many factored draws, and fewer if they would hold more than so many
 # numbers. Where the moments of every cell take less memory than that, those are kept instead.
 MOST_KEPT_DRAWS, MOST_KEPT_ENTRIES = 256, 2**24
@@ -89,7 +85,7 @@ def is_mostly_missing(shape: tuple[int, ...], n_observed: int) -> bool:
 
 
 def candidate_plans(facts: Facts, sampler: str) -> list[Plan]:
-    """Return the plans to try in turn. The first that `pays` at its rank, or the last, is taken."""
+    """Return the plans to try in turn, once the rank is known."""
     if sampler != "auto":
         _check_serves(facts, sampler)
         return [_plan(facts, sampler, f'sampler="{sampler}"')]
@@ -105,15 +101,19 @@ def candidate_plans(facts: Facts, sampler: str) -> list[Plan]:
     return [_plan(facts, "gibbs", cause)]
 
 
-def pays(plan: Plan, facts: Facts, rank: tuple[int, ...], is_automatic: bool) -> bool:
+def first_that_pays(plans: list[Plan], facts: Facts, rank: tuple[int, ...]) -> Plan:
+    """Return the first plan that pays at a rank, or else the last."""
+    return next((plan for plan in plans[:-1] if _pays(plan, facts, rank)), plans[-1])
+
+
+def _pays(plan: Plan, facts: Facts, rank: tuple[int, ...]) -> bool:
     """Tell whether a sampler that integrates cells out still beats filling them in at a rank."""
     n_cells = prod(facts.shape)
     if n_cells > FILLABLE_CELLS:
         return True
     if plan.sampler == "rowwise":
         return prod(rank) // max(rank) * facts.n_observed <= MOST_FEATURES * n_cells
-    is_understated = is_automatic and max(rank) > LARGEST_HAMILTONIAN_CHOICE
-    return prod(rank) <= LARGEST_HAMILTONIAN_CORE and not is_understated
+    return prod(rank) <= LARGEST_HAMILTONIAN_CORE and max(rank) <= LARGEST_HAMILTONIAN_RANK
 
 
 def with_summary(plan: Plan, n_cells: int, draw_size: int) -> Plan:

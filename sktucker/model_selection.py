@@ -14,13 +14,13 @@ from sktucker._data.layout import Training
 from sktucker._data.reading import Reading, read_stored
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import check_type, fit_of
+from sktucker._selection.held_out import keep_slices_in_view
 from sktucker._tensor.dimensions import attainable
-from sktucker._tensor.held_out import keep_slices_in_view
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 
-__all__ = ["cell_cross_val_score", "rank_grid", "suggest_model"]
+__all__ = ["cell_cross_val_score", "compare_models", "rank_grid", "suggest_model"]
 
 _MOST_RANKS = 10**7
 
@@ -29,12 +29,12 @@ def __dir__() -> list[str]:
     return __all__
 
 
-def suggest_model(X: Any, *, random_state: arguments.Seed = None) -> BaseTucker:
-    """Return an unfitted sampler whose class and arguments suit an array.
+def suggest_model(
+    X: Any, *, random_state: arguments.Seed = None, verbose: bool = False, n_jobs: int | None = None
+) -> BaseTucker:
+    """Return the unfitted sampler that predicted held-out cells of an array best.
 
-    Cheap checks look for ties, skew, additive effects, uneven noise and serial residuals. Short
-    runs with a tenth of the cells held out then judge each change that those propose. It takes less
-    time than the fit that it suggests.
+    It is the first estimator of `compare_models`, which describes the search.
 
     Parameters
     ----------
@@ -42,28 +42,84 @@ def suggest_model(X: Any, *, random_state: arguments.Seed = None) -> BaseTucker:
         As for an estimator's ``fit``.
     random_state : int, RandomState or Generator, optional
         Fixes the cells held out, and so the choice. The estimator gets it too.
+    verbose : bool, default=False
+        Show a progress bar.
+    n_jobs : int, optional
+        Trials to run at once, through joblib. It never changes the result.
 
     Returns
     -------
     BayesianTucker or ScaleFreeTucker
-        With ``n_draws="auto"``, and any of ``effects``, ``noise_modes``, ``serial_mode`` and
-        ``variable_mode`` that help. Its repr shows them. The rank is automatic, unless one past
-        that rank's cap predicts better.
+        Its repr shows the rank and the terms that were chosen. It has ``n_draws="auto"`` and a
+        low ``target_ess``, which is enough for predictions.
 
     Examples
     --------
     >>> from sktucker.datasets import make_tucker
     >>> from sktucker.model_selection import suggest_model
     >>> X, _ = make_tucker((40, 12, 3), 2, signal_sd=1, random_state=0)
-    >>> suggest_model(X * [1, 30, 900], random_state=0)
-    BayesianTucker(n_draws='auto', noise_modes=[2], random_state=0)
+    >>> suggest_model(X * [1, 30, 900], random_state=0).noise_modes
+    [2]
     """
-    # This loads the compiler, which the other two functions may do without.
-    from sktucker._estimators.suggestion import suggest
+    table = compare_models(X, random_state=random_state, verbose=verbose, n_jobs=n_jobs)
+    best: BaseTucker = table["estimator"][0]
+    return best
 
+
+def compare_models(
+    X: Any, *, random_state: arguments.Seed = None, verbose: bool = False, n_jobs: int | None = None
+) -> dict[str, Any]:
+    """Try samplers, terms and ranks on held-out cells of an array, and list them, best first.
+
+    A tenth of the cells is held out, in the shapes of the array's own gaps. About twenty short runs
+    then try each likelihood, serial noise, effects, noise scales and the rank, a round at a time.
+    Of an array with over 131,072 cells they use a part, and only the rank is tried on more.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples, n_1, ...)
+        As for an estimator's ``fit``.
+    random_state : int, RandomState or Generator, optional
+        Fixes the cells held out, and so the table. The estimators get it too.
+    verbose : bool, default=False
+        Show a progress bar.
+    n_jobs : int, optional
+        Trials to run at once, through joblib. It changes only the times.
+
+    Returns
+    -------
+    dict of columns
+        Ready for ``pandas.DataFrame``. "estimator" lists the unfitted samplers. "loss" is the
+        pinball loss of the predictive quantiles, in the data's units, or its geometric mean over
+        variables whose units differ. It is raised by half a percent for each term and for each unit
+        of the square root of the rank, or by more if it is uncertain. "loss_std" is its standard
+        error. The rows share their cells, so their differences are surer than that. "fit_time" is
+        the seconds that the trial took. With under 100 observed cells nothing is tried, and the one
+        row has a loss of NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktucker.datasets import make_tucker
+    >>> from sktucker.model_selection import compare_models
+    >>> X, _ = make_tucker((30, 12, 4), 2, signal_sd=1, random_state=0)
+    >>> table = compare_models(np.exp(X), random_state=0)
+    >>> type(table["estimator"][0]).__name__
+    'ScaleFreeTucker'
+    """
+    # This loads the compiler, which the functions below may do without.
+    from sktucker._selection.search import compare
+
+    arguments.check_flag(verbose, "verbose")
+    arguments.check_n_jobs(n_jobs)
     rng, training = arguments.make_generator(random_state), Training.of(read_stored(X), None)
-    estimator, chosen = suggest(training.storage(), training.layout, rng)
-    return estimator(n_draws="auto", random_state=random_state, **chosen)
+    rows = compare(training.storage(), training.layout, rng, verbose, n_jobs)
+    return {
+        "estimator": [row.estimator.set_params(random_state=random_state) for row in rows],
+        "loss": np.array([row.loss for row in rows]),
+        "loss_std": np.array([row.loss_std for row in rows]),
+        "fit_time": np.array([row.fit_time for row in rows]),
+    }
 
 
 def rank_grid(shape: Sequence[int], max_rank: int | Sequence[int | None]) -> list[Shape]:

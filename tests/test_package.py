@@ -19,7 +19,7 @@ ROOT = Path(sktucker.__file__).parent
 # A module imports from its own layer and those below it.
 LAYERS = [
     ["__init__", "plot", "model_selection", "metrics", "datasets"],
-    ["_estimators"],
+    ["_estimators", "_selection"],
     ["_data"],
     ["_scoring"],
     ["_sampling.models"],
@@ -125,7 +125,7 @@ PUBLIC = {
     "datasets from_long metrics model_selection plot",
     "sktucker.datasets": "make_tucker",
     "sktucker.metrics": "explained_by_slice kendall_tau_by_variable relative_squared_error",
-    "sktucker.model_selection": "cell_cross_val_score rank_grid suggest_model",
+    "sktucker.model_selection": "cell_cross_val_score compare_models rank_grid suggest_model",
     "sktucker.plot": "plot_effects plot_eigenvalues plot_factors plot_fit plot_slices plot_trace",
 }
 

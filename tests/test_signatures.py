@@ -25,7 +25,8 @@ def test_a_released_signature_only_gains_optional_keywords(name):
     assert "; ".join("*, " * (p.kind is p.KEYWORD_ONLY) + str(p) for p in kept) == RELEASED[name]
     for new in (p for p in parameters if p.name not in names):
         assert new.kind is new.KEYWORD_ONLY
-        assert new.default in (None, False, "auto")
+        # The released samplers stopped at an effective sample size of 400.
+        assert new.default in ((400,) if new.name == "target_ess" else (None, False, "auto"))
 
 
 ATTRIBUTES = json.loads((Path(__file__).parent / "fixtures/attributes.json").read_text())

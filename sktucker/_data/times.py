@@ -30,6 +30,7 @@ _THINGS = """
     sample subject patient participant person respondent user customer student judge panelist
     rater item product store site station sensor firm country gene replicate node source target"""
 _YEARS = range(1800, 2200)
+_LEAST_TIMES = 5
 
 
 def place(items: list[Any]) -> tuple[str, Array] | None:
@@ -91,8 +92,35 @@ def _place(item: Any, first: Any) -> tuple[str, float]:
 
 def is_sequence(index: Packed | None, name: str, factor: Array | None = None) -> bool:
     """Tell whether labels are quantities, such as times, and not the names of things."""
-    if index is None or "ordered" in index:
-        return index is not None and bool(index["ordered"])
+    if index is None:
+        return False
+    if (stated := _reads_as_sequence(index, name)) is not None or factor is None:
+        return bool(stated)
+    placed = place(items_of(index))
+    return placed is not None and _is_smooth(factor[np.argsort(placed[1]), :3])
+
+
+def may_be_time(labels: Labels, mode: int, size: int, if_unsure: bool = True) -> bool:
+    """Tell whether a mode is long enough to show a correlation, and is not labelled otherwise."""
+    try:
+        steps = time_steps(labels, mode, size)
+    except ValueError:
+        return False
+    index, name = labels.indexes[mode], str(labels.axis_names()[mode])
+    if index is None or "positions" in index:
+        stated = _names_quantity(name)
+    else:
+        stated = _reads_as_sequence(index, name)
+        # Texts such as "week 3" are times if they, or the dimension, are named so.
+        if stated is False and steps is not None and "ordered" not in index:
+            stated = bool(_names_quantity(f"{name} {labels.texts(mode, size)[0]}"))
+    return size >= _LEAST_TIMES and (if_unsure if stated is None else stated)
+
+
+def _reads_as_sequence(index: Packed, name: str) -> bool | None:
+    """Tell whether labels are quantities, or return None for whole numbers that may be either."""
+    if "ordered" in index:
+        return bool(index["ordered"])
     items = items_of(index)
     if (placed := place(items)) is None or placed[0] == NUMBERED:
         return False
@@ -100,16 +128,20 @@ def is_sequence(index: Packed | None, name: str, factor: Array | None = None) ->
     if not _are_whole([item for item in items if not is_absent(item)]):
         return True
     names = " ".join(map(str, [name, *index.get("names", [])]))
+    if (named := _names_quantity(names, "units" in index.get("attrs", {}))) is not None:
+        return named
+    return (kind != "number" or all(n in _YEARS for n in numbers)) or None
+
+
+def _names_quantity(names: str, has_units: bool = False) -> bool | None:
+    """Tell whether words are those of a quantity or of things, or return None for neither."""
     words = {w.lower() for w in re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", names)}
     words |= {word.removesuffix("s") for word in words}
     if words.intersection(_MARKS_OF_IDS.split()):
         return False
-    if words.intersection(_QUANTITIES.split()) or "units" in index.get("attrs", {}):
+    if words.intersection(_QUANTITIES.split()) or has_units:
         return True
-    if words.intersection(_THINGS.split()):
-        return False
-    smooth = factor is not None and _is_smooth(factor[np.argsort(numbers), :3])
-    return smooth or kind != "number" or all(n in _YEARS for n in numbers)
+    return False if words.intersection(_THINGS.split()) else None
 
 
 def _is_smooth(columns: Array) -> bool:

@@ -32,8 +32,8 @@ class BayesianTucker(SampledTucker):
     n_draws : int or "auto", default=1000
         Draws kept from each chain. "auto" warms up until the traces have settled, for ``n_warmup``
         sweeps at most. It then draws until the cells, the noise and any coefficients have an
-        effective sample size of 400, or each chain has 5,000 draws. Past 200,000 cells that cap
-        falls in proportion, to 1,000.
+        effective sample size of ``target_ess``, or each chain has 5,000 draws. Past 200,000 cells
+        that cap falls in proportion, to 1,000.
     n_warmup : int, default=1000
         Sweeps discarded at the start of each chain.
     thin : int, default=1
@@ -71,6 +71,11 @@ class BayesianTucker(SampledTucker):
         ``serial_mode``. "auto" takes "rowwise" if at most a fifth of the cells are observed, and
         "hamiltonian" if at most a tenth differ from their variable's most common value, unless the
         array is small or the rank is large.
+    target_ess : int, default=400
+        The effective sample size at which ``n_draws="auto"`` stops. Below 400, its warm-up and its
+        cap on draws shrink in proportion, and the convergence warning allows more Monte Carlo
+        error. A run that is stuck still warns. Predictions gain little past 50, but the ends of
+        intervals for coefficients need the default.
 
     Attributes
     ----------
@@ -153,6 +158,7 @@ class BayesianTucker(SampledTucker):
         coef_mode: int | str | None = None,
         rotation: str | None = None,
         sampler: str = "auto",
+        target_ess: int = 400,
     ) -> None:
         self.rank = rank
         self.prior = prior
@@ -171,6 +177,7 @@ class BayesianTucker(SampledTucker):
         self.coef_mode = coef_mode
         self.rotation = rotation
         self.sampler = sampler
+        self.target_ess = target_ess
 
     def _likelihood(self, layout: Layout) -> NormalLikelihood:
         return NormalLikelihood()

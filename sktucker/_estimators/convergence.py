@@ -1,5 +1,6 @@
 """Whether a run's Monte Carlo error reaches what users read: cells, noise and coefficients."""
 
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from sktucker._data.storage.base import Storage
 from sktucker._estimators.posterior import Posterior
 from sktucker._estimators.problem import Problem
 from sktucker._estimators.run import Run
+from sktucker._estimators.run_length import DEFAULT_ESS, LEAST_DRAWS
 from sktucker._estimators.specification import Specification
 from sktucker._sampling.runner.diagnostics import MAX_R_HAT
 from sktucker._sampling.term_names import COEF, CORRELATION, SCALES, coef_name, scales_name
@@ -19,7 +21,10 @@ from sktucker._tensor.products import Array
 # the typical one may add 16 %, unless all together double it.
 MAX_OBSERVED_ERROR, MAX_TYPICAL_MISSING_ERROR, MAX_MISSING_ERROR = 0.3, 0.4, 1.0
 _NORMAL_MEDIAN = 0.6745
-MIN_ESS, LEAST_DRAWS = 25, 100
+MIN_ESS = 25
+# A lower target allows errors that are larger as its root. The cells' errors and the diagnostics
+# get at most this multiple, so that chains that are stuck apart still fail.
+_MOST_SLACK = 2.5
 # Unsettled traces matter if half-chains differ by these fractions of a scale, or this much in a
 # correlation. The noise variance is the first to show a slow drift, so it is held closest.
 _NOISE_FRACTION, _SCALE_FRACTION, _CORRELATION_GAP = 0.02, 0.05, 0.02
@@ -66,6 +71,12 @@ class Checks(NamedTuple):
     ess: dict[str, Array]
     r_hat: dict[str, Array]
     watched: list[str]
+    target_ess: int
+
+    @property
+    def slack(self) -> float:
+        """The multiple of the usual Monte Carlo error that the target allows."""
+        return max(sqrt(DEFAULT_ESS / self.target_ess), 1.0)
 
     @property
     def run(self) -> Run:
@@ -93,10 +104,11 @@ class Checks(NamedTuple):
         sizes = {kind: float(np.sqrt(np.mean(own**2))) for kind, own in errors.items()}
         # The traced cells show a drift that the chains share.
         sizes["observed"] = max(sizes["observed"], np.median(self.ess["mean_cells"]) ** -0.5)
-        of_observed = sizes["observed"] > MAX_OBSERVED_ERROR
+        slack = min(self.slack, _MOST_SLACK)
+        of_observed = sizes["observed"] > slack * MAX_OBSERVED_ERROR
         of_missing = "missing" in errors and (
-            np.median(errors["missing"]) > _NORMAL_MEDIAN * MAX_TYPICAL_MISSING_ERROR
-            or sizes["missing"] > MAX_MISSING_ERROR
+            np.median(errors["missing"]) > slack * _NORMAL_MEDIAN * MAX_TYPICAL_MISSING_ERROR
+            or sizes["missing"] > slack * MAX_MISSING_ERROR
         )
         if not of_observed and not of_missing:
             return None
@@ -111,7 +123,10 @@ class Checks(NamedTuple):
 
     def _of_trace(self, name: str) -> Failure | None:
         ess, r_hat = np.ravel(self.ess[name]), np.ravel(self.r_hat[name])
-        severities = np.maximum(MIN_ESS / ess, (r_hat - 1) / (MAX_R_HAT - 1))
+        severities = (
+            np.maximum(MIN_ESS / ess, (r_hat - 1) / (MAX_R_HAT - 1))
+            / min(self.slack, _MOST_SLACK) ** 2
+        )
         worst = int(severities.argmax())
         if name.startswith(SCALES):
             # Of many scales, some fail by chance.
@@ -135,9 +150,13 @@ class Checks(NamedTuple):
             return f"its estimate ranges from {means.min():.3g} to {means.max():.3g} by half-chain"
         if name == CORRELATION:
             text = f"it ranges from {means.min():.2f} to {means.max():.2f} by half-chain"
-            return text if np.ptp(means) > _CORRELATION_GAP else None
+            return text if np.ptp(means) > self.slack * _CORRELATION_GAP else None
         ratio = means.max() / means.min()
         fraction = (ratio if name.startswith(SCALES) else np.sqrt(ratio)) - 1
         moved = "the latent scale" if name == "mean_square" else "the predictive intervals' width"
         least = _NOISE_FRACTION if name == "noise_variance" else _SCALE_FRACTION
-        return f"half-chains differ by {fraction:.0%} in {moved}" if fraction > least else None
+        return (
+            f"half-chains differ by {fraction:.0%} in {moved}"
+            if fraction > self.slack * least
+            else None
+        )

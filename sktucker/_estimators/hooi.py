@@ -14,17 +14,17 @@ from sktucker._data.limits import check_dense_result
 from sktucker._data.memory import require_fit_memory
 from sktucker._data.storage.base import Covariates, EffectModes, Storage
 from sktucker._data.terms import resolve_effects
-from sktucker._estimators.automatic_rank import cap_warnings, given_rank, rank_for_fraction
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.fit import PointFit
 from sktucker._estimators.likelihoods.normal import NormalLikelihood
 from sktucker._sampling.term_names import INTERCEPT, effect_name
 from sktucker._scoring.terms import FittedTerm, FittedTerms
+from sktucker._selection.automatic_rank import Estimate, cap_warnings, given_rank, rank_for_fraction
+from sktucker._selection.least_squares_rank import least_squares_rank
 from sktucker._tensor.additive import n_additive
 from sktucker._tensor.hooi import LeastSquaresFit, residual_variance
 from sktucker._tensor.hosvd import canonical_form
 from sktucker._tensor.products import Array, Tucker
-from sktucker._tensor.rank import Estimate
 
 
 class HOOITucker(BaseTucker):
@@ -151,7 +151,7 @@ class HOOITucker(BaseTucker):
         check_magnitude(data)
         if fraction := read_fraction(self.rank):
             given = rank_for_fraction(data, terms, fraction)
-        estimate = Estimate(given) if given else data.least_squares_rank(terms)
+        estimate = Estimate(given) if given else least_squares_rank(data, terms)
         with tqdm(unit="sweep", disable=not self.verbose) as bar:
             fit, parts = data.least_squares(
                 terms, estimate.rank, rng, max_iter=self.max_iter, tol=self.tol, on_sweep=bar.update

@@ -113,7 +113,7 @@ def _zone(text: str) -> str | float:
 
 def _from_format_2(state: State) -> None:
     if "n_draws" in state:
-        state["sampler"] = "auto"
+        state |= {"sampler": "auto", "target_ess": 400}
     if "_layout" in state:
         state["_layout"]["categories"] = {}
         _step_from_format_2(state)

@@ -3,26 +3,24 @@
 from math import prod
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from sktucker._data.checks import check_observed
 from sktucker._data.layout import Layout
 from sktucker._data.memory import require_fit_memory
 from sktucker._data.storage.base import Covariates, Storage
-from sktucker._estimators.automatic_rank import given_rank
 from sktucker._estimators.likelihoods.base import Likelihood
+from sktucker._estimators.run_length import warm_up_of
 from sktucker._estimators.specification import Specification
-from sktucker._plan import Facts, Plan, candidate_plans, pays, with_summary
+from sktucker._plan import Facts, Plan, candidate_plans, first_that_pays, with_summary
 from sktucker._sampling.runner.model import Model
+from sktucker._selection.automatic_rank import given_rank
 from sktucker._tensor.products import Shape
-from sktucker._tensor.rank import Estimate
 
 
 class Problem(NamedTuple):
     """What the chains sample. The model's modes are the data's, taken in the order ``axes``."""
 
     model: Model
-    estimate: Estimate
+    data_rank: Shape
     axes: Shape
     plan: Plan
     # In the plan's storage.
@@ -31,15 +29,8 @@ class Problem(NamedTuple):
 
     @property
     def rank(self) -> Shape:
-        return self.estimate.rank
-
-    @property
-    def data_rank(self) -> Shape:
-        return self.in_data_order(self.rank)
-
-    def in_data_order(self, rank: Shape) -> Shape:
-        """Put a rank of the model's in the data's order of modes."""
-        return tuple(rank[k] for k in np.argsort(self.axes))
+        """The rank in the model's order of modes."""
+        return tuple(self.data_rank[axis] for axis in self.axes)
 
 
 class Request(NamedTuple):
@@ -49,29 +40,17 @@ class Request(NamedTuple):
     spec: Specification
     # The modes of the unshrunk intercept, if there is one.
     intercept: Shape | None
-    # None if the data are to choose it.
-    rank: Shape | None
     prior: str
     n_warmup: int
     facts: Facts
     # To be tried in turn.
     plans: list[Plan]
 
-    def rank_in(self, axes: Shape) -> Estimate | None:
-        return None if self.rank is None else Estimate(tuple(self.rank[axis] for axis in axes))
-
-    def problem(self, data: Storage) -> Problem:
-        """Set up the model under the first plan that pays at its rank."""
-        request = self
-        for plan in self.plans:
-            problem = self.likelihood.problem(
-                data.stored_as(plan.storage, plan.reason), plan, request
-            )
-            if plan is self.plans[-1] or pays(plan, self.facts, problem.rank, self.rank is None):
-                break
-            if plan.sampler == "rowwise":
-                # The rank that the observed cells chose still holds.
-                request = self._replace(rank=problem.data_rank)
+    def problem(self, data: Storage, rank: Shape) -> Problem:
+        """Set up the model under the first plan that pays at a rank."""
+        plan = first_that_pays(self.plans, self.facts, rank)
+        data = data.stored_as(plan.storage, plan.reason)
+        problem = self.likelihood.problem(data, plan, self, rank)
         n_cells, draw_size = prod(data.shape), problem.model.draw_size(problem.rank)
         return problem._replace(plan=with_summary(plan, n_cells, draw_size))
 
@@ -96,8 +75,7 @@ def read_request(
     is_serial, modal_test = spec.serial_mode is not None, likelihood.modal_test(data)
     facts = Facts(data.shape, data.name, data.n_observed, is_serial, is_plain, modal_test)
     plans = candidate_plans(facts, arguments["sampler"]) if plan is None else [plan]
-    if rank is not None and len(plans) > 1 and not pays(plans[0], facts, rank, False):
-        plans = plans[1:]
+    plans = plans if rank is None else [first_that_pays(plans, facts, rank)]
     data = data.stored_as(plans[0].storage, plans[0].reason)
     # Terms work on three copies of the cells, and a latent array is one more.
     n_copies = 3 * (not spec.is_empty) + (not likelihood.projection_suffices)
@@ -115,5 +93,5 @@ def read_request(
     intercept, intercept_name = likelihood.intercept(spec)
     spec = spec.checked(data, intercept, intercept_name)
     likelihood.check(data, layout)
-    options = arguments["prior"], int(arguments["n_warmup"])
-    return data, Request(likelihood, spec, intercept, rank, *options, facts, plans)
+    options = arguments["prior"], warm_up_of(arguments)
+    return data, Request(likelihood, spec, intercept, *options, facts, plans)

@@ -21,7 +21,6 @@ from sktucker._data.layout import Layout
 from sktucker._data.storage.base import Covariates, Storage
 from sktucker._data.times import unread_times
 from sktucker._data.wanted_cells import read_cells, read_thresholds
-from sktucker._estimators.automatic_rank import cap_warnings
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.category_statistics import exceedances
 from sktucker._estimators.convergence import Checks, watched_traces
@@ -29,11 +28,12 @@ from sktucker._estimators.likelihoods.base import Likelihood
 from sktucker._estimators.posterior import Posterior
 from sktucker._estimators.problem import Request, read_request
 from sktucker._estimators.stages import Stages, sample
-from sktucker._estimators.trial_rank import ranked_problem
 from sktucker._plan import SAMPLERS
 from sktucker._sampling.runner.diagnostics import ess_and_r_hat
 from sktucker._sampling.runner.loadings import loading_variances, moved_variances
 from sktucker._sampling.runner.threads import one_blas_thread
+from sktucker._selection.automatic_rank import Estimate, cap_warnings, given_rank
+from sktucker._selection.sampler_rank import sampler_rank
 from sktucker._tensor.products import Array, Tucker
 from sktucker._tensor.sparse.cells import Cells
 
@@ -52,6 +52,7 @@ class SampledTucker(BaseTucker):
     warm_start: bool
     n_jobs: int | None
     sampler: str
+    target_ess: int
     _posterior: Posterior
 
     def fit(self, X: Any, y: Any = None, *, covariates: Any = None) -> Self:
@@ -210,6 +211,7 @@ class SampledTucker(BaseTucker):
         if not (isinstance(self.n_draws, str) and self.n_draws == "auto"):
             check_integer(self.n_draws, "n_draws", minimum=1, other='"auto"')
         check_integer(self.n_warmup, "n_warmup", minimum=0)
+        check_integer(self.target_ess, "target_ess", minimum=1)
         check_integer(self.thin, "thin", minimum=1)
         check_integer(self.n_chains, "n_chains", minimum=1)
         check_flag(self.warm_start, "warm_start")
@@ -221,11 +223,14 @@ class SampledTucker(BaseTucker):
         arguments, likelihood = self.get_params(deep=False), self._likelihood(self._layout)
         plan = earlier and earlier.plan
         data, request = read_request(arguments, likelihood, data, self._layout, covariates, plan)
+        rank = given_rank(self.rank, self._layout)
         if earlier is not None:
             earlier.check_continues(self._identity(data, request), self.sampler)
-            request = request._replace(rank=self.rank_)
+            rank = self.rank_
         with one_blas_thread():
-            problem = ranked_problem(data, request, read_fraction(self.rank))
+            fraction = read_fraction(self.rank)
+            estimate = Estimate(rank) if rank else sampler_rank(data, request, fraction)
+            problem = request.problem(data, estimate.rank)
             problem = problem if plan is None else problem._replace(plan=plan)
             data, watched = problem.data, watched_traces(problem, request.spec)
             stages = sample(problem, arguments, watched, earlier and earlier.run, rng)
@@ -236,17 +241,18 @@ class SampledTucker(BaseTucker):
         self._set_estimates(data, request)
         posterior = self._posterior
         cautions = posterior.likelihood.misfits(posterior, data, self.rank_)
-        cautions += Checks(posterior, self.ess_, self.r_hat_, watched).warnings(type(self), data)
+        checks = Checks(posterior, self.ess_, self.r_hat_, watched, self.target_ess)
+        cautions += checks.warnings(type(self), data)
         if posterior.terms.serial_mode is not None:
             cautions += unread_times(data.labels, posterior.terms.serial_mode)
-        return cautions + cap_warnings(problem.estimate, self.rank_)
+        return cautions + cap_warnings(estimate, self.rank_)
 
     def _identity(self, data: Storage, request: Request) -> dict[str, Any]:
         """Return what must stay the same for chains to continue."""
         return {
             "X": data.fingerprint(),
             "shape": data.shape,
-            "rank": request.rank or read_fraction(self.rank) or "auto",
+            "rank": given_rank(self.rank, self._layout) or read_fraction(self.rank) or "auto",
             "prior": str(self.prior),
             "n_chains": int(self.n_chains),
             **request.likelihood.settings(),

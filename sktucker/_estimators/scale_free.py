@@ -32,7 +32,7 @@ verbose
         As for `BayesianTucker`.
     effects, serial_mode, coef_mode
         As for `BayesianTucker`. The term describes the latent array.
-    rotation, sampler
+    rotation, sampler, target_ess
         As for `BayesianTucker`.
 
     Attributes
@@ -92,6 +92,7 @@ n_iter_, n_features_in_, feature_names_in_
         coef_mode: int | str | None = None,
         rotation: str | None = None,
         sampler: str = "auto",
+        target_ess: int = 400,
     ) -> None:
         self.rank = rank
         self.variable_mode = variable_mode
@@ -110,6 +111,7 @@ n_iter_, n_features_in_, feature_names_in_
         self.coef_mode = coef_mode
         self.rotation = rotation
         self.sampler = sampler
+        self.target_ess = target_ess
 
     def _likelihood(self, layout: Layout) -> OrdinalLikelihood:
         n_modes, names = len(layout.shape), layout.labels.names

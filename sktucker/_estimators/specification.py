@@ -94,6 +94,17 @@ class Specification(NamedTuple):
             return np.ones(0 if self.serial_mode is None else self.shape[self.serial_mode] - 1)
         return self.steps / np.median(self.steps)
 
+    def part(self, kept: list[Array]) -> "Specification":
+        """Return it for some slices of each mode."""
+        steps = self.steps
+        if steps is not None and self.serial_mode is not None:
+            steps = np.diff(np.r_[0, np.cumsum(steps)][kept[self.serial_mode]])
+        covariates = {
+            name: x[np.ix_(*(own if n > 1 else [0] for own, n in zip(kept, x.shape, strict=True)))]
+            for name, x in self.covariates.items()
+        }
+        return self._replace(shape=tuple(map(len, kept)), steps=steps, covariates=covariates)
+
     def unknowns_by_time(self, variable_mode: int | None) -> str | None:
         """Name an argument that gives each slice of the serial mode an unknown of its own."""
         arguments = {

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from sktucker._data.storage.base import Storage
 from sktucker._estimators.problem import Problem
 from sktucker._estimators.run import Run, to_data_order
+from sktucker._estimators.run_length import DEFAULT_ESS, LEAST_DRAWS, shortened, warm_up_of
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.chains import Chain, Drawn, Schedule, run_chains
 from sktucker._sampling.runner.diagnostics import MAX_R_HAT, ess_and_r_hat
@@ -22,8 +23,8 @@ from sktucker._sampling.runner.moments import Summary, pool
 from sktucker._sampling.runner.workers import chain_workers
 from sktucker._tensor.products import Array
 
-WANTED_ESS = 400
-# An automatic run's cap on each chain's draws is a budget over the cells, within two bounds.
+# An automatic run's cap on each chain's draws is a budget over the cells, within two bounds. That
+# is for the default target, and it is in proportion for another.
 MOST_DRAWS, _LOWEST_CAP, _CELL_DRAW_BUDGET = 5_000, 1_000, 10**9
 _FIRST_WARM_UP, _SHORTEST_STAGE = 50, 100
 # A stage aims a little past what seems needed, within these multiples of the draws so far.
@@ -87,18 +88,20 @@ class Stages:
         if self.chains[0].n_sweeps < most:
             self._run(Schedule(most - 1, 1, 1, is_warm_up=True))
 
-    def draw_enough(self, watched: list[str]) -> None:
-        """Draw until every watched trace, and the cells, have the wanted effective sample size."""
+    def draw_enough(self, target: int, watched: list[str]) -> None:
+        """Draw until every watched trace, and the cells, reach an effective sample size."""
         self.bar.set_description("drawing")
-        n_cells = prod(self.problem.model.shape)
-        most = self.n_draws + min(max(_CELL_DRAW_BUDGET // n_cells, _LOWEST_CAP), MOST_DRAWS)
-        more = max(ceil(_MARGIN * WANTED_ESS / len(self.chains)), _SHORTEST_STAGE)
+        n_cells, n_chains = prod(self.problem.model.shape), len(self.chains)
+        cap = min(max(_CELL_DRAW_BUDGET // n_cells, _LOWEST_CAP), MOST_DRAWS)
+        most = self.n_draws + ceil(cap * target / DEFAULT_ESS)
+        least = max(ceil(LEAST_DRAWS / n_chains), shortened(_SHORTEST_STAGE, target))
+        more = max(ceil(_MARGIN * target / n_chains), least)
         while more > 0:
             self.draw(more)
             size = self._least_ess(watched)
-            self.bar.set_postfix_str(f"ESS {size:.0f} of {WANTED_ESS}")
-            growth = min(max(_MARGIN * WANTED_ESS / size, _LEAST_GROWTH), _MOST_GROWTH)
-            more = min(ceil(growth * self.n_draws), most) - self.n_draws if size < WANTED_ESS else 0
+            self.bar.set_postfix_str(f"ESS {size:.0f} of {target}")
+            growth = min(max(_MARGIN * target / size, _LEAST_GROWTH), _MOST_GROWTH)
+            more = min(ceil(growth * self.n_draws), most) - self.n_draws if size < target else 0
 
     def run(self, identity: dict[str, Any]) -> Run:
         """Return all that is kept of the chains."""
@@ -137,10 +140,10 @@ def sample(
             stages = Stages(problem, new_chains(problem, int(arguments["n_chains"]), rng), *options)
         else:
             stages = Stages(problem, [], *options).continuing(earlier)
-        n_warmup = int(arguments["n_warmup"]) if earlier is None else 0
+        n_warmup = warm_up_of(arguments) if earlier is None else 0
         if isinstance(arguments["n_draws"], str):
             stages.settle(n_warmup, watched)
-            stages.draw_enough(watched)
+            stages.draw_enough(int(arguments["target_ess"]), watched)
         else:
             stages.draw(int(arguments["n_draws"]), n_warmup)
     return stages

@@ -7,12 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._tensor.best_fit import best_fit
-from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hooi import LeastSquaresFit, hooi
-from sktucker._tensor.hosvd import fixed_generator
-from sktucker._tensor.predictive_rank import estimate_rank
 from sktucker._tensor.products import Array, Shape, Tucker, expand, mode_product, sum_of_squares
-from sktucker._tensor.rank import Estimate
 from sktucker._tensor.stopping import Progress
 
 _BACKFITS = 20
@@ -135,23 +131,3 @@ def additive_fit(
         ),
         additive,
     )
-
-
-def additive_rank(array: Array, missing: Array | None, terms: list[Shape]) -> Estimate:
-    """Estimate the rank of what the effects leave.
-
-    Fitted alone, effects also take the Tucker array's own means, which can add two to each rank.
-    So a lower rank is kept if, with the effects fitted beside it, nothing more stands out.
-    """
-    best = estimate_rank(array - effects_alone(array, missing, terms), missing)
-    # Centring along a mode is a product in that mode, and adds nothing.
-    if all(len(modes) == array.ndim - 1 for modes in terms) and terms:
-        return best
-    for lower in dict.fromkeys(attainable([max(r - k, 1) for r in best.rank]) for k in (2, 1)):
-        if lower != best.rank:
-            additive = additive_fit(
-                array, missing, terms, lower, fixed_generator(), max_iter=30, tol=1e-3
-            ).additive
-            again = estimate_rank(array - additive, missing)
-            best = again if sum(again.rank) < sum(best.rank) else best
-    return best

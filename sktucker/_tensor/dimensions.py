@@ -16,6 +16,11 @@ def limited(rank: Sequence[int], limit: int) -> Shape:
     return attainable([min(entry, limit) for entry in rank])
 
 
+def within(rank: Sequence[int], limits: Sequence[int]) -> Shape:
+    """Return the largest rank within this one that has no entry above its own limit."""
+    return attainable(list(map(min, rank, limits)))
+
+
 def n_parameters(shape: Shape, rank: Shape) -> int:
     """Return the dimension of the set of arrays of a rank."""
     return prod(rank) + sum(r * (n - r) for n, r in zip(shape, rank, strict=True))

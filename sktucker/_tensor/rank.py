@@ -19,6 +19,8 @@ from sktucker._tensor.stopping import RESOLUTION
 # An automatic rank stays within these, which bounds the cost for data that are not of low rank.
 MAX_AUTO_RANK = 48
 MAX_AUTO_CORE = 2**15
+# Its parameters are at most this fraction of the cells, or the noise would rest on its prior.
+MOST_PARAMETERS = 0.85
 _MAX_ROUNDS = 19
 # The test assumes normal noise of one variance. That is rejected if about so many residuals have
 # a kurtosis clearly over this.
@@ -26,67 +28,58 @@ _CHECKED_CELLS, _EVEN_KURTOSIS = 2**18, 3.2
 _LARGE_RANK, _LARGE_FRACTION, _UNEVEN_SLICES = 8, 0.1, 0.1
 
 
-class Estimate(NamedTuple):
-    """An automatic rank, and what is known of it."""
+class NoiseTest(NamedTuple):
+    """The core that stands out from noise, or a zero of rank 1 if nothing does."""
 
-    rank: Shape
-    # If it has yet to be backed by prediction, the residuals' kurtosis.
-    kurtosis: float | None = None
-    # If it is at the cap: a rank beyond, and the fraction of the held-out loss that it saved if
-    # tried.
-    beyond: Shape | None = None
-    gain: float | None = None
+    core: Array
+    # Whether the noise is normal and of one variance, as the test assumes.
+    is_normal: bool
+
+    @property
+    def rank(self) -> Shape:
+        return self.core.shape
 
 
-def significant_core(array: Array | Chunked, missing: Array | None) -> tuple[Array, float | None]:
-    """Return the core that stands out from noise, or a zero of rank 1.
-
-    Also return the residuals' kurtosis, if it shows that the noise is not normal of one variance.
-    """
+def noise_test(array: Array | Chunked, missing: Array | None) -> NoiseTest:
+    """Find the rank that stands out from noise, and check the residuals."""
     fit = _significant_fit(array, missing, fixed_generator())
     if fit is None:
-        return np.zeros((1,) * array.ndim), None
-    if isinstance(array, Chunked):
-        # Held-out cells, which settle a doubt, need the array in memory.
-        return fit.core, None
+        return NoiseTest(np.zeros((1,) * array.ndim), is_normal=True)
+    # Held-out cells, which settle a doubt, need the array in memory.
+    return NoiseTest(fit.core, isinstance(array, Chunked) or _is_normal(array, missing, fit))
+
+
+def _is_normal(array: Array, missing: Array | None, fit: Tucker) -> bool:
     left, right = matrix_pair(*fit)
     rows = slice(None, None, ceil(array.size / _CHECKED_CELLS))
     squares = (array.reshape(len(left), -1)[rows] - left[rows] @ right) ** 2
     squares = squares if missing is None else squares[~missing.reshape(len(left), -1)[rows]]
     if squares.sum() <= RESOLUTION * sum_of_squares(fit.core) * squares.size / array.size:
-        return fit.core, None
+        return True
     kurtosis = float(np.mean((squares / squares.mean()) ** 2))
     uneven = kurtosis > _EVEN_KURTOSIS + 3 * sqrt(24 / squares.size)
-    return fit.core, kurtosis if uneven or _may_hide_noise(array, missing, fit.core.shape) else None
+    return not uneven and not _may_hide_noise(array, missing, fit.core.shape)
 
 
 def _may_hide_noise(array: Array, missing: Array | None, rank: Shape) -> bool:
     """Tell whether a rank is large enough to swallow noisy slices whole, and some stand out."""
-    fraction = n_parameters(array.shape, rank) / n_observed(array, missing)
+    n_observed = array.size - (0 if missing is None else missing.sum())
+    fraction = n_parameters(array.shape, rank) / n_observed
     if max(rank) < _LARGE_RANK or fraction < _LARGE_FRACTION:
         return False
     gappy = array if missing is None else np.where(missing, np.nan, array)
     return any(unevenness(slice_spreads(gappy, k)) > _UNEVEN_SLICES for k in range(array.ndim))
 
 
-def n_observed(array: Array | Chunked, missing: Array | None) -> int:
-    """Count the cells that are not missing."""
-    return array.size - (0 if missing is None else int(np.count_nonzero(missing)))
-
-
-def generous_rank(array: Array | Chunked, missing: Array | None) -> Estimate:
-    """Return a rank with room to spare, or all ones if nothing stands out from noise."""
-    core, kurtosis = significant_core(array, missing)
-    if not core.any():
-        return Estimate(core.shape)
-    # Stop short of saturation, where the noise variance would rest on its prior.
-    rank, most = list(_padded(core.shape, array.shape)), 0.85 * n_observed(array, missing)
-    while n_parameters(array.shape, attainable(rank)) > most:
-        spare = np.subtract(rank, core.shape)
+def with_room(test: NoiseTest, shape: Shape, n_observed: int) -> Shape:
+    """Return a test's rank with components to spare, for a prior that shrinks them away."""
+    rank = list(_padded(test.rank, shape) if test.core.any() else test.rank)
+    while n_parameters(shape, attainable(rank)) > MOST_PARAMETERS * n_observed:
+        spare = np.subtract(rank, test.rank)
         if spare.max() <= 0:
             break
         rank[int(spare.argmax())] -= 1
-    return Estimate(attainable(rank), kurtosis, beyond_cap(core.shape, array.shape))
+    return attainable(rank)
 
 
 def _significant_fit(array: Any, missing: Array | None, rng: Generator) -> Tucker | None:
@@ -182,10 +175,13 @@ def _padded(rank: Shape, shape: Shape) -> Shape:
     return bounded([min(n, r + more) for n, r, more in zip(shape, rank, spare, strict=True)])
 
 
-def bounded(rank: Sequence[int]) -> Shape:
-    """Lower the largest entries until the rank is attainable and within the automatic limits."""
-    entries = [min(entry, MAX_AUTO_RANK) for entry in rank]
-    while prod(entries) > MAX_AUTO_CORE:
+def bounded(rank: Sequence[int], multiple: int = 1) -> Shape:
+    """Lower the largest entries until the rank is attainable and within the automatic limits.
+
+    A ``multiple`` widens those limits, that of the core by its square.
+    """
+    entries = [min(entry, multiple * MAX_AUTO_RANK) for entry in rank]
+    while prod(entries) > multiple**2 * MAX_AUTO_CORE:
         entries[entries.index(max(entries))] -= 1
     return attainable(entries)
 

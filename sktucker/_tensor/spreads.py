@@ -37,10 +37,10 @@ def unevenness(spreads: Array) -> float:
     return float(np.log(squares.mean()) - np.log(squares + 1e-300).mean())
 
 
-def apparent_units_mode(array: Array) -> int | None:
+def apparent_units_mode(array: Array, least: float = _OTHER_UNITS) -> int | None:
     """Return a mode whose slices' spreads differ vastly, unless that comes of mostly tied cells."""
     sizes = [unevenness(slice_spreads(array, mode)) for mode in range(array.ndim)]
-    if max(sizes) <= _OTHER_UNITS:
+    if max(sizes) <= least:
         return None
     sample = array.take(fixed_generator().integers(array.size, size=2**12))
     counts = np.unique(sample[~np.isnan(sample)], return_counts=True)[1]

@@ -6,6 +6,7 @@ import sparse
 from sklearn.decomposition import PCA
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
+from sktucker._selection.trials import Trials
 from sktucker._tensor import rank as limits
 from sktucker._tensor.dimensions import attainable
 from sktucker.datasets import make_tucker
@@ -31,7 +32,7 @@ def rare_events():
     ids=["rare events", "one noisy variable", "noisy samples"],
 )
 def test_the_rank_chases_neither_zeros_nor_uneven_noise(make, X):
-    assert max(limits.generous_rank(X, None).rank) > 12
+    assert max(limits.noise_test(X, None).rank) > 12
     model = make()
     assert error_over_the_means(model, X) < 1.03
     assert max(model.rank_) <= 6
@@ -54,6 +55,23 @@ def test_small_units_count_as_much_as_large_ones():
 def test_the_rank_likelihoods_trials_see_only_the_order():
     X, model = TROUBLES["zeros"], ScaleFreeTucker(n_draws=9, n_warmup=9, random_state=0)
     assert np.array_equal(model.fit(X).mean_array_, model.fit(X**3 - 7).mean_array_)
+
+
+def test_the_trials_losses_ignore_each_variables_transformation(monkeypatch):
+    run, losses = Trials.run, []
+
+    def recorded(*arguments):
+        trial = run(*arguments)
+        losses.append(trial.loss.mean)
+        return trial
+
+    monkeypatch.setattr(Trials, "run", recorded)
+    model = ScaleFreeTucker(effects="main", n_draws=2, n_warmup=0)
+    model.fit(CLEAN[:15])
+    n_trials = len(losses)
+    model.fit(np.exp(CLEAN[:15] * np.arange(1, 9)))
+    assert n_trials > 1
+    assert losses[:n_trials] == losses[n_trials:]
 
 
 def test_least_squares_fills_sparse_ratings_no_worse_than_their_mean():

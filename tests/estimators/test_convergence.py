@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sktucker import BayesianTucker, ScaleFreeTucker
 from sktucker._estimators import stages
+from sktucker._estimators.run_length import warm_up_of
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.moments import Moments
@@ -68,7 +69,8 @@ def test_a_run_cut_short_warns(make_sampler, X, n_draws):
         make_sampler(2, n_draws=n_draws, n_warmup=0).fit(X)
 
 
-def test_stuck_chains_warn_however_often_they_are_continued(X, monkeypatch):
+@pytest.fixture
+def stuck(monkeypatch):
     sweep = TuckerModel.sweep
 
     def keep_the_factors(model, state, number, rng):
@@ -77,6 +79,42 @@ def test_stuck_chains_warn_however_often_they_are_continued(X, monkeypatch):
         state.tucker.factors = factors
 
     monkeypatch.setattr(TuckerModel, "sweep", keep_the_factors)
+
+
+def test_stuck_chains_warn_at_the_lowest_target_too(X, stuck):
+    model = BayesianTucker(2, prior="homoscedastic", n_draws="auto", target_ess=1, random_state=0)
+    with pytest.warns(ConvergenceWarning, match="at observed cells"):
+        model.fit(X)
+
+
+def test_a_short_run_warns_whatever_its_target(make_sampler, X):
+    with pytest.warns(ConvergenceWarning, match="40 draws are too few"):
+        make_sampler(2, n_draws=20, n_chains=2, target_ess=10).fit(X)
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+def test_an_automatic_run_follows_its_target(X):
+    lengths = []
+    for target in 25, 400, 1500:
+        model = BayesianTucker(2, n_draws="auto", target_ess=target, random_state=0).fit(X)
+        assert target <= min(model.ess_["noise_variance"], *model.ess_["mean_cells"])
+        lengths.append(model.n_iter_)
+    assert 2 * lengths[0] < lengths[1] < lengths[2] / 2
+
+
+def test_a_low_target_shortens_the_warm_up_of_an_automatic_run_alone():
+    arguments = {"n_warmup": 1000, "n_draws": "auto"}
+    assert [warm_up_of(arguments | {"target_ess": n}) for n in (1, 200, 800)] == [100, 500, 1000]
+    assert warm_up_of(arguments | {"n_draws": 10, "target_ess": 1}) == 1000
+
+
+@pytest.mark.parametrize("target", [0, 2.5, "auto", None])
+def test_a_bad_target_is_named(X, target):
+    with pytest.raises((TypeError, ValueError), match="target_ess"):
+        BayesianTucker(2, target_ess=target).fit(X)
+
+
+def test_stuck_chains_warn_however_often_they_are_continued(X, stuck):
     model = BayesianTucker(2, prior="homoscedastic", n_draws=400, warm_start=True, random_state=0)
     for advice in "Raise n_draws", "Raise n_draws", "different fits":
         model = pickle.loads(pickle.dumps(model))

@@ -1,5 +1,7 @@
 """Gross misfits warn, and the argument that each warning names ends it."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -48,6 +50,29 @@ def test_mostly_tied_data_are_sent_to_the_rank_likelihood():
     with pytest.warns(MisfitWarning, match=r"mostly tied: about 9\d% .* are 0.*ScaleFreeTucker"):
         short().fit(TROUBLES["zeros"])
     short(ScaleFreeTucker).fit(TROUBLES["zeros"])
+
+
+@pytest.mark.parametrize("rank", [RANK, "auto"])
+def test_gross_outliers_are_sent_to_the_rank_likelihood(rank):
+    with pytest.warns(MisfitWarning, match=r"gross outliers.* 5% of the cells.*ScaleFreeTucker"):
+        short(rank=rank).fit(TROUBLES["outliers"])
+    short(ScaleFreeTucker).fit(TROUBLES["outliers"])
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "is_time"),
+    [
+        ("when", [f"week {n}" for n in range(30)], True),
+        ("when", np.arange(30), True),
+        ("when", [f"shop {n}" for n in range(30)], False),
+        ("when", [chr(200 + n) for n in range(30)], False),
+        ("patient", np.arange(30), False),
+    ],
+)
+def test_names_are_not_taken_for_times(name, labels, is_time):
+    X = named(TROUBLES["serial"]).assign_coords(when=labels).rename(when=name)
+    with pytest.warns(MisfitWarning, match="serial") if is_time else nullcontext():
+        short().fit(X)
 
 
 def test_labels_that_are_out_of_order_are_not_taken_for_times():

@@ -18,6 +18,7 @@ TROUBLES = {
     "noisy samples": MEAN + NOISE * np.logspace(-0.5, 1, 40)[:, None, None],
     "serial": MEAN + SERIAL_NOISE,
     "zeros": np.maximum(CLEAN - 2, 0).round(),
+    "outliers": CLEAN + 30 * _SHOCKS[:, 30:60] * (_SHOCKS[:, 60:90] > 2),
     "skew": np.exp(CLEAN),
     "effects": CLEAN + 5 + 2 * (_SHOCKS[:, :1, :1] + _SHOCKS[:1, :30, 1:2] + _SHOCKS[1:2, :1]),
 }

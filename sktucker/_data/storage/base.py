@@ -15,7 +15,7 @@ from sktucker._data.labels import Labels
 from sktucker._tensor.hooi import LeastSquaresFit
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape, blocks
-from sktucker._tensor.rank import Estimate, bounded
+from sktucker._tensor.rank import NoiseTest, bounded
 from sktucker._tensor.sparse.cells import Cells
 
 # The samplers load the compiler, which least squares on a dense array does without.
@@ -108,6 +108,10 @@ class Storage(ABC):
         """Return a copy with some of its observed cells missing. ``cells`` lists them all."""
         return self.dense("Hiding cells").without(cells, hidden)
 
+    def part(self, kept: list[Array]) -> Storage:
+        """Return some slices of each mode, given in rising order, with no labels."""
+        return self.dense("Taking a part").part(kept)
+
     # Its cells.
 
     @abstractmethod
@@ -181,9 +185,17 @@ class Storage(ABC):
     ) -> tuple[LeastSquaresFit, Effects]:
         """Fit a Tucker array beside any effects. The options are those of `hooi`."""
 
-    def rough_residual(self, effects: EffectModes, rank: Shape, **options: Any) -> float:
-        """Return the residual of such a fit, from one fixed start."""
-        return self.least_squares(effects, rank, fixed_generator(), **options)[0].residual
+    def rough_fit(
+        self, effects: EffectModes, rank: Shape, **options: Any
+    ) -> tuple[LeastSquaresFit, Effects]:
+        """Do the same from one fixed start."""
+        return self.least_squares(effects, rank, fixed_generator(), **options)
+
+    def refit(
+        self, earlier: tuple[LeastSquaresFit, Effects], rank: Shape
+    ) -> tuple[LeastSquaresFit, Effects] | None:
+        """Take an earlier fit to another rank, if that is quicker than a fresh one."""
+        return None
 
     def sum_about(self, effects: Effects) -> float:
         """Return the observed cells' sum of squares about an intercept and some effects."""
@@ -193,13 +205,9 @@ class Storage(ABC):
         """Return the same about their least-squares fit."""
         return self.dense().effects_residual(effects)
 
-    @abstractmethod
-    def least_squares_rank(self, effects: EffectModes) -> Estimate:
-        """Estimate the rank of what any effects leave."""
-
-    @abstractmethod
-    def sampler_rank(self, shrinks: bool) -> Estimate:
-        """Estimate the rank to sample at, with room to spare if the prior shrinks."""
+    def noise_test(self, effects: EffectModes) -> NoiseTest | None:
+        """Test what any effects leave against noise, if this storage can."""
+        return None
 
     def largest_rank(self) -> Shape:
         """Return the largest rank that a search may try."""

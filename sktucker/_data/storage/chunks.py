@@ -26,9 +26,8 @@ from sktucker._data.storage.dense import DenseStorage, apply_to_part
 from sktucker._data.warn import warn
 from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.hooi import LeastSquaresFit, hooi
-from sktucker._tensor.predictive_rank import estimate_rank, sampler_rank
 from sktucker._tensor.products import Array, Shape
-from sktucker._tensor.rank import Estimate
+from sktucker._tensor.rank import NoiseTest, noise_test
 from sktucker._tensor.sparse.cells import Cells
 
 if TYPE_CHECKING:
@@ -92,11 +91,8 @@ class ChunkedStorage(Storage):
     ) -> tuple[LeastSquaresFit, Effects]:
         return hooi(self.array, None, rank, rng, **options), {}
 
-    def least_squares_rank(self, effects: EffectModes) -> Estimate:
-        return estimate_rank(self.array, None)
-
-    def sampler_rank(self, shrinks: bool) -> Estimate:
-        return sampler_rank(self.array, None, shrinks)
+    def noise_test(self, effects: EffectModes) -> NoiseTest:
+        return noise_test(self.array, None)
 
     def plain_gibbs(self) -> PlainGibbs:
         from sktucker._sampling.models.gibbs import ChunkedGibbs

@@ -24,13 +24,12 @@ from sktucker._data.storage.base import (
     infinite_cell,
     rows_of,
 )
-from sktucker._tensor.additive import additive_fit, additive_rank, effects_alone, split_additive
+from sktucker._tensor.additive import additive_fit, effects_alone, split_additive
 from sktucker._tensor.best_fit import best_fit
 from sktucker._tensor.hooi import LeastSquaresFit, hooi, with_first_guess
 from sktucker._tensor.hosvd import fixed_generator
-from sktucker._tensor.predictive_rank import estimate_rank, sampler_rank
 from sktucker._tensor.products import Array, Shape, blocks, sum_of_squares
-from sktucker._tensor.rank import Estimate
+from sktucker._tensor.rank import NoiseTest, noise_test
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.spreads import apparent_units_mode
@@ -105,6 +104,11 @@ class DenseStorage(Storage):
         array.put(cells.flat()[hidden], np.nan)
         return self.of(array, self.labels)
 
+    def part(self, kept: list[Array]) -> DenseStorage:
+        is_whole = tuple(map(len, kept)) == self.shape
+        array = self.array if is_whole else self.array[np.ix_(*kept)]
+        return self.of(_in_double(array), Labels.blank(len(kept)))
+
     def fingerprint(self) -> str:
         return fingerprint(self.array)
 
@@ -154,11 +158,13 @@ class DenseStorage(Storage):
         fit, additive = additive_fit(self.array, self.missing, effects, rank, rng, **options)
         return fit, split_additive(additive, effects)
 
-    def rough_residual(self, effects: EffectModes, rank: Shape, **options: Any) -> float:
+    def rough_fit(
+        self, effects: EffectModes, rank: Shape, **options: Any
+    ) -> tuple[LeastSquaresFit, Effects]:
         if effects is not None:
-            return super().rough_residual(effects, rank, **options)
+            return super().rough_fit(effects, rank, **options)
         filled = with_first_guess(self.array, self.missing, rank, rng := fixed_generator())
-        return hooi(filled, self.missing, rank, rng, **options).residual
+        return hooi(filled, self.missing, rank, rng, **options), {}
 
     def sum_about(self, effects: Effects) -> float:
         fitted = sum(effects.values(), np.zeros(self.shape)).reshape(-1)
@@ -168,13 +174,11 @@ class DenseStorage(Storage):
     def effects_residual(self, effects: list[Shape]) -> float:
         return self.sum_about({(): effects_alone(self.array, self.missing, effects)})
 
-    def least_squares_rank(self, effects: EffectModes) -> Estimate:
+    def noise_test(self, effects: EffectModes) -> NoiseTest:
         if effects is None:
-            return estimate_rank(self.array, self.missing)
-        return additive_rank(self.array, self.missing, effects)
-
-    def sampler_rank(self, shrinks: bool) -> Estimate:
-        return sampler_rank(self.array, self.missing, shrinks)
+            return noise_test(self.array, self.missing)
+        left = self.array - effects_alone(self.array, self.missing, effects)
+        return noise_test(left, self.missing)
 
     def largest_rank(self) -> Shape:
         return self.shape

@@ -31,7 +31,6 @@ from sktucker._data.storage.dense import DenseStorage, map_in_parts, observed_am
 from sktucker._tensor.hooi import LeastSquaresFit
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape, sum_of_squares
-from sktucker._tensor.rank import Estimate
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 
@@ -79,6 +78,14 @@ class _SparseStorage(Storage):
         values = self.array.values / self.array.cells.pick(units)
         return sparse_storage(replace(self.array, values=values), self.labels)
 
+    def part(self, kept: list[Array]) -> Storage:
+        coords = self.array.cells.coords
+        inside = self.array.subset(np.all(list(map(np.isin, coords, kept)), axis=0))
+        cells = Cells.of(
+            tuple(map(len, kept)), list(map(np.searchsorted, kept, inside.cells.coords))
+        )
+        return sparse_storage(replace(inside, cells=cells), Labels.blank(len(kept)))
+
     def fingerprint(self) -> str:
         cells = hashlib.sha256(self.array.cells.coords.data).hexdigest()
         return f"{self.array.fill} {cells} {fingerprint(self.array.values)}"
@@ -123,6 +130,13 @@ class _SparseStorage(Storage):
 
         return sparse_least_squares(self.array, effects, rank, **options)
 
+    def refit(
+        self, earlier: tuple[LeastSquaresFit, Effects], rank: Shape
+    ) -> tuple[LeastSquaresFit, Effects]:
+        from sktucker._tensor.sparse.least_squares import continued_fit
+
+        return continued_fit(self.array, earlier[0].tucker, earlier[1], rank)
+
     def sum_about(self, effects: Effects) -> float:
         from sktucker._tensor.sparse.fitters import fitter_of, zero_tucker
 
@@ -132,16 +146,6 @@ class _SparseStorage(Storage):
         from sktucker._tensor.sparse.least_squares import effects_residual
 
         return effects_residual(self.array, effects)
-
-    def least_squares_rank(self, effects: EffectModes) -> Estimate:
-        from sktucker._tensor.sparse.rank import sparse_rank
-
-        return Estimate(sparse_rank(self.array, effects))
-
-    def sampler_rank(self, shrinks: bool) -> Estimate:
-        from sktucker._tensor.sparse.rank import sampler_room
-
-        return Estimate(sampler_room(self.least_squares_rank(None).rank, self.shape, shrinks))
 
     def map_samples(
         self, function: SampleFunction, covariates: Covariates, whole_series: bool

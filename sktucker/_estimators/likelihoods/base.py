@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from sktucker._data.folds import Fold
 from sktucker._data.layout import Layout
 from sktucker._data.storage.base import Storage
 from sktucker._estimators.likelihoods.misfit import Residuals
@@ -14,7 +13,6 @@ from sktucker._plan import Plan
 from sktucker._scoring.predictive import Predictive
 from sktucker._scoring.scorers import Scorer
 from sktucker._scoring.terms import FittedTerms
-from sktucker._tensor.held_out import Losses
 from sktucker._tensor.products import Array, Shape, Tucker
 from sktucker._tensor.sparse.cells import Cells
 
@@ -68,9 +66,13 @@ class Likelihood(ABC):
     def standardised(self, data: Storage, spec: Specification) -> Storage:
         """Return the array on a scale on which least squares makes sense."""
 
+    def as_seen(self, data: Storage) -> Storage:
+        """Return an array that is the same for all data that it cannot tell apart."""
+        return data
+
     @abstractmethod
-    def problem(self, data: Storage, plan: Plan, request: Request) -> Problem:
-        """Set up the model under a plan, choosing the rank if the request has none."""
+    def problem(self, data: Storage, plan: Plan, request: Request, rank: Shape) -> Problem:
+        """Set up the model under a plan."""
 
     @abstractmethod
     def watched_traces(self, data: Storage, rank: Shape) -> list[str]:
@@ -120,10 +122,6 @@ class Likelihood(ABC):
     @abstractmethod
     def residuals(self, posterior: Posterior, values: Array, cells: Cells) -> Residuals:
         """Return the standardised residuals of values at some cells."""
-
-    @abstractmethod
-    def losses(self, posterior: Posterior, fold: Fold) -> Losses:
-        """Return the losses at the cells that were held out of a trial fit."""
 
     @abstractmethod
     def misfits(self, posterior: Posterior, data: Storage, rank: Shape) -> list[Warning]:

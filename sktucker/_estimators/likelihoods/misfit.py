@@ -9,7 +9,7 @@ from scipy.special import digamma
 from sktucker._data.arguments import describe_mode
 from sktucker._data.labels import Labels
 from sktucker._data.storage.base import Storage
-from sktucker._data.times import time_steps
+from sktucker._data.times import may_be_time
 from sktucker._data.warn import MisfitWarning
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.cells import Cells
@@ -19,10 +19,13 @@ _TIE_SAMPLE = 2**15
 # Unevenness is the log of the arithmetic over the geometric mean of the slices' noise variances:
 # twice what each cell's log density would gain from a scale for each. Two equal groups of slices
 # reach this when their sds differ 3.6 times.
-GROSS_UNEVENNESS = 0.65
-GROSS_CORRELATION, _GROSS_TIES = 0.5, 0.5
+_GROSS_UNEVENNESS = 0.65
+_GROSS_CORRELATION, _GROSS_TIES = 0.5, 0.5
+# Outliers are gross if the largest twentieth of the residuals holds this much of their sum of
+# squares. Under normal noise it holds 0.28, and under Student's t with 3 degrees of freedom, 0.6.
+_OUTLYING, _GROSS_OUTLIERS = 0.05, 0.75
 _EXACT, _SWALLOWED = 1e-3, 0.5
-_LEAST_IN_SLICE, _LEAST_PAIRS, _LEAST_TIMES = 10, 100, 5
+_LEAST_IN_SLICE, _LEAST_PAIRS = 10, 100
 
 
 class Residuals(NamedTuple):
@@ -76,12 +79,12 @@ class Inspection:
     def correlation(self) -> Finding:
         """Return the mode along which the residuals are most like their successors."""
         data = self._data
-        modes = [k for k, n in enumerate(data.shape) if could_be_serial(data.labels, k, n)]
+        modes = [k for k, n in enumerate(data.shape) if may_be_time(data.labels, k, n)]
         return max(map(self._correlation_along, modes), default=Finding(0.0, 0))
 
     def serial_warnings(self, serial_mode: int | None) -> list[Warning]:
         """Warn if the residuals are strongly serial, though the model has no serial mode."""
-        if serial_mode is not None or (found := self.correlation()).size < GROSS_CORRELATION:
+        if serial_mode is not None or (found := self.correlation()).size < _GROSS_CORRELATION:
             return []
         labels = self._data.labels
         message = (
@@ -90,6 +93,20 @@ class Inspection:
             "and missing cells ignore their neighbours. Pass "
             f"serial_mode={argument_for(found.mode, labels)!r}, or raise the rank if it is too "
             "low."
+        )
+        return [MisfitWarning(message)]
+
+    def outlier_warnings(self) -> list[Warning]:
+        """Warn if a few cells hold most of the residuals' sum of squares."""
+        squares = np.sort(self._residuals.values**2)[::-1]
+        fraction = squares[: int(_OUTLYING * len(squares))].sum() / squares.sum()
+        if fraction < _GROSS_OUTLIERS:
+            return []
+        message = (
+            f"X has gross outliers or very heavy tails: {_OUTLYING:.0%} of the cells hold "
+            f"{fraction:.0%} of the squared residuals. They pull the fit, and make the other "
+            "cells' intervals too wide. Use ScaleFreeTucker, which sees only the order of the "
+            "values, or set any mistaken cells to NaN."
         )
         return [MisfitWarning(message)]
 
@@ -122,15 +139,6 @@ class Inspection:
         return Finding(
             float(products.mean() - 2 * spread / np.sqrt(len(first))) / float(scale), mode
         )
-
-
-def could_be_serial(labels: Labels, mode: int, size: int) -> bool:
-    """Tell whether a mode is long enough to show a correlation, and its labels are in order."""
-    try:
-        time_steps(labels, mode, size)
-    except ValueError:
-        return False
-    return size >= _LEAST_TIMES
 
 
 def modal_value_of(data: Storage) -> tuple[float, float] | None:
@@ -166,7 +174,7 @@ def tie_warnings(data: Storage) -> list[Warning]:
 
 def noise_warnings(found: Finding, taken: list[int], labels: Labels) -> list[Warning]:
     """Warn if the noise differs greatly along a mode."""
-    if found.size < GROSS_UNEVENNESS:
+    if found.size < _GROSS_UNEVENNESS:
         return []
     modes = [argument_for(mode, labels) for mode in (*taken, found.mode)]
     message = (

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from math import nan
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from sktucker._data.checks import check_magnitude, warn_of_offset
-from sktucker._data.folds import Fold
 from sktucker._data.layout import Layout
 from sktucker._data.storage.base import Storage
 from sktucker._estimators.likelihoods import misfit
@@ -22,7 +20,6 @@ from sktucker._scoring.predictive import Predictive
 from sktucker._scoring.scorers import GaussianScorer, Scorer
 from sktucker._scoring.terms import FittedTerms
 from sktucker._tensor.dimensions import is_saturated
-from sktucker._tensor.held_out import Losses
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.spreads import as_units, slice_spreads
@@ -61,9 +58,9 @@ class NormalLikelihood(Likelihood):
             return data
         return in_common_units(data, spec.units_mode, bool(self.intercept(spec)[0]))
 
-    def problem(self, data: Storage, plan: Plan, request: Request) -> Problem:
+    def problem(self, data: Storage, plan: Plan, request: Request, rank: Shape) -> Problem:
         from sktucker._estimators.problem import Problem
-        from sktucker._sampling.models import normal, pilot, term_samplers
+        from sktucker._sampling.models import normal, term_samplers
 
         spec, prior, axes = request.spec, request.prior, tuple(range(len(data.shape)))
         sampler: term_samplers.TermSampler
@@ -79,14 +76,12 @@ class NormalLikelihood(Likelihood):
             )
             period = normal.gibbs_period(sampler)
         else:
-            estimate = request.rank_in(axes) or data.sampler_rank(prior != "homoscedastic")
-            model = normal.plain_normal_model(data.plain_gibbs(), estimate.rank, prior)
-            return Problem(model, estimate, axes, plan, data, self)
-        build = partial(normal.normal_model, sampler, design, prior, period)
-        estimate = request.rank_in(axes) or pilot.Pilot(build(False), sampler).rank()
+            model = normal.plain_normal_model(data.plain_gibbs(), rank, prior)
+            return Problem(model, rank, axes, plan, data, self)
         n_free = data.n_observed - spec.n_unshrunk(request.intercept)
-        model = build(is_saturated(sampler.shape, estimate.rank, n_free))
-        return Problem(model, estimate, axes, plan, data, self)
+        saturated = is_saturated(data.shape, rank, n_free)
+        model = normal.normal_model(sampler, design, prior, period, saturated)
+        return Problem(model, rank, axes, plan, data, self)
 
     def watched_traces(self, data: Storage, rank: Shape) -> list[str]:
         # With no residual left, only the sum of the signal and noise variances is identified.
@@ -119,12 +114,6 @@ class NormalLikelihood(Likelihood):
         sds = posterior.terms.sizes(cells=cells) * np.sqrt(self.noise_variance)
         return misfit.Residuals((values - moments.mean) / sds, moments.variance() / sds**2)
 
-    def losses(self, posterior: Posterior, fold: Fold) -> Losses:
-        mode = posterior.terms.units_mode
-        mode = fold.training.units_mode() if mode is None else mode
-        errors = fold.values - posterior.predictive_mean(fold.cells)
-        return Losses(errors**2, fold.cells.along(mode))
-
     def misfits(self, posterior: Posterior, data: Storage, rank: Shape) -> list[Warning]:
         saturated, taken = (
             is_saturated(data.shape, rank, data.n_observed),
@@ -138,7 +127,9 @@ class NormalLikelihood(Likelihood):
             return ties
         found = max(inspection.unevenness(taken), inspection.swallowed_units(taken))
         serial = inspection.serial_warnings(posterior.terms.serial_mode)
-        return misfit.noise_warnings(found, taken, data.labels) + serial
+        # Uneven noise has heavy tails too, and a cure of its own.
+        uneven = misfit.noise_warnings(found, taken, data.labels)
+        return (uneven or inspection.outlier_warnings()) + serial
 
     def _check_offset(self, terms: FittedTerms, data: Storage, saturated: bool) -> None:
         intercept, variance = terms.additive_terms.get(INTERCEPT), self.noise_variance

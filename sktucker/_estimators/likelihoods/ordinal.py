@@ -9,11 +9,10 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from sktucker._data.folds import Fold
 from sktucker._data.layout import Layout, warn_of_unlike_columns
 from sktucker._data.limits import check_visited
 from sktucker._data.storage.base import Storage
-from sktucker._data.storage.dense import DenseStorage
+from sktucker._data.storage.sparse import sparse_storage
 from sktucker._estimators.fit import Fit
 from sktucker._estimators.likelihoods.base import Likelihood
 from sktucker._estimators.likelihoods.misfit import Inspection, Residuals
@@ -23,7 +22,7 @@ from sktucker._estimators.problem import Problem, Request
 from sktucker._estimators.run import Run
 from sktucker._estimators.specification import Specification
 from sktucker._plan import Plan
-from sktucker._sampling.latent.ordering import normal_scores, order_cells
+from sktucker._sampling.latent.ordering import order_cells
 from sktucker._sampling.latent.sorted_cells import SortedCells, Variable, has_few_outside_modal
 from sktucker._sampling.latent.variables import Cuts
 from sktucker._sampling.models.gibbs import NO_CELLS, DenseGibbs
@@ -34,9 +33,9 @@ from sktucker._sampling.models.ordinal import (
     OrdinalOnEveryCell,
     OrdinalOnSortedCells,
 )
-from sktucker._sampling.models.pilot import Pilot
 from sktucker._sampling.models.sampler import NO_VALUES
 from sktucker._sampling.models.term_samplers import Rowwise, TermGibbs
+from sktucker._sampling.runner.model import Model
 from sktucker._sampling.terms.design import build_terms
 from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.tucker.state import Prior
@@ -54,11 +53,11 @@ from sktucker._scoring.scorers import OrdinalScorer, Scorer
 from sktucker._scoring.terms import FittedTerms
 from sktucker._scoring.with_terms import TermScorer
 from sktucker._tensor.dimensions import is_saturated
-from sktucker._tensor.held_out import Losses
-from sktucker._tensor.predictive_rank import sampler_rank
 from sktucker._tensor.products import Array, Shape, Tucker, expand
-from sktucker._tensor.rank import Estimate
 from sktucker._tensor.sparse.cells import Cells, picked
+
+# A model, the order of its modes, and the variables' bins.
+_SetUp = tuple[Model, Shape, Margins]
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,16 @@ class OrdinalLikelihood(Likelihood):
         return self._modes if is_additive else None, "the variables' levels, which no order shows"
 
     def standardised(self, data: Storage, spec: Specification) -> Storage:
-        return as_normal_scores(data, self.variable_mode)
+        return self.as_seen(data.dense("A rank given as a fraction")).dense()
+
+    def as_seen(self, data: Storage) -> Storage:
+        """Replace each value by the normal quantile of its mid-rank within its variable."""
+        array = data.observed().array
+        variables = array.cells.along(self.variable_mode)
+        order, scores = np.argsort(variables, kind="stable"), np.empty(len(variables))
+        for own in np.split(order, np.cumsum(np.bincount(variables))[:-1]):
+            scores[own] = ndtri((rankdata(array.values[own]) - 0.5) / len(own))
+        return sparse_storage(replace(array, values=scores), data.labels)
 
     @property
     def _modes(self) -> Shape:
@@ -102,12 +110,13 @@ class OrdinalLikelihood(Likelihood):
     def _variables(self, data: Storage, axes: Shape) -> Iterator[Variable]:
         return data.variables(axes, prod(data.shape[mode] for mode in self._modes))
 
-    def problem(self, data: Storage, plan: Plan, request: Request) -> Problem:
+    def problem(self, data: Storage, plan: Plan, request: Request, rank: Shape) -> Problem:
         prior = Prior.named(request.prior, prod(data.shape), 0.0, 0.0)
         set_up = self._on_every_cell if plan.sampler == "gibbs" else self._on_sorted_cells
-        return set_up(data, plan, request, prior)
+        model, axes, margins = set_up(data, plan, request, prior)
+        return Problem(model, rank, axes, plan, data, replace(self, margins=margins))
 
-    def _on_every_cell(self, data: Storage, plan: Plan, request: Request, prior: Prior) -> Problem:
+    def _on_every_cell(self, data: Storage, plan: Plan, request: Request, prior: Prior) -> _SetUp:
         spec, mode = request.spec, self.variable_mode
         axes = self._variables_first(tuple(range(len(data.shape))))
         axes = axes if spec.is_empty else spec.axes(first=mode)
@@ -120,17 +129,13 @@ class OrdinalLikelihood(Likelihood):
         if spec.is_empty:
             plain = DenseGibbs(Grid(array.shape), NO_VALUES, NO_CELLS, 0.0)
             model = TuckerModel(plain, latent, [], prior, latent.period)
-            estimate = request.rank_in(axes) or _rank_of_scores(latent, prior)
         else:
             design = spec.design(data.dense(), axes, request.intercept)
             sampler, terms = TermGibbs.of(NO_VALUES, design), build_terms(design, ORDINAL_PRIORS)
             model = TuckerModel(sampler, latent, terms, prior, latent.period)
-            estimate = request.rank_in(axes) or Pilot(model, sampler).rank()
-        return Problem(model, estimate, axes, plan, data, replace(self, margins=margins))
+        return model, axes, margins
 
-    def _on_sorted_cells(
-        self, data: Storage, plan: Plan, request: Request, prior: Prior
-    ) -> Problem:
+    def _on_sorted_cells(self, data: Storage, plan: Plan, request: Request, prior: Prior) -> _SetUp:
         axes, is_hamiltonian = (
             request.spec.axes(self.variable_mode),
             plan.sampler == "hamiltonian",
@@ -145,16 +150,9 @@ class OrdinalLikelihood(Likelihood):
         design = request.spec.sparse_design(order.cells, axes, intercept)
         latent = OrdinalOnSortedCells(None if self.variable_mode is None else 0, cuts, order)
         sampler, terms = Rowwise.of(NO_VALUES, design), build_terms(design, ORDINAL_PRIORS)
-        model, binned = (
-            TuckerModel(sampler, latent, terms, prior, 1),
-            replace(self, margins=margins),
-        )
-        if not is_hamiltonian:
-            estimate = request.rank_in(axes) or Pilot(model, sampler).rank()
-            return Problem(model, estimate, axes, plan, data, binned)
-        whole = HamiltonianModel(model, order, request.n_warmup)
-        estimate = request.rank_in(axes) or Estimate(whole.automatic_rank())
-        return Problem(whole, estimate, axes, plan, data, binned)
+        model = TuckerModel(sampler, latent, terms, prior, 1)
+        whole = HamiltonianModel(model, order, request.n_warmup) if is_hamiltonian else model
+        return whole, axes, margins
 
     def watched_traces(self, data: Storage, rank: Shape) -> list[str]:
         return ["mean_square"]
@@ -214,9 +212,6 @@ class OrdinalLikelihood(Likelihood):
         noise, squares = self.noise(posterior, values, cells)
         return Residuals(noise, squares - noise**2)
 
-    def losses(self, posterior: Posterior, fold: Fold) -> Losses:
-        return Losses(-posterior.log_densities(fold.values, fold.cells), fold.cells.along(None))
-
     def misfits(self, posterior: Posterior, data: Storage, rank: Shape) -> list[Warning]:
         if is_saturated(data.shape, rank, data.n_observed):
             return []
@@ -243,16 +238,6 @@ class OrdinalLikelihood(Likelihood):
         return TermScorer(components, 1.0, terms, self.margins, self.variable_mode)
 
 
-def as_normal_scores(data: Storage, mode: int | None) -> Storage:
-    """Replace each value by the normal quantile of its mid-rank within its slice of a mode."""
-    values = data.dense("A rank given as a fraction").array
-    first = values[np.newaxis] if mode is None else np.moveaxis(values, mode, 0)
-    ranks = rankdata(first.reshape(len(first), -1), axis=1, nan_policy="omit")
-    scores = ndtri((ranks - 0.5) / (ranks > 0).sum(axis=1, keepdims=True)).reshape(first.shape)
-    scores = scores[0] if mode is None else np.moveaxis(scores, 0, mode)
-    return DenseStorage.of(np.ascontiguousarray(scores), data.labels)
-
-
 def _with_cuts(margins: Margins, top_categories: Array, data: Storage) -> tuple[Margins, Cuts]:
     inner, variables = margins.inner_bins()
     if len(inner) == 0:
@@ -261,9 +246,3 @@ def _with_cuts(margins: Margins, top_categories: Array, data: Storage) -> tuple[
             "fit. Check variable_mode."
         )
     return margins, Cuts(variables, top_categories[inner])
-
-
-def _rank_of_scores(latent: OrdinalOnEveryCell, prior: Prior) -> Estimate:
-    scores = normal_scores(latent.ordering).reshape(latent.shape)
-    missing = np.isnan(scores)
-    return sampler_rank(scores, missing if missing.any() else None, prior.heteroscedastic)

@@ -1,12 +1,10 @@
-"""Probit point fits, which give the Hamiltonian sampler its start and its automatic rank.
+"""Probit point fits, which give the Hamiltonian sampler its start.
 
 They see only which side of its variable's modal category each listed cell is on, or if there is no
 modal category, the cell's normal score. They affect the start alone.
 """
 
-from collections.abc import Iterator
 from math import log, pi, sqrt
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -18,20 +16,12 @@ from sktucker._sampling.latent.segments import ABOVE, BELOW
 from sktucker._tensor.dimensions import attainable, n_parameters
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, expand, sum_of_squares, unfold
-from sktucker._tensor.sparse.rank import PATIENCE, rising_ranks
 from sktucker._tensor.sparse.spectral import Unfoldings
 
 # A stage renews its scaling so many times, and takes so many steps with each.
 _N_ROUNDS, _STEPS_A_ROUND = 2, 15
 # Spare components, by stage. They give the early stages a way round local optima.
 _SPARE = 2, 1, 0
-
-
-class ProbitFit(NamedTuple):
-    """A point in canonical form, and its log likelihood."""
-
-    point: Point
-    log_likelihood: float
 
 
 class Probit:
@@ -61,20 +51,8 @@ class Probit:
         sizes = 2 ** np.arange(1, (max(stages[0]) - 1).bit_length())
         point = self._nothing()
         for own in [*(attainable(np.minimum(stages[0], n).tolist()) for n in sizes), *stages]:
-            point = self._refitted(point, own).point
+            point = self._refitted(point, own)
         return point
-
-    def rank(self) -> Shape:
-        """Raise all modes for as long as Akaike's criterion gains."""
-        best, least, n_misses = (1,) * len(self._likelihood.shape), np.inf, 0
-        for point, log_likelihood in self._rising_fits():
-            score = n_parameters(self._likelihood.shape, point.core.shape) - log_likelihood
-            n_misses += 1
-            if score < least:
-                best, least, n_misses = point.core.shape, score, 0
-            if n_misses == PATIENCE:
-                break
-        return best
 
     def first_latent(self) -> Array:
         """Return the listed cells' normal scores, moved so that each side meets its bound."""
@@ -82,12 +60,6 @@ class Probit:
         scores, variables = order.normal_scores(), order.by_cell(order.segments.variables)
         nearest = order.modal_bounds(scores)[(self._sides == ABOVE).astype(int), variables]
         return np.asarray(scores + np.where(self._sides, self._targets - nearest, 0.0))
-
-    def _rising_fits(self) -> Iterator[ProbitFit]:
-        point = self._nothing()
-        for rank in rising_ranks(self._likelihood.shape, self._likelihood.order.n_observed):
-            yield (fit := self._refitted(point, rank))
-            point = fit.point
 
     def _nothing(self) -> Point:
         likelihood = self._likelihood
@@ -97,7 +69,7 @@ class Probit:
             factors, np.zeros([1] * len(factors)), blocks, np.zeros(len(likelihood.lowered))
         )
 
-    def _refitted(self, point: Point, rank: Shape) -> ProbitFit:
+    def _refitted(self, point: Point, rank: Shape) -> Point:
         """Drop a point's weakest components or add some, and climb."""
         kept = np.minimum(point.core.shape, rank)
         factors = [factor[:, :r] for factor, r in zip(point.factors, kept, strict=True)]
@@ -109,7 +81,7 @@ class Probit:
             point = point._replace(core=core, factors=factors)
         for _ in range(_N_ROUNDS):
             point = self._climbed(point)
-        return ProbitFit(point, self._log_likelihood(point))
+        return point
 
     def _climbed(self, point: Point) -> Point:
         """Take some quasi-Newton steps, in coordinates that the information scales."""

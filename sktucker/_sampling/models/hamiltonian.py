@@ -26,9 +26,8 @@ from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.sweep import update_given_mean
 from sktucker._tensor.hosvd import canonical_form
-from sktucker._tensor.products import Shape, Tucker
+from sktucker._tensor.products import Array, Shape, Tucker
 from sktucker._tensor.sparse.cells import Cells
-from sktucker._tensor.sparse.rank import sampler_room
 
 # Tied cells start at one value, and take some sweeps to spread over their category.
 _SETTLING_SWEEPS = 10
@@ -68,10 +67,6 @@ class HamiltonianModel:
         blocks = self.rowwise.blocks
         return Probit(self.likelihood, [block.precision(start) for block in blocks])
 
-    def automatic_rank(self) -> Shape:
-        """Return the rank to sample at."""
-        return sampler_room(self._probit().rank(), self.shape, self.rowwise.prior.heteroscedastic)
-
     def starts(self, rank: Shape, rngs: list[Generator]) -> list[HamiltonianState]:
         """Start each chain from a probit fit. Their first moves, being long, take them apart."""
         probit = self._probit()
@@ -84,6 +79,12 @@ class HamiltonianModel:
             )
             for rng in rngs
         ]
+
+    def trial_start(self, rank: Shape, earlier: Array | None, rng: Generator) -> HamiltonianState:
+        return self.starts(rank, [rng])[0]
+
+    def complete_array(self, state: HamiltonianState) -> None:
+        """The modal category's cells have no latent values."""
 
     def _start(self, point: Point, probit: Probit, rng: Generator) -> ChainState:
         rowwise = self.rowwise

@@ -82,6 +82,13 @@ class TuckerModel:
     def starts(self, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         return self.augmentation.starts(self, rank, rngs)
 
+    def trial_start(self, rank: Shape, earlier: Array | None, rng: Generator) -> ChainState:
+        has_every_cell = prod(self.sampler.grid.shape) == prod(self.shape)
+        return self.sampler.trial_start(self, rank, earlier if has_every_cell else None, rng)
+
+    def complete_array(self, state: ChainState) -> Array | None:
+        return state.filled.reshape(self.shape) if state.filled.size == prod(self.shape) else None
+
     def first_values(self) -> Values:
         """Return the terms' unknowns before anything is known of them."""
         values = {block.name: np.zeros(block.shape) for block in self.blocks}

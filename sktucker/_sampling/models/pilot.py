@@ -1,4 +1,4 @@
-"""Short runs of a model with terms, or on a list of cells, that find its rank and its starts.
+"""Short runs of a model with terms, or on a list of cells, that find its starts.
 
 The terms and the Tucker array can only be told apart together: with too low a rank, the noise
 looks larger and smoother than it is. So the rank grows in stages. Each jumps the noise terms to
@@ -17,17 +17,15 @@ from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import State
-from sktucker._tensor.dimensions import attainable
-from sktucker._tensor.hosvd import fixed_generator
+from sktucker._tensor.dimensions import attainable, limited
 from sktucker._tensor.products import Array, Shape, sum_of_squares
-from sktucker._tensor.rank import Estimate
 from sktucker._tensor.stopping import RESOLUTION
 
 if TYPE_CHECKING:
     from sktucker._sampling.models.term_samplers import TermSampler
 
-_SWEEPS_A_STAGE = 28
-_MAX_STAGES = 8
+# The sweeps of a stage, before a full run and before a trial.
+_SWEEPS, TRIAL_SWEEPS = 28, 8
 _SETTLING_SWEEPS = 3
 # The terms are fitted alone for at most so many rounds, until the noise falls by under this
 # fraction.
@@ -37,39 +35,20 @@ _SPARE = 2
 
 
 class Pilot(NamedTuple):
-    """A model, and its sampler."""
+    """A model, its sampler, and the sweeps of a stage."""
 
     model: TuckerModel
     sampler: TermSampler
+    n_sweeps: int = _SWEEPS
 
-    def rank(self) -> Estimate:
-        """Choose the rank of the whitened array, stage by stage, until it repeats."""
-        rng = fixed_generator()
-        state, ranks = self._first_state(rng), list[Shape]()
-        if not self.model.terms:
-            return self.sampler.white_rank(state, self.model.prior.heteroscedastic)
-        while len(ranks) < _MAX_STAGES:
-            estimate = self.sampler.white_rank(state, self.model.prior.heteroscedastic)
-            if len(ranks) > 3 and estimate.rank in ranks[-2:]:
-                break
-            ranks.append(estimate.rank)
-            self._run_stage(state, estimate.rank, rng, afresh=len(ranks) < 3)
-        return estimate
+    def starts(
+        self, rank: Shape, rngs: list[Generator], filled: Array | None = None
+    ) -> list[ChainState]:
+        """Scatter a state for each generator about the end of a pilot run.
 
-    def starts(self, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
-        """Scatter a state for each generator about the end of a pilot run."""
-        state = self._first_state(rngs[0])
-        roomy = attainable(
-            [min(r + _SPARE, n) for r, n in zip(rank, self.model.shape, strict=True)]
-        )
-        # Starting at the whole rank, weak components would lock on to the errors of a crude fill.
-        for power in range((max(rank) - 1).bit_length() if self.sampler.runs.n_cells else 0):
-            self._run_stage(
-                state, attainable([min(r, 2**power) for r in rank]), rngs[0], afresh=True
-            )
-        stages = [(roomy, True), (roomy, True), (rank, False), (rank, False)]
-        for own, afresh in stages if self.model.terms else stages[-1:]:
-            self._run_stage(state, own, rngs[0], afresh)
+        Given an earlier run's complete array, the pilot run starts from that.
+        """
+        state = self._settled(rank, rngs[0], filled)
         states = [
             self.model.state(state.tucker, dict(state.values), state.filled.copy()) for _ in rngs
         ]
@@ -77,14 +56,32 @@ class Pilot(NamedTuple):
             self._refit(scattered, rank, rng)
         return states
 
-    def _first_state(self, rng: Generator) -> ChainState:
+    def _settled(self, rank: Shape, rng: Generator, filled: Array | None) -> ChainState:
+        state = self._first_state(rng, filled)
+        roomy = attainable(
+            [min(r + _SPARE, n) for r, n in zip(rank, self.model.shape, strict=True)]
+        )
+        # Starting at the whole rank, weak components would lock on to the errors of a crude fill.
+        is_crude = filled is None and self.sampler.runs.n_cells
+        for power in range((max(rank) - 1).bit_length() if is_crude else 0):
+            self._run_stage(state, limited(rank, 2**power), rng, afresh=True)
+        stages = [(roomy, True), (roomy, True), (rank, False), (rank, False)]
+        for own, afresh in stages if self.model.terms else stages[-1:]:
+            self._run_stage(state, own, rng, afresh)
+        return state
+
+    def _first_state(self, rng: Generator, filled: Array | None) -> ChainState:
         """Return a state in which the terms alone explain the array."""
         factors = [np.full((size, 1), size**-0.5) for size in self.model.shape]
         ones = np.ones(len(factors))
         tucker = State(np.zeros([1] * len(factors)), factors, ones, 1.0, 1.0, ones)
-        state = self.model.state(
-            tucker, self.model.first_values(), self.model.augmentation.first_array(self.model, rng)
-        )
+        augmentation = self.model.augmentation
+        if filled is None:
+            array = augmentation.first_array(self.model, rng)
+        else:
+            latent = augmentation.latent_values(self.sampler, np.ascontiguousarray(filled))
+            array = augmentation.with_latent_values(self.sampler, latent)
+        state = self.model.state(tucker, self.model.first_values(), array)
         for term in (term for term in self.model.terms if term.blocks):
             term.estimate(state, state.residual(white=False))
         earlier = np.inf
@@ -94,7 +91,8 @@ class Pilot(NamedTuple):
             if number >= 2:
                 self._estimate_noise(state)
                 tucker.noise_variance = self._noise_variance(state)
-            self.sampler.update_missing(state, False, rng)
+            if filled is None:
+                self.sampler.update_missing(state, False, rng)
             if number >= 5 and tucker.noise_variance > (1 - _LEAST_FALL) * earlier:
                 break
             earlier = tucker.noise_variance
@@ -145,7 +143,7 @@ class Pilot(NamedTuple):
         keep them.
         """
         self._refit(state, rank, rng)
-        for number in range(_SWEEPS_A_STAGE):
+        for number in range(self.n_sweeps):
             self.model.sweep(state, number, rng)
         self._estimate_noise(state)
         if afresh and state.blocks:

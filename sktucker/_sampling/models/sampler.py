@@ -48,6 +48,12 @@ class Sampler(ABC):
     def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         """Return a starting state for each generator."""
 
+    def trial_start(
+        self, model: TuckerModel, rank: Shape, filled: Array | None, rng: Generator
+    ) -> ChainState:
+        """Return a state for a short run, from an earlier run's complete array if that helps."""
+        return model.starts(rank, [rng])[0]
+
     def terms_due(self, terms: list[Term], number: int) -> tuple[list[Term], int]:
         """Return the terms to move in a sweep, and how often each has moved before."""
         return terms, number

@@ -15,7 +15,7 @@ from numpy.random import Generator
 from sktucker._sampling.integrated.rows import rowwise_sweep
 from sktucker._sampling.latent.runs import Runs, update_runs
 from sktucker._sampling.models.model import TuckerModel
-from sktucker._sampling.models.pilot import Pilot
+from sktucker._sampling.models.pilot import TRIAL_SWEEPS, Pilot
 from sktucker._sampling.models.sampler import Sampler
 from sktucker._sampling.models.traced_cells import cells_among
 from sktucker._sampling.runner.dense_mean import DenseMean, DenseMeanRecorder
@@ -26,15 +26,12 @@ from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.state import Prior
 from sktucker._sampling.tucker.sweep import gaussian_sweep
 from sktucker._tensor.hooi import hooi
-from sktucker._tensor.predictive_rank import sampler_rank
 from sktucker._tensor.products import Array, Shape, Tucker, expand
-from sktucker._tensor.rank import Estimate
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.core_equations import slice_weights
 from sktucker._tensor.sparse.fitters import ObservedCells, SparseFit
 from sktucker._tensor.sparse.least_squares import first_fit, staged_fit
-from sktucker._tensor.sparse.rank import sampler_room, sparse_rank
 
 
 @dataclass(frozen=True)
@@ -48,12 +45,13 @@ class TermSampler(Sampler):
     def fit_white(self, state: ChainState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
         """Return a rough least-squares fit of the whitened array, and its residual."""
 
-    @abstractmethod
-    def white_rank(self, state: ChainState, shrinks: bool) -> Estimate:
-        """Return the rank at which to sample the whitened array."""
-
     def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         return Pilot(model, self).starts(rank, rngs)
+
+    def trial_start(
+        self, model: TuckerModel, rank: Shape, filled: Array | None, rng: Generator
+    ) -> ChainState:
+        return Pilot(model, self, TRIAL_SWEEPS).starts(rank, [rng], filled)[0]
 
     def update_missing(self, state: ChainState, reflect: bool, rng: Generator) -> None:
         """Under serial noise, each is drawn given its neighbours."""
@@ -84,9 +82,6 @@ class TermGibbs(TermSampler):
 
     def fit_white(self, state: ChainState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
         return hooi(state.whitened()[0], None, rank, rng, max_iter=5, tol=1e-3)[:2]
-
-    def white_rank(self, state: ChainState, shrinks: bool) -> Estimate:
-        return sampler_rank(state.whitened()[0], None, shrinks)
 
     def recorder(self, traced: Cells, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
         return DenseMeanRecorder(self.shape, traced.flat())
@@ -142,9 +137,6 @@ class Rowwise(TermSampler):
         start = SparseFit(Tucker(expand(tucker.core, roots), list(frames)), {}, fitter.total)
         fit = staged_fit(fitter, start if tucker.core.any() else first_fit(fitter, None), rank)
         return fit.tucker, fit.residual
-
-    def white_rank(self, state: ChainState, shrinks: bool) -> Estimate:
-        return Estimate(sampler_room(sparse_rank(self._white(state)), self.shape, shrinks))
 
     def _white(self, state: ChainState) -> SparseArray:
         return SparseArray(self.cells, state.whitened()[0].copy(), np.nan)

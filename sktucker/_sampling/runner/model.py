@@ -41,6 +41,12 @@ class Model(Protocol):
     def starts(self, rank: Shape, rngs: list[Generator]) -> list[Any]:
         """Return a starting state for each generator."""
 
+    def trial_start(self, rank: Shape, earlier: Array | None, rng: Generator) -> Any:
+        """Return a state for a short run, from another's `complete_array` if that helps."""
+
+    def complete_array(self, state: Any) -> Array | None:
+        """Return a state's normal array, with its missing or latent cells, if it holds them all."""
+
     def sweep(self, state: Any, number: int, rng: Generator) -> None:
         """Advance a state in place. ``number`` counts the chain's earlier sweeps."""
 

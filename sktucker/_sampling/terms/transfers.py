@@ -34,18 +34,22 @@ class Transfer(Term):
         wider = list(map(np.column_stack, zip(tucker.factors, constants, strict=True)))
         grams, entries = [own.T @ own for own in wider], self._entries(tucker.core.shape)
         projection = project(state.whitened()[0], wider, range(len(wider) - 1, -1, -1))
-        inside = projection[tuple(map(slice, tucker.core.shape))].ravel()
+        inside = projection[tuple(map(slice, tucker.core.shape))]
+        # What the core gives back for a direction is an outer product, of one column of each part.
         parts = [gram[:-1, own] for gram, own in zip(grams, entries, strict=True)]
-        refunds = reduce(lambda a, b: (a[:, np.newaxis] * b).reshape(-1, a.shape[1]), parts)
+        leading = reduce(lambda a, b: (a[:, np.newaxis] * b).reshape(-1, a.shape[1]), parts[:-1])
 
         # The data see what the core cannot give back, and the core's prior sees the rest.
-        prior_eigenvalues = tucker.eigenvalues_by_mode()
-        stiffness = 1 / (tucker.tau_squared * reduce(np.multiply.outer, prior_eigenvalues).ravel())
-        precision = reduce(
-            np.multiply, (g[own][:, own] for g, own in zip(grams, entries, strict=True))
+        eigenvalues = tucker.eigenvalues_by_mode()
+        whole = [gram[own][:, own] for gram, own in zip(grams, entries, strict=True)]
+        refunded = [part.T @ part for part in parts]
+        prior = [part.T / own @ part for part, own in zip(parts, eigenvalues, strict=True)]
+        precision = (
+            np.prod(whole, 0) - np.prod(refunded, 0) + np.prod(prior, 0) / tucker.tau_squared
         )
-        precision += refunds.T @ (refunds * (stiffness[:, np.newaxis] - 1))
-        natural = projection[tuple(entries)] + (stiffness * tucker.core.ravel() - inside) @ refunds
+        variances = tucker.tau_squared * reduce(np.multiply.outer, eigenvalues)
+        gradient = (tucker.core / variances - inside).reshape(len(leading), -1)
+        natural = projection[tuple(entries)] + (gradient @ parts[-1] * leading).sum(axis=0)
         patterns = self._add_priors(state, precision, natural)
 
         root, status = dpotrf(precision)
@@ -55,7 +59,7 @@ class Transfer(Term):
             steps = dtrtrs(
                 root, half + sqrt(tucker.noise_variance) * rng.standard_normal(len(half))
             )[0]
-            tucker.core = tucker.core - (refunds @ steps).reshape(tucker.core.shape)
+            tucker.core = tucker.core - (leading * steps @ parts[-1].T).reshape(tucker.core.shape)
             for block, (own, pattern) in zip(self.receivers, patterns, strict=True):
                 state.values[block.name] = state.values[block.name] + (
                     steps[own] @ pattern

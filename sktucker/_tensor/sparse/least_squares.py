@@ -37,6 +37,15 @@ def sparse_least_squares(
     return LeastSquaresFit(fit.tucker, *outcome), orthogonal_effects(fit.effects)
 
 
+def continued_fit(
+    array: SparseArray, tucker: Tucker, effects: Effects, rank: Shape
+) -> tuple[LeastSquaresFit, Effects]:
+    """Take a fit to another rank, roughly."""
+    fitter = fitter_of(array)
+    fit = refitted(fitter, SparseFit(tucker, effects, fitter.total), rank)
+    return LeastSquaresFit(fit.tucker, fit.residual, 0, False, fit.residual), fit.effects
+
+
 def effects_residual(array: SparseArray, terms: Sequence[Shape]) -> float:
     """Return the sum of squares that an intercept and some effects leave."""
     fitter = fitter_of(array)

@@ -4,16 +4,31 @@ from bisect import bisect_left
 from collections.abc import Callable
 from functools import cache, partial
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 from sktucker._data.arguments import read_fraction, resolve_rank
 from sktucker._data.layout import Layout
 from sktucker._data.storage.base import EffectModes, Storage
+from sktucker._selection.loss import Loss
 from sktucker._tensor.dimensions import attainable, limited
 from sktucker._tensor.products import Shape
-from sktucker._tensor.rank import MAX_AUTO_CORE, MAX_AUTO_RANK, Estimate
+from sktucker._tensor.rank import MAX_AUTO_CORE, MAX_AUTO_RANK, beyond_cap
 
 _MAX_ITER, _TOL = 30, 1e-4
+# The cap binds if a rank beyond it saves this fraction of the held-out loss.
+_BINDING = 0.1
+
+
+class Estimate(NamedTuple):
+    """An automatic rank.
+
+    If it is at the cap, there is also a rank beyond, and the fraction of the held-out loss that it
+    saved if it was tried.
+    """
+
+    rank: Shape
+    beyond: Shape | None = None
+    gain: float | None = None
 
 
 def given_rank(rank: Any, layout: Layout) -> Shape | None:
@@ -21,6 +36,14 @@ def given_rank(rank: Any, layout: Layout) -> Shape | None:
     if (isinstance(rank, str) and rank == "auto") or read_fraction(rank):
         return None
     return resolve_rank(rank, layout.shape, layout.labels.names)
+
+
+def checked_against_cap(rank: Shape, shape: Shape, loss: Callable[[Shape], Loss]) -> Estimate:
+    """If a rank is at the cap, find whether one beyond it would predict much better."""
+    if (beyond := beyond_cap(rank, shape)) is None:
+        return Estimate(rank)
+    gain, error = loss(beyond).gain_over(loss(rank))
+    return Estimate(rank, beyond, gain) if gain - error > _BINDING else Estimate(rank)
 
 
 def cap_warnings(estimate: Estimate, rank: Shape) -> list[Warning]:
@@ -79,5 +102,5 @@ def _least(
 def _explainer(data: Storage, terms: EffectModes) -> Callable[[Shape], float]:
     """Return the fraction that a least-squares fit explains, as a function of its rank."""
     total = data.sum_of_squares if terms is None else data.effects_residual(terms)
-    residual = partial(data.rough_residual, terms, max_iter=_MAX_ITER, tol=_TOL)
-    return cache(lambda rank: 1 - residual(rank) / total if total else 1.0)
+    fit = partial(data.rough_fit, terms, max_iter=_MAX_ITER, tol=_TOL)
+    return cache(lambda rank: 1 - fit(rank)[0].residual / total if total else 1.0)

@@ -3,9 +3,25 @@ from math import prod
 import numpy as np
 import pytest
 
-from sktucker._tensor.predictive_rank import estimate_rank
-from sktucker._tensor.rank import MAX_AUTO_CORE, MAX_AUTO_RANK, generous_rank
+from sktucker._data.labels import Labels
+from sktucker._data.storage.dense import DenseStorage
+from sktucker._selection.least_squares_rank import least_squares_rank
+from sktucker._tensor.rank import MAX_AUTO_CORE, MAX_AUTO_RANK, with_room
 from sktucker.datasets import make_tucker
+
+
+def stored(X, missing):
+    X = X if missing is None else np.where(missing, np.nan, X)
+    return DenseStorage.of(X, Labels.blank(X.ndim))
+
+
+def fitted_rank(X, missing):
+    return least_squares_rank(stored(X, missing), None).rank
+
+
+def roomy_rank(X, missing):
+    data = stored(X, missing)
+    return with_room(data.noise_test(None), X.shape, data.n_observed)
 
 
 def hide(shape, share):
@@ -30,8 +46,8 @@ def test_true_rank_is_found(shape, rank, signal_sd, share):
     )
     if share:
         X[missing] = np.nan
-    assert estimate_rank(X, missing).rank == rank
-    assert min(np.subtract(generous_rank(X, missing).rank, rank)) >= 3
+    assert fitted_rank(X, missing) == rank
+    assert min(np.subtract(roomy_rank(X, missing), rank)) >= 3
 
 
 @pytest.mark.parametrize("share", [0, 0.3])
@@ -39,13 +55,13 @@ def test_true_rank_is_found(shape, rank, signal_sd, share):
 def test_pure_noise_gives_the_smallest_rank(shape, share):
     rng = np.random.default_rng(0)
     X, missing = rng.standard_normal(shape), hide(shape, share)
-    assert estimate_rank(X, missing).rank == generous_rank(X, missing).rank == (1,) * len(shape)
+    assert fitted_rank(X, missing) == roomy_rank(X, missing) == (1,) * len(shape)
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((300, 300), 150), ((80, 80, 80), 60)])
 def test_rank_is_bounded_when_the_data_are_not_of_low_rank(shape, rank):
     X = make_tucker(shape, rank, signal_sd=100, random_state=0)[0]
-    found = generous_rank(X, None).rank
+    found = roomy_rank(X, None)
     assert 20 < max(found) <= MAX_AUTO_RANK
     assert prod(found) <= MAX_AUTO_CORE
 
@@ -63,10 +79,10 @@ def test_rank_is_bounded_when_the_data_are_not_of_low_rank(shape, rank):
 @pytest.mark.parametrize("seed", range(3))
 def test_an_exact_dependence_does_not_pass_for_a_noiseless_fit(depend, seed):
     X = depend(make_tucker((30, 12, 10), (3, 3, 2), signal_sd=2, random_state=seed)[0])
-    assert estimate_rank(X, None).rank == (3, 3, 2)
+    assert fitted_rank(X, None) == (3, 3, 2)
 
 
 def test_a_zero_column_does_not_pass_for_a_noiseless_fit():
     rng = np.random.default_rng(0)
     X = 2 * rng.normal(size=(200, 2)) @ rng.normal(size=(2, 10)) + rng.normal(size=(200, 10))
-    assert estimate_rank(np.c_[X, np.zeros(200)], None).rank == (2, 2)
+    assert fitted_rank(np.c_[X, np.zeros(200)], None) == (2, 2)

@@ -1,0 +1,1 @@
+"""Choosing a rank and a model, by how well trial fits predict cells that were held out."""

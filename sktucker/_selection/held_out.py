@@ -1,0 +1,119 @@
+"""The part of an array that trials use, and the cells that are held out of it."""
+
+from itertools import combinations
+from math import ceil, log, prod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from sktucker._data.storage.base import Storage
+from sktucker._plan import is_mostly_missing
+from sktucker._selection.loss import Loss
+from sktucker._tensor.products import Array
+from sktucker._tensor.sparse.cells import Cells
+
+# A fold has about this fraction of the observed cells.
+HELD_OUT = 0.1
+# Shifted gaps are to give at least this much, if the array has as many.
+_LEAST_IN_GAPS = 0.08
+# Folds are added until they hold so many cells, or there are so many of them.
+_ENOUGH_CELLS, _MOST_FOLDS = 2000, 5
+# Nothing can be compared with fewer observed cells than this, or fewer that differ from the median.
+_LEAST_CELLS, _LEAST_VARIED = 100, 30
+# A part of an array has at most so many cells when terms are tried on it, and when ranks are.
+SMALL_PART, LARGE_PART = 2**17, 2**22
+
+
+class Fold(NamedTuple):
+    """An array with some cells hidden, those cells, and their values."""
+
+    training: Storage
+    cells: Cells
+    values: Array
+    # Which of them lie in a gap that takes a whole fibre.
+    is_in_fibre: Array
+
+    def loss(self, losses: Array, units_mode: int | None) -> Loss:
+        """Group the cells' losses by variable. Whole fibres are far harder, and are kept apart."""
+        return Loss(losses, 2 * self.cells.along(units_mode) + self.is_in_fibre)
+
+
+def part_of(data: Storage, size: int, rng: Generator) -> list[Array]:
+    """Choose the slices of each mode for a part of so many cells, or observed ones if few are.
+
+    The longest modes are cut to one stretch each, so that times keep their neighbours.
+    """
+    is_sparse = is_mostly_missing(data.shape, data.n_observed)
+    fraction = size / (data.n_observed if is_sparse else prod(data.shape))
+    if fraction >= 1:
+        return list(map(np.arange, data.shape))
+    sizes = list(data.shape)
+    while prod(sizes) > fraction * prod(data.shape):
+        sizes[sizes.index(max(sizes))] -= ceil(max(sizes) / 20)
+    # Stretches are placed about a stored cell, so that even a very sparse part has one.
+    cells = data.stored_sample(2**12)[0]
+    centre = cells.coords[:, rng.integers(len(cells))].astype(int)
+    starts = np.clip(centre - np.floor_divide(sizes, 2), 0, np.subtract(data.shape, sizes))
+    kept = [start + np.arange(n) for start, n in zip(starts, sizes, strict=True)]
+    part = data.part(kept)
+    # A slice that is empty in the whole array is a time to bridge, and stays.
+    return [own[_seen(part, k) | ~_seen(data, k)[own]] for k, own in enumerate(kept)]
+
+
+def _seen(data: Storage, mode: int) -> Array:
+    return np.broadcast_to(data.seen_along((mode,)).ravel(), data.shape[mode])
+
+
+def folds_of(data: Storage, rng: Generator) -> list[Fold]:
+    """Hide cells in the shapes of the array's own gaps, and at random if those are few."""
+    observed = data.observed().array
+    cells, values = observed.cells, observed.values
+    if len(values) < _LEAST_CELLS or np.sum(values != np.median(values)) < _LEAST_VARIED:
+        return []
+    n_folds = min(ceil(_ENOUGH_CELLS / (HELD_OUT * len(values))), _MOST_FOLDS)
+    places, folds = rng.random(len(values)), []
+    for number in range(n_folds):
+        in_gaps = _in_shifted_gaps(data, cells, rng)
+        hidden = in_gaps | ((places - number * HELD_OUT) % 1 < HELD_OUT - in_gaps.mean())
+        if keep_slices_in_view(cells, hidden).any():
+            training, own = data.without(cells, hidden), cells.subset(hidden)
+            is_in_fibre = _in_empty_fibre(training, own) if in_gaps.any() else in_gaps[hidden]
+            folds.append(Fold(training, own, values[hidden], is_in_fibre))
+    return folds
+
+
+def keep_slices_in_view(cells: Cells, hidden: Array) -> Array:
+    """Unmark, in place, one hidden cell of each slice that would have none left."""
+    for slices, size in zip(cells.coords, cells.shape, strict=True):
+        lost = np.flatnonzero(np.bincount(slices[~hidden], minlength=size)[slices] == 0)
+        hidden[lost[np.unique(slices[lost], return_index=True)[1]]] = False
+    return hidden
+
+
+def _in_shifted_gaps(data: Storage, cells: Cells, rng: Generator) -> Array:
+    """Mark the cells that fall in the array's gaps when those are shifted round one mode.
+
+    Shifting keeps runs, fibres and blocks whole. The mode is the first along which the gaps differ
+    enough. If they are many, a cell must fall in a gap under each of several shifts, and only a
+    stretch of that mode is used.
+    """
+    missing = 1 - data.n_observed / prod(data.shape)
+    if missing and not is_mostly_missing(data.shape, data.n_observed):
+        n_shifts = max(int(log(_LEAST_IN_GAPS) / log(missing)), 1)
+        for mode, size in enumerate(data.shape):
+            hidden = np.full(len(cells), size > 1)
+            for shift in 1 + rng.permutation(size - 1)[:n_shifts]:
+                coords = cells.coords.copy()
+                coords[mode] = (coords[mode] + shift) % size
+                hidden &= np.isnan(data.values_at(Cells(cells.shape, coords)))
+            if hidden.mean() > missing**n_shifts / 3:
+                places = (cells.coords[mode] + rng.integers(size)) % size / size
+                return np.asarray(hidden & (places * hidden.mean() < HELD_OUT))
+    return np.zeros(len(cells), bool)
+
+
+def _in_empty_fibre(data: Storage, cells: Cells) -> Array:
+    modes = range(len(data.shape))
+    seen = [cells.pick(data.seen_along(own)) for own in combinations(modes, len(modes) - 1)]
+    return np.asarray(~np.all(seen, axis=0))

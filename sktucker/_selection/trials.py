@@ -1,0 +1,159 @@
+"""Short runs of a sampler on a part of an array, scored on cells that they did not see."""
+
+from contextlib import suppress
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from tqdm import tqdm
+
+from sktucker._data.storage.base import Storage
+from sktucker._estimators.likelihoods.base import Likelihood
+from sktucker._estimators.posterior import Posterior
+from sktucker._estimators.problem import Request
+from sktucker._estimators.specification import Specification
+from sktucker._estimators.stages import Stages, first_agreement
+from sktucker._plan import Facts, candidate_plans, is_mostly_missing
+from sktucker._sampling.runner.chains import Chain
+from sktucker._sampling.runner.threads import one_blas_thread
+from sktucker._selection.held_out import Fold, folds_of, part_of
+from sktucker._selection.loss import Loss, pinball_losses
+from sktucker._tensor.dimensions import within
+from sktucker._tensor.hosvd import fixed_generator
+from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.rank import NoiseTest
+from sktucker._tensor.spreads import apparent_units_mode
+
+_WARM_UP, _DRAWS = 15, 40
+# Models are compared variable by variable if the slices of a mode are this uneven in spread. A
+# Tucker array alone seldom makes them so.
+_OTHER_UNITS = 1.5
+# No variable's loss counts as less than this fraction of its range, or one that some model predicts
+# exactly would decide alone.
+_LOSS_FLOOR = 1e-5
+
+
+class Trial(NamedTuple):
+    """What came of a model's short runs, one for each fold."""
+
+    likelihood: Likelihood
+    loss: Loss
+    seconds: float
+    # The number of components in each mode that the first fold's data supported.
+    supported: Shape
+    # Where each run left the complete array on the model's scale, if it held every cell.
+    arrays: list[Array | None]
+
+
+class Trials:
+    """The folds of a part of an array, on which any model of the whole can be tried.
+
+    Trials are compared by the pinball loss. Given a request, they are of that one model's ranks,
+    and ignore what it does: each variable's units, or all but the order of its values. A normal
+    model's ranks are compared by squared error, since under uneven noise the pinball loss would
+    favour any rank that swallows the noisiest slices.
+    """
+
+    def __init__(
+        self, data: Storage, size: int, rng: Generator, request: Request | None = None
+    ) -> None:
+        self._kept = part_of(data, size, rng)
+        part, units_mode = data.part(self._kept), None
+        if request is not None:
+            part, units_mode = request.likelihood.as_seen(part), request.spec.units_mode
+        self._judges_means = request is not None and request.likelihood.projection_suffices
+        self.shape, self.n_observed = part.shape, part.n_observed
+        self.is_mostly_missing = is_mostly_missing(part.shape, part.n_observed)
+        self._part = part if self.is_mostly_missing else part.dense()
+        if units_mode is None and not self.is_mostly_missing:
+            apparent = apparent_units_mode(self._part.array, _OTHER_UNITS)
+            units_mode = apparent if request is None else self._part.units_mode()
+        self._units_mode, self._folds = units_mode, folds_of(self._part, rng)
+        least, most = self._part.ranges(units_mode or 0)
+        widths = np.zeros(1) if units_mode is None else most - least
+        self._floors = _LOSS_FLOOR * np.where(widths > 0, widths, np.nanmax(widths))
+
+    @property
+    def n_held_out(self) -> int:
+        """The number of cells that a loss rests on. If it is 0, nothing can be tried."""
+        return sum(len(fold.values) for fold in self._folds)
+
+    def varies_within(self, mode: int) -> bool:
+        """Tell whether, in each fold, some slice of a mode has values that differ."""
+        return all(np.less(*fold.training.ranges(mode)).any() for fold in self._folds)
+
+    def noise_test(self) -> NoiseTest | None:
+        """Test the part against noise, unless it is mostly missing."""
+        return None if self.is_mostly_missing else self._part.noise_test(None)
+
+    def run(
+        self,
+        likelihood: Likelihood,
+        spec: Specification,
+        prior: str,
+        rank: Shape,
+        earlier: Trial | None = None,
+    ) -> Trial:
+        """Try a model. It starts from an earlier trial, if that had the same likelihood."""
+        began, rank = perf_counter(), within(rank, self.shape)
+        spec, starts = spec.part(self._kept), list[Array | None]([None] * len(self._folds))
+        if earlier is not None and _is_same(earlier.likelihood, likelihood):
+            starts = earlier.arrays
+        with one_blas_thread():
+            fits = [
+                _short_fit(fold.training, likelihood, spec, prior, rank, start)
+                for fold, start in zip(self._folds, starts, strict=True)
+            ]
+        posteriors, supported, arrays = zip(*fits, strict=True)
+        loss = Loss.joined(map(self._loss, posteriors, self._folds))
+        return Trial(likelihood, loss, perf_counter() - began, supported[0], list(arrays))
+
+    def _loss(self, posterior: Posterior, fold: Fold) -> Loss:
+        floors = self._floors[fold.cells.along(self._units_mode)]
+        if self._judges_means:
+            errors = fold.values - posterior.predictive(fold.cells).expected()
+            return fold.loss(errors**2 + floors**2, self._units_mode)
+        mean, variance = posterior.predictive_moments(fold.cells)
+        sd = np.sqrt(variance)
+        losses = pinball_losses(
+            fold.values, lambda z: posterior.likelihood.to_data_scale(mean + z * sd, fold.cells)
+        )
+        return fold.loss(losses + floors, self._units_mode)
+
+
+def _is_same(first: Likelihood, second: Likelihood) -> bool:
+    return (first.name, first.settings()) == (second.name, second.settings())
+
+
+def _short_fit(
+    data: Storage,
+    likelihood: Likelihood,
+    spec: Specification,
+    prior: str,
+    rank: Shape,
+    start: Array | None,
+) -> tuple[Posterior, Shape, Array | None]:
+    """Run one chain, from a fixed seed and with no checks.
+
+    It is never the Hamiltonian sampler's, whose tuning alone takes longer than this.
+    """
+    intercept, name = likelihood.intercept(spec)
+    checked = spec._replace(covariates={}, coef_modes=()).with_constant_slices(data, intercept)
+    # The cells in view may not determine the coefficients. The trial then does without them.
+    with suppress(ValueError):
+        checked = spec.checked(data, intercept, name)
+    facts = Facts(data.shape, data.name, data.n_observed, spec.serial_mode is not None, False, None)
+    request = Request(
+        likelihood, checked, intercept, prior, 0, facts, candidate_plans(facts, "auto")
+    )
+    problem, rng = request.problem(data, rank), fixed_generator()
+    earlier = None if start is None else start.transpose(problem.axes)
+    chain = Chain(problem.model.trial_start(problem.rank, earlier, rng), rng)
+    with tqdm(disable=True) as bar:
+        stages = Stages(problem, [chain], first_agreement(data), 1, 1, bar)
+        stages.draw(_DRAWS, _WARM_UP)
+    posterior = Posterior.of(stages.run({}), problem, request)
+    if (end := problem.model.complete_array(stages.chains[0].state)) is not None:
+        end = end.transpose(np.argsort(problem.axes))
+    return posterior, posterior.decomposition(problem)[1], end

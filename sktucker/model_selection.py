@@ -91,8 +91,8 @@ def compare_models(
     dict of columns
         Ready for ``pandas.DataFrame``. "estimator" lists the unfitted samplers. "loss" is the
         pinball loss of the predictive quantiles, in the data's units, or its geometric mean over
-        variables whose units differ. It is raised by half a percent for each term and for each unit
-        of the square root of the rank, or by more if it is uncertain. "loss_std" is its standard
+        variables whose units differ. It is raised by half a percent for each term, or by more if it
+        is uncertain, and likewise for a rank over 12. "loss_std" is its standard
         error. The rows share their cells, so their differences are surer than that. "fit_time" is
         the seconds that the trial took. With under 100 observed cells nothing is tried, and the one
         row has a loss of NaN.

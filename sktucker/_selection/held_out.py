@@ -1,6 +1,5 @@
 """The part of an array that trials use, and the cells that are held out of it."""
 
-from itertools import combinations
 from math import ceil, log, prod
 from typing import NamedTuple
 
@@ -17,6 +16,8 @@ from sktucker._tensor.sparse.cells import Cells
 HELD_OUT = 0.1
 # Shifted gaps are to give at least this much, if the array has as many.
 _LEAST_IN_GAPS = 0.08
+# A cell is deep in a gap if so many on each side of it are missing too.
+_REACH = 2
 # Folds are added until they hold so many cells, or there are so many of them.
 _ENOUGH_CELLS, _MOST_FOLDS = 2000, 5
 # Nothing can be compared with fewer observed cells than this, or fewer that differ from the median.
@@ -31,12 +32,12 @@ class Fold(NamedTuple):
     training: Storage
     cells: Cells
     values: Array
-    # Which of them lie in a gap that takes a whole fibre.
-    is_in_fibre: Array
+    # Which of them lie deep in a gap, such as a run or a whole fibre.
+    is_deep: Array
 
     def loss(self, losses: Array, units_mode: int | None) -> Loss:
-        """Group the cells' losses by variable. Whole fibres are far harder, and are kept apart."""
-        return Loss(losses, 2 * self.cells.along(units_mode) + self.is_in_fibre)
+        """Group losses by variable. Those deep in gaps are far larger, so are kept apart."""
+        return Loss(losses, 2 * self.cells.along(units_mode) + self.is_deep)
 
 
 def part_of(data: Storage, size: int, rng: Generator) -> list[Array]:
@@ -78,8 +79,8 @@ def folds_of(data: Storage, rng: Generator) -> list[Fold]:
         hidden = in_gaps | ((places - number * HELD_OUT) % 1 < HELD_OUT - in_gaps.mean())
         if keep_slices_in_view(cells, hidden).any():
             training, own = data.without(cells, hidden), cells.subset(hidden)
-            is_in_fibre = _in_empty_fibre(training, own) if in_gaps.any() else in_gaps[hidden]
-            folds.append(Fold(training, own, values[hidden], is_in_fibre))
+            is_deep = _are_deep(training, own) if in_gaps.any() else in_gaps[hidden]
+            folds.append(Fold(training, own, values[hidden], is_deep))
     return folds
 
 
@@ -113,7 +114,14 @@ def _in_shifted_gaps(data: Storage, cells: Cells, rng: Generator) -> Array:
     return np.zeros(len(cells), bool)
 
 
-def _in_empty_fibre(data: Storage, cells: Cells) -> Array:
-    modes = range(len(data.shape))
-    seen = [cells.pick(data.seen_along(own)) for own in combinations(modes, len(modes) - 1)]
-    return np.asarray(~np.all(seen, axis=0))
+def _are_deep(data: Storage, cells: Cells) -> Array:
+    """Mark the cells that have no observed neighbour within reach along some mode."""
+    are_deep = np.zeros(len(cells), bool)
+    for mode, size in enumerate(data.shape):
+        is_alone = np.full(len(cells), size > 1)
+        for step in range(-_REACH, _REACH + 1):
+            coords = cells.coords.copy()
+            coords[mode] = np.clip(coords[mode].astype(int) + step, 0, size - 1)
+            is_alone &= np.isnan(data.values_at(Cells(cells.shape, coords)))
+        are_deep |= is_alone
+    return are_deep

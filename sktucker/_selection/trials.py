@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from sktucker._data.storage.base import Storage
 from sktucker._estimators.likelihoods.base import Likelihood
+from sktucker._estimators.likelihoods.misfit import modal_value_of
 from sktucker._estimators.posterior import Posterior
 from sktucker._estimators.problem import Request
 from sktucker._estimators.specification import Specification
@@ -23,7 +24,7 @@ from sktucker._tensor.dimensions import within
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.rank import NoiseTest
-from sktucker._tensor.spreads import apparent_units_mode
+from sktucker._tensor.spreads import as_units, slice_spreads, uneven_mode
 
 _WARM_UP, _DRAWS = 15, 40
 # Models are compared variable by variable if the slices of a mode are this uneven in spread. A
@@ -32,6 +33,9 @@ _OTHER_UNITS = 1.5
 # No variable's loss counts as less than this fraction of its range, or one that some model predicts
 # exactly would decide alone.
 _LOSS_FLOOR = 1e-5
+# Samples drift if those two apart differ this many times as much as neighbours. The ratio is 1 for
+# independent samples, and 1.41 for a random walk.
+_DRIFT = 1.12
 
 
 class Trial(NamedTuple):
@@ -66,9 +70,14 @@ class Trials:
         self.shape, self.n_observed = part.shape, part.n_observed
         self.is_mostly_missing = is_mostly_missing(part.shape, part.n_observed)
         self._part = part if self.is_mostly_missing else part.dense()
+        self._weights = np.ones([1] * len(self.shape))
         if units_mode is None and not self.is_mostly_missing:
-            apparent = apparent_units_mode(self._part.array, _OTHER_UNITS)
-            units_mode = apparent if request is None else self._part.units_mode()
+            array = self._part.array
+            units_mode = self._part.units_mode() if request else uneven_mode(array, _OTHER_UNITS)
+            if units_mode is not None and modal_value_of(self._part) is not None:
+                # A rare variable's loss may be zero, which has no logarithm. These weights let
+                # neither the largest counts nor the rarest variables decide alone.
+                self._weights, units_mode = as_units(slice_spreads(array, units_mode)) ** -0.5, None
         self._units_mode, self._folds = units_mode, folds_of(self._part, rng)
         least, most = self._part.ranges(units_mode or 0)
         widths = np.zeros(1) if units_mode is None else most - least
@@ -82,6 +91,15 @@ class Trials:
     def varies_within(self, mode: int) -> bool:
         """Tell whether, in each fold, some slice of a mode has values that differ."""
         return all(np.less(*fold.training.ranges(mode)).any() for fold in self._folds)
+
+    def samples_drift(self) -> bool:
+        """Tell whether samples differ clearly more from the next but one than from the next."""
+        if self.is_mostly_missing or self.shape[0] < 3:
+            return False
+        array = self._part.array
+        near, far = np.abs(array[1:-1] - array[:-2]), np.abs(array[2:] - array[:-2])
+        seen = ~np.isnan(near + far)
+        return bool(far[seen].sum() > _DRIFT * near[seen].sum())
 
     def noise_test(self) -> NoiseTest | None:
         """Test the part against noise, unless it is mostly missing."""
@@ -119,7 +137,7 @@ class Trials:
         losses = pinball_losses(
             fold.values, lambda z: posterior.likelihood.to_data_scale(mean + z * sd, fold.cells)
         )
-        return fold.loss(losses + floors, self._units_mode)
+        return fold.loss(losses * fold.cells.pick(self._weights) + floors, self._units_mode)
 
 
 def _is_same(first: Likelihood, second: Likelihood) -> bool:

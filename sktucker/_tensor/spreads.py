@@ -37,11 +37,16 @@ def unevenness(spreads: Array) -> float:
     return float(np.log(squares.mean()) - np.log(squares + 1e-300).mean())
 
 
-def apparent_units_mode(array: Array, least: float = _OTHER_UNITS) -> int | None:
-    """Return a mode whose slices' spreads differ vastly, unless that comes of mostly tied cells."""
+def uneven_mode(array: Array, least: float) -> int | None:
+    """Return the mode whose slices' spreads differ most, if their unevenness is over so much."""
     sizes = [unevenness(slice_spreads(array, mode)) for mode in range(array.ndim)]
-    if max(sizes) <= least:
+    return int(np.argmax(sizes)) if max(sizes) > least else None
+
+
+def apparent_units_mode(array: Array) -> int | None:
+    """Return a mode whose slices' spreads differ vastly, unless that comes of mostly tied cells."""
+    if (mode := uneven_mode(array, _OTHER_UNITS)) is None:
         return None
     sample = array.take(fixed_generator().integers(array.size, size=2**12))
     counts = np.unique(sample[~np.isnan(sample)], return_counts=True)[1]
-    return int(np.argmax(sizes)) if 2 * counts.max(initial=0) < counts.sum() else None
+    return mode if 2 * counts.max(initial=0) < counts.sum() else None

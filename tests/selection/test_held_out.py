@@ -41,10 +41,11 @@ def test_cells_in_whole_fibres_are_a_group_of_their_own():
     missing = (rng.random((40, 30, 1)) < 0.05) | (rng.random(SHAPE) < 0.1)
     fold = folds_of(stored(missing), rng)[0]
     is_empty = np.isnan(fold.training.array).all(axis=2, keepdims=True)
-    assert np.array_equal(fold.is_in_fibre, fold.cells.pick(is_empty))
-    share = fold.is_in_fibre.mean()
+    assert fold.is_deep[fold.cells.pick(is_empty)].all()
+    assert fold.is_deep[~fold.cells.pick(is_empty)].mean() < 0.15
+    share = fold.is_deep.mean()
     assert 0.1 < share < 0.6
-    assert fold.loss(np.where(fold.is_in_fibre, 100, 1), None).mean == pytest.approx(100**share)
+    assert fold.loss(np.where(fold.is_deep, 100, 1), None).mean == pytest.approx(100**share)
 
 
 def test_series_that_end_early_are_imitated_by_the_ends_of_others():

@@ -80,7 +80,7 @@ class _Search:
     ) -> None:
         self._layout, self._trials, self._bridged = layout, trials, bridged
         self._bar, self._parallel = bar, parallel
-        self._charge = _LEAST_CHARGE
+        self._charge, self._uneven_mode = _LEAST_CHARGE, trials.uneven_mode
         self._tried: dict[Candidate, Trial] = {}
         # The rows of a smaller part, and the factor that makes this part's losses comparable.
         self._earlier_rows: dict[Candidate, Row] = {}
@@ -103,6 +103,7 @@ class _Search:
         self._try("noise scales", changes.noise_modes(self._best))
         self._climb(self._rungs)
         self._try("runners-up", [self._best._replace(**own) for own in self._runners_up])
+        self._climb(self._rungs)
         self._try("noise scales", changes.noise_modes(self._best))
 
     def may_want_higher_rank(self) -> bool:
@@ -138,8 +139,7 @@ class _Search:
 
     def _loss(self, candidate: Candidate) -> float:
         size = sqrt(max(_FREE_RANK, *(candidate.rank or [1]))) - sqrt(_FREE_RANK)
-        # A rank that the test against noise did not give counts as a term.
-        n_terms = candidate.n_terms + (candidate.rank is not None)
+        n_terms = candidate.n_terms(self._layout.shape, self._uneven_mode)
         charge = exp(self._charge * n_terms + _LEAST_CHARGE * size)
         return self._factor * self._tried[candidate].loss.mean * charge
 
@@ -151,13 +151,15 @@ class _Search:
     def _round(self, subject: str, candidates: Iterable[Candidate]) -> None:
         """Try some alternatives, and note those that might win with other terms and another rank.
 
-        They are the second best, and the best with the other likelihood, unless far behind.
+        They are the second best, the best with the other likelihood, and the best with one
+        transformation, unless they are far behind.
         """
         entrants = [*([self._best] if self._tried else []), *candidates]
         self._try(subject, entrants)
         winner, *others = sorted(entrants, key=self._loss)
         unlike = [own for own in others if own.is_ordinal != winner.is_ordinal]
-        for other in others[:1] + unlike[:1]:
+        plain = [own for own in others if own.is_ordinal and own.variable_mode is None]
+        for other in others[:1] + unlike[:1] + plain[:1]:
             if self._loss(other) < _FAR_BEHIND * self._loss(winner):
                 self._runners_up.append({name: getattr(other, name) for name in _FIELDS[subject]})
 

@@ -71,9 +71,12 @@ class Trials:
         self.is_mostly_missing = is_mostly_missing(part.shape, part.n_observed)
         self._part = part if self.is_mostly_missing else part.dense()
         self._weights = np.ones([1] * len(self.shape))
+        # The mode whose slices differ greatly in spread, if one does.
+        self.uneven_mode = None
         if units_mode is None and not self.is_mostly_missing:
             array = self._part.array
-            units_mode = self._part.units_mode() if request else uneven_mode(array, _OTHER_UNITS)
+            self.uneven_mode = uneven_mode(array, _OTHER_UNITS)
+            units_mode = self._part.units_mode() if request else self.uneven_mode
             if units_mode is not None and modal_value_of(self._part) is not None:
                 # A rare variable's loss may be zero, which has no logarithm. These weights let
                 # neither the largest counts nor the rarest variables decide alone.
@@ -98,8 +101,10 @@ class Trials:
             return False
         array = self._part.array
         near, far = np.abs(array[1:-1] - array[:-2]), np.abs(array[2:] - array[:-2])
-        seen = ~np.isnan(near + far)
-        return bool(far[seen].sum() > _DRIFT * near[seen].sum())
+        seen, cells = ~np.isnan(near + far), tuple(range(1, array.ndim))
+        # Medians ignore the few jumps from one class to the next.
+        near, far = (np.median(own.sum(cells, where=seen)) for own in (near, far))
+        return bool(far > _DRIFT * near)
 
     def noise_test(self) -> NoiseTest | None:
         """Test the part against noise, unless it is mostly missing."""

@@ -113,7 +113,7 @@ def test_an_empty_time_is_bridged():
 def test_samples_that_drift_are_tried_as_times_and_samples_sorted_by_class_are_not():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(60, 4, 3))
-    classes = np.repeat(rng.normal(size=(6, 4, 3)), 10, axis=0) + noise
+    classes = np.repeat(rng.normal(0, 20, (10, 4, 3)), 6, axis=0) + noise
     assert suggest_model(noise.cumsum(axis=0), random_state=0).serial_mode == 0
     assert all(own.serial_mode is None for own in compare_models(classes)["estimator"])
 

@@ -80,10 +80,13 @@ def trimmed(rank: Shape, pays: Pays) -> Shape:
     for mode in range(len(rank)):
         step = max(best[mode] // 4, 1)
         while step and best[mode] > 1:
-            lower = attainable([max(r - step, 1) if k == mode else r for k, r in enumerate(best)])
+            # A second, longer step gets past a rank that lost by chance.
+            lower = (_lowered(best, mode, n) for n in (step, step + 1))
             # Many small losses must not add up to a large one.
-            if pays(lower, best) or pays(lower, rank):
-                step //= 2
-            else:
-                best = lower
+            kept = next((own for own in lower if not pays(own, best) and not pays(own, rank)), None)
+            best, step = (best, step // 2) if kept is None else (kept, step)
     return best
+
+
+def _lowered(rank: Shape, mode: int, step: int) -> Shape:
+    return attainable([max(r - step, 1) if k == mode else r for k, r in enumerate(rank)])

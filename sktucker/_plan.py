@@ -31,6 +31,10 @@ LARGEST_HAMILTONIAN_CORE, LARGEST_HAMILTONIAN_RANK = 4_000, 10
 # A chain keeps at most so many factored draws, and fewer if they would hold more than so many
 # numbers. Where the moments of every cell take less memory than that, those are kept instead.
 MOST_KEPT_DRAWS, MOST_KEPT_ENTRIES = 256, 2**24
+# Beside moments it keeps fewer, which serve only the loadings' sds and `sample_posterior`.
+MOST_SPARE_DRAWS, MOST_SPARE_ENTRIES = 128, 2**22
+# However large they are, it has room for so many.
+LEAST_KEPT_DRAWS = 16
 
 
 class Plan(NamedTuple):
@@ -121,6 +125,13 @@ def with_summary(plan: Plan, n_cells: int, draw_size: int) -> Plan:
     has_every_cell = plan.sampler == "gibbs" and plan.storage == "dense"
     is_large = n_cells > min(MOST_KEPT_DRAWS * draw_size, MOST_KEPT_ENTRIES)
     return plan._replace(keeps_draws=is_large and not has_every_cell)
+
+
+def most_kept_draws(plan: Plan, draw_size: int) -> int:
+    """Return the number of factored draws that a chain has room for."""
+    if plan.keeps_draws:
+        return min(max(MOST_KEPT_ENTRIES // draw_size, LEAST_KEPT_DRAWS), MOST_KEPT_DRAWS)
+    return min(max(MOST_SPARE_ENTRIES // draw_size, LEAST_KEPT_DRAWS), MOST_SPARE_DRAWS)
 
 
 def _plan(facts: Facts, sampler: str, reason: str) -> Plan:

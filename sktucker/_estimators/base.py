@@ -216,7 +216,7 @@ class BaseTucker(
         layout, fit, labels = self._layout, self._fitted, self._layout.labels
         arrays = fit.arrays(layout) if prod(layout.shape) <= MAX_CELLS else {}
         estimates = term_estimates(fit.terms, *self._term_keys)
-        terms = dataset_variables(fit.terms, estimates, labels.dims(), hasattr(self, "ess_"))
+        terms = dataset_variables(fit.terms, estimates, labels.dims(), hasattr(self, "sampler_"))
         names = "factors_", "factors_std_", "eigenvalues_"
         by_mode = {name[:-1]: getattr(self, name) for name in names if hasattr(self, name)}
         variance_ratios = getattr(self, "explained_variance_ratio_", None)

@@ -1,6 +1,6 @@
 """Whether a run's Monte Carlo error reaches what users read: cells, noise and coefficients."""
 
-from math import sqrt
+from math import isnan, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,8 @@ from sktucker._estimators.problem import Problem
 from sktucker._estimators.run import Run
 from sktucker._estimators.run_length import DEFAULT_ESS, LEAST_DRAWS
 from sktucker._estimators.specification import Specification
-from sktucker._sampling.runner.diagnostics import MAX_R_HAT
+from sktucker._sampling.runner.diagnostics import MAX_R_HAT, ess, r_hat
 from sktucker._sampling.term_names import COEF, CORRELATION, SCALES, coef_name, scales_name
-from sktucker._tensor.products import Array
 
 # Monte Carlo errors, in posterior standard deviations. The first adds 9 % to the expected squared
 # error of the fitted values. Missing cells may be far less well determined, and some always lag: so
@@ -65,11 +64,9 @@ def watched_traces(problem: Problem, spec: Specification) -> list[str]:
 
 
 class Checks(NamedTuple):
-    """A posterior, its traces' diagnostics, and the names of those that must settle."""
+    """A posterior, and the names of the traces that must settle."""
 
     posterior: Posterior
-    ess: dict[str, Array]
-    r_hat: dict[str, Array]
     watched: list[str]
     target_ess: int
 
@@ -93,17 +90,18 @@ class Checks(NamedTuple):
     def failures(self) -> list[Failure]:
         """Return the failed checks, with the cells first."""
         n_chains, n_draws = self.run.traces["mean_cells"].shape[:2]
-        if n_chains * n_draws < LEAST_DRAWS or np.isnan(self.ess["mean_cells"]).any():
+        size = float(np.median(ess(self.run.traces["mean_cells"])))
+        if n_chains * n_draws < LEAST_DRAWS or isnan(size):
             count = n_chains * n_draws
             return [Failure(f"{count} draws are too few to trust the cells' means and intervals")]
         others = (self._of_trace(name) for name in self.watched if name != "mean_cells")
-        return [failure for failure in (self._of_cells(), *others) if failure]
+        return [failure for failure in (self._of_cells(size), *others) if failure]
 
-    def _of_cells(self) -> Failure | None:
+    def _of_cells(self, traced_ess: float) -> Failure | None:
         errors = self.run.agreement.errors() if self.run.agreement else {"observed": np.zeros(1)}
         sizes = {kind: float(np.sqrt(np.mean(own**2))) for kind, own in errors.items()}
         # The traced cells show a drift that the chains share.
-        sizes["observed"] = max(sizes["observed"], np.median(self.ess["mean_cells"]) ** -0.5)
+        sizes["observed"] = max(sizes["observed"], traced_ess**-0.5)
         slack = min(self.slack, _MOST_SLACK)
         of_observed = sizes["observed"] > slack * MAX_OBSERVED_ERROR
         of_missing = "missing" in errors and (
@@ -122,9 +120,10 @@ class Checks(NamedTuple):
         )
 
     def _of_trace(self, name: str) -> Failure | None:
-        ess, r_hat = np.ravel(self.ess[name]), np.ravel(self.r_hat[name])
+        trace = self.run.traces[name]
+        sizes, ratios = np.ravel(ess(trace)), np.ravel(r_hat(trace))
         severities = (
-            np.maximum(MIN_ESS / ess, (r_hat - 1) / (MAX_R_HAT - 1))
+            np.maximum(MIN_ESS / sizes, (ratios - 1) / (MAX_R_HAT - 1))
             / min(self.slack, _MOST_SLACK) ** 2
         )
         worst = int(severities.argmax())
@@ -134,10 +133,10 @@ class Checks(NamedTuple):
         effect = self._effect(name, worst) if severities[worst] > 1 else None
         if effect is None:
             return None
-        label = f"{name}[{worst}]" if np.ndim(self.ess[name]) else name
+        label = f"{name}[{worst}]" if trace.ndim > 2 else name
         return Failure(
-            f"{label} has R-hat {r_hat[worst]:.2f} and an effective sample size of "
-            f"{ess[worst]:.0f}, and {effect}"
+            f"{label} has R-hat {ratios[worst]:.2f} and an effective sample size of "
+            f"{sizes[worst]:.0f}, and {effect}"
         )
 
     def _effect(self, name: str, entry: int) -> str | None:

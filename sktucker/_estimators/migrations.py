@@ -151,6 +151,12 @@ def _posterior_from_format_2(state: State) -> None:
             "ordinal",
             {"variable_mode": variable_mode, "margins": margins, "variable_means": means[1]},
         )
+    if keeps_draws := isinstance(summary["mean"], dict):
+        # Format 2 kept no draw's noise or cut-points, so their posterior means stand in.
+        kept = summary.pop("mean")
+        in_order = sorted(kept["draws"], key=lambda draw: draw[0])
+        draws = [(*own, state["noise_variance_"], 0.0, None) for own in in_order]
+        summary["draws"] = {"covariates": kept["covariates"], "draws": draws}
     chains = [own | {"state": _chain_from_format_2(own["state"])} for own in chains]
     state["_posterior"] = {
         "likelihood": likelihood,
@@ -159,7 +165,7 @@ def _posterior_from_format_2(state: State) -> None:
             "sampler": state["sampler_"],
             "storage": storage,
             "reason": "A warm start from a fit in memory",
-            "keeps_draws": isinstance(summary["mean"], dict),
+            "keeps_draws": keeps_draws,
         },
         "run": run | {"identity": identity, "summary": summary, "chains": chains},
         "serial_gaps": state.pop("_bridged"),

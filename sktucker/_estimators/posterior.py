@@ -15,7 +15,7 @@ from sktucker._estimators.problem import Problem, Request
 from sktucker._estimators.run import Run
 from sktucker._plan import Plan
 from sktucker._sampling.runner.diagnostics import effective_rank
-from sktucker._sampling.runner.moments import Moments
+from sktucker._sampling.runner.moments import Moments, summary_of_mean
 from sktucker._scoring.predictive import Predictive
 from sktucker._scoring.scorers import Scorer
 from sktucker._tensor.hooi import hooi
@@ -35,9 +35,10 @@ class Posterior(Fit):
     run: Run
     # Under serial noise, the flat indices of the missing cells, in the order that chains hold them.
     serial_gaps: Array
-    # The sd of each loading, unless the fit was saved without it, and the rotation that it is for.
-    factor_sds: list[Array] | None = None
+    # That of the fitted factors.
     rotation: str | None = None
+    # The sd of each loading, if an earlier format saved it. It otherwise follows from the draws.
+    factor_sds: list[Array] | None = None
 
     @classmethod
     def of(cls, run: Run, problem: Problem, request: Request) -> "Posterior":
@@ -57,7 +58,7 @@ class Posterior(Fit):
         return tucker, effective_rank(tucker.core, by_mode)
 
     def _tucker_part(self, rank: Shape) -> Tucker:
-        summary, terms = self.run.summary["mean"], self.terms
+        summary, terms = summary_of_mean(self.run.summary), self.terms
         if self.plan.keeps_draws:
             tucker: Tucker = summary.tucker_part(rank)
             return tucker
@@ -96,7 +97,7 @@ class Posterior(Fit):
 
     def moments(self, cells: Cells | None) -> Moments:
         """Return those of the mean's draws, as they were aligned. They must not be changed."""
-        moments: Moments = self.run.summary["mean"].at(cells)
+        moments: Moments = summary_of_mean(self.run.summary).at(cells)
         return moments
 
     def _offsets(self, cells: Cells | None) -> Array | float:

@@ -18,7 +18,7 @@ class Run:
     identity: dict[str, Any]
     # Each chain as its model saved it.
     chains: list[dict[str, Any]]
-    # The moments of "mean" have the data's order of modes, and those of "energies" the chains'.
+    # "mean" and "draws" have the data's order of modes, and the rest have the chains'.
     summary: Summary
     traces: dict[str, Array]
     # None if the run was saved without it.
@@ -37,6 +37,7 @@ class Run:
 
 def to_data_order(summary: Summary, traces: dict[str, Array], axes: Shape) -> None:
     """Renumber the modes of chains that held the data's in the order ``axes``, in place."""
-    summary["mean"].transpose(tuple(np.argsort(axes).tolist()))
+    for name in {"mean", "draws"} & summary.keys():
+        summary[name].transpose(tuple(np.argsort(axes).tolist()))
     for name in (name for name in ("eigenvalues", "concentration") if f"{name}_0" in traces):
         traces |= {f"{name}_{axis}": traces[f"{name}_{k}"] for k, axis in enumerate(axes)}

@@ -26,11 +26,11 @@ from sktucker._estimators.category_statistics import exceedances
 from sktucker._estimators.convergence import Checks, watched_traces
 from sktucker._estimators.likelihoods.base import Likelihood
 from sktucker._estimators.posterior import Posterior
-from sktucker._estimators.problem import Request, read_request
-from sktucker._estimators.stages import Stages, sample
+from sktucker._estimators.problem import Problem, Request, read_request
+from sktucker._estimators.stages import sample
 from sktucker._plan import SAMPLERS
-from sktucker._sampling.runner.diagnostics import ess_and_r_hat
-from sktucker._sampling.runner.loadings import loading_variances, moved_variances
+from sktucker._sampling.runner.diagnostics import ess, r_hat
+from sktucker._sampling.runner.loadings import loading_sds
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._selection.automatic_rank import Estimate, cap_warnings, given_rank
 from sktucker._selection.sampler_rank import sampler_rank
@@ -101,13 +101,30 @@ class SampledTucker(BaseTucker):
         _method.__doc__ = getattr(BaseTucker, _method.__name__).__doc__
     del _method
 
-    @property
+    @cached_property
     def factors_std_(self) -> list[Array]:
         """The posterior standard deviation of each entry of ``factors_``."""
         check_is_fitted(self)
-        if self._posterior.factor_sds is None:
+        posterior = self._posterior
+        if posterior.factor_sds is not None:
+            return posterior.factor_sds
+        if "draws" not in posterior.run.summary:
             raise self._never_stored("factors_std_")
-        return self._posterior.factor_sds
+        turned = self.effective_rank_ if posterior.rotation else None
+        with one_blas_thread():
+            return loading_sds(posterior.run.summary["draws"].tuckers, self.factors_, turned)
+
+    @cached_property
+    def ess_(self) -> dict[str, Array]:
+        """The bulk effective sample size of each trace."""
+        check_is_fitted(self)
+        return {name: ess(trace) for name, trace in self._posterior.run.traces.items()}
+
+    @cached_property
+    def r_hat_(self) -> dict[str, Array]:
+        """The rank-normalised split R-hat of each trace."""
+        check_is_fitted(self)
+        return {name: r_hat(trace) for name, trace in self._posterior.run.traces.items()}
 
     @cached_property
     def mean_array_(self) -> Array:  # type: ignore[override]
@@ -235,13 +252,11 @@ class SampledTucker(BaseTucker):
             data, watched = problem.data, watched_traces(problem, request.spec)
             stages = sample(problem, arguments, watched, earlier and earlier.run, rng)
             identity = self._identity(data, request) if earlier is None else earlier.run.identity
-            self._set_posterior(
-                Posterior.of(stages.run(identity), problem, request), stages, earlier
-            )
+            self._set_posterior(Posterior.of(stages.run(identity), problem, request), problem)
         self._set_estimates(data, request)
         posterior = self._posterior
         cautions = posterior.likelihood.misfits(posterior, data, self.rank_)
-        checks = Checks(posterior, self.ess_, self.r_hat_, watched, self.target_ess)
+        checks = Checks(posterior, watched, self.target_ess)
         cautions += checks.warnings(type(self), data)
         if posterior.terms.serial_mode is not None:
             cautions += unread_times(data.labels, posterior.terms.serial_mode)
@@ -259,19 +274,11 @@ class SampledTucker(BaseTucker):
             **request.spec.identity(),
         }
 
-    def _set_posterior(self, new: Posterior, stages: Stages, earlier: Posterior | None) -> None:
-        """Hold a posterior, with the Tucker form of its mean and the spread of that form."""
-        old_factors = self.factors_ if earlier else []
-        tucker, self.effective_rank_ = new.decomposition(stages.problem)
+    def _set_posterior(self, new: Posterior, problem: Problem) -> None:
+        """Hold a posterior, with the Tucker form of its mean."""
+        tucker, self.effective_rank_ = new.decomposition(problem)
         self._set_decomposition(tucker, self.effective_rank_)
-        turned = self.effective_rank_ if self.rotation else None
-        variances = loading_variances(stages.loadings, stages.problem.axes, self.factors_, turned)
-        if earlier and earlier.factor_sds and earlier.rotation == self.rotation:
-            for mode, factor in enumerate(self.factors_):
-                old = moved_variances(earlier.factor_sds[mode] ** 2, old_factors[mode], factor)
-                variances[mode] += (old - variances[mode]) * earlier.run.n_draws / stages.n_draws
-        sds, terms = list(map(np.sqrt, variances)), new.terms.without_samples()
-        self._posterior = replace(new, terms=terms, factor_sds=sds, rotation=self.rotation)
+        self._posterior = replace(new, terms=new.terms.without_samples(), rotation=self.rotation)
 
     def _set_estimates(self, data: Storage, request: Request) -> None:
         """Set the attributes that are read off the posterior."""
@@ -284,8 +291,5 @@ class SampledTucker(BaseTucker):
             self.noise_scales_ = {key: own.mean for key, own in estimates.scales.items()}
         self.serial_correlation_ = posterior.terms.correlation
         self.noise_variance_ = posterior.likelihood.noise_variance
-        checks = {name: ess_and_r_hat(trace) for name, trace in posterior.run.traces.items()}
-        self.ess_ = {name: check[0] for name, check in checks.items()}
-        self.r_hat_ = {name: check[1] for name, check in checks.items()}
         self.n_iter_, self.sampler_ = posterior.run.n_sweeps, posterior.plan.sampler
         self._explained = posterior.explained(Tucker(self.core_, self.factors_), data)

@@ -26,7 +26,7 @@ State = dict[str, Any]
 # Raise this when saved state changes, and add a step to MIGRATIONS.
 FORMAT_VERSION = 3
 # Public attributes that are built from the run when they are first read.
-_COPIES = "mean_array_", "mean_array_std_", "trace_"
+_COPIES = "mean_array_", "mean_array_std_", "trace_", "factors_std_", "ess_", "r_hat_"
 BUILT_WHEN_READ = *_COPIES, "components_"
 
 

@@ -15,10 +15,10 @@ from sktucker._data.storage.base import Storage
 from sktucker._estimators.problem import Problem
 from sktucker._estimators.run import Run, to_data_order
 from sktucker._estimators.run_length import DEFAULT_ESS, LEAST_DRAWS, shortened, warm_up_of
+from sktucker._plan import most_kept_draws
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.chains import Chain, Drawn, Schedule, run_chains
-from sktucker._sampling.runner.diagnostics import MAX_R_HAT, ess_and_r_hat
-from sktucker._sampling.runner.loadings import Loadings
+from sktucker._sampling.runner.diagnostics import MAX_R_HAT, ess, r_hat
 from sktucker._sampling.runner.moments import Summary, pool
 from sktucker._sampling.runner.workers import chain_workers
 from sktucker._tensor.products import Array
@@ -44,8 +44,8 @@ class Stages:
     bar: Any
     summary: Summary = field(default_factory=dict)
     traces: dict[str, Array] = field(default_factory=dict)
-    # Of these stages alone, and in the chains' order of modes.
-    loadings: list[Loadings] = field(default_factory=list)
+    # Whether factored draws are kept even if the mean's summary does not need them.
+    keeps_spare_draws: bool = True
 
     @property
     def n_draws(self) -> int:
@@ -64,12 +64,14 @@ class Stages:
         """Keep so many more draws a chain, after sweep number ``start`` if that is yet to come."""
         cells = self.agreement.cells.transposed(self.problem.axes)
         begins = max(start, self.chains[0].n_sweeps)
-        drawn = self._run(Schedule(begins, n_draws, self.thin, self.n_draws), cells)
+        factored = self._numbers_to_keep(self.n_draws + n_draws)
+        schedule = Schedule(begins, n_draws, self.thin, self.n_draws, factored=factored)
+        drawn = self._run(schedule, cells)
         to_data_order(drawn.summary, drawn.traces, self.problem.axes)
         pool(drawn.summary, self.summary)
         self.summary = drawn.summary
+        self.summary["draws"].thin(factored)
         self.agreement = self.agreement.extended(drawn.by_chain, len(self.chains))
-        self.loadings += drawn.loadings
         self.traces = {
             name: np.concatenate([self.traces[name], own], axis=1) if self.traces else own
             for name, own in drawn.traces.items()
@@ -79,10 +81,10 @@ class Stages:
         """Double the warm-up, to at most so many sweeps, until its second half shows no drift."""
         self.bar.set_description("warm-up")
         start = _FIRST_WARM_UP
-        while start < most and not self.problem.plan.tunes:
-            traces = self._run(Schedule(start, min(start, most - start), 1, is_warm_up=True)).traces
+        while 2 * start < most and not self.problem.plan.tunes:
+            traces = self._run(Schedule(start, start, 1, is_warm_up=True)).traces
             start = self.chains[0].n_sweeps
-            ratios = [np.median(ess_and_r_hat(traces[name])[1]) for name in watched]
+            ratios = [np.median(r_hat(traces[name])) for name in watched]
             if np.max(ratios) <= MAX_R_HAT:
                 return
         if self.chains[0].n_sweeps < most:
@@ -108,6 +110,16 @@ class Stages:
         chains = [chain.save(self.problem.model) for chain in self.chains]
         return Run(identity, chains, self.summary, self.traces, self.agreement)
 
+    def _numbers_to_keep(self, end: int) -> range:
+        """Space the factored draws evenly, with a stride that doubles as a run grows."""
+        model, plan = self.problem.model, self.problem.plan
+        if not (plan.keeps_draws or self.keeps_spare_draws):
+            return range(0)
+        # A run that was saved without factored draws has them from here on.
+        first = self.summary["draws"].draws[0].number if "draws" in self.summary else self.n_draws
+        most = most_kept_draws(plan, model.draw_size(self.problem.rank))
+        return range(first, end, 2 ** ((end - 1 - first) // most).bit_length())
+
     def _run(self, schedule: Schedule, cells: Any = None) -> Drawn:
         model, plan = self.problem.model, self.problem.plan
         workers = chain_workers(
@@ -122,7 +134,7 @@ class Stages:
         # No further draws mend the error that comes of keeping only some.
         thinning = 1 / self.agreement.n_draws - 1 / (len(self.chains) * self.n_draws)
         square = max(np.mean(own**2) for own in self.agreement.errors().values()) - thinning
-        sizes = [float(np.min(ess_and_r_hat(self.traces[name])[0])) for name in watched]
+        sizes = [float(np.min(ess(self.traces[name]))) for name in watched]
         return min(*sizes, float(1 / square) if square > 0 else np.inf)
 
 

@@ -174,7 +174,7 @@ def _short_fit(
     earlier = None if start is None else start.transpose(problem.axes)
     chain = Chain(problem.model.trial_start(problem.rank, earlier, rng), rng)
     with tqdm(disable=True) as bar:
-        stages = Stages(problem, [chain], first_agreement(data), 1, 1, bar)
+        stages = Stages(problem, [chain], first_agreement(data), 1, 1, bar, keeps_spare_draws=False)
         stages.draw(_DRAWS, _WARM_UP)
     posterior = Posterior.of(stages.run({}), problem, request)
     if (end := problem.model.complete_array(stages.chains[0].state)) is not None:

@@ -14,7 +14,6 @@ from sklearn.model_selection import GridSearchCV
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker, _plan, from_long, metrics, plot
 from sktucker._data import limits
-from sktucker._sampling.runner import factored_draws
 from sktucker.datasets import make_tucker
 from sktucker.model_selection import cell_cross_val_score
 from tests.estimators.conftest import MAKERS, SHORT
@@ -83,16 +82,16 @@ def test_thin_draws_stand_in_for_dense_moments(make_sampler, monkeypatch):
     covariates = {"trend": np.linspace(0, 1, 30 * 4).reshape(30, 4) ** 2}
     dense = make_sampler(2, **options).fit(RATINGS, covariates=covariates)
     monkeypatch.setattr(_plan, "MOST_KEPT_ENTRIES", RATINGS.size - 1)
-    monkeypatch.setattr(factored_draws, "_LEAST_DRAWS", 64)
+    monkeypatch.setattr(_plan, "LEAST_KEPT_DRAWS", 64)
     thin = pickle.loads(
         pickle.dumps(make_sampler(2, **options).fit(RATINGS, covariates=covariates))
     )
-    assert isinstance(thin._posterior.run.summary["mean"], factored_draws.FactoredDraws)
+    assert "mean" not in thin._posterior.run.summary
     assert_allclose(thin.credible_interval(), dense.credible_interval(), atol=1e-9)
     assert_allclose(thin.eigenvalues_[0], dense.eigenvalues_[0], atol=0.01)
     assert_allclose(thin.trace_["mean_square"], dense.trace_["mean_square"], rtol=0.1)
     thin.set_params(warm_start=True, n_draws=100).fit(RATINGS, covariates=covariates)
-    assert 64 <= len(thin._posterior.run.summary["mean"].draws) <= 2 * 64
+    assert 64 <= len(thin._posterior.run.summary["draws"].draws) <= 2 * 64
 
 
 def test_a_search_splits_a_sparse_array_and_cells_are_cross_validated():

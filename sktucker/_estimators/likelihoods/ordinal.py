@@ -245,4 +245,4 @@ def _with_cuts(margins: Margins, top_categories: Array, data: Storage) -> tuple[
             f"Every variable of X is constant (n_samples={data.shape[0]}), so there is no order to "
             "fit. Check variable_mode."
         )
-    return margins, Cuts(variables, top_categories[inner])
+    return margins, Cuts(variables, top_categories[inner], np.flatnonzero(margins.scored[inner]))

@@ -98,12 +98,14 @@ class Cuts(NamedTuple):
 
     variables: Array
     categories: Array
+    # The positions of the few that a factored draw keeps.
+    kept: Array = np.empty(0, np.int64)
 
 
 def cut_points(latent: Array, ordering: Ordering, cuts: Cuts) -> Array:
     """Return the middle of the latent gap above each of the categories."""
     rows = latent.reshape(ordering.cells.shape)
-    return _cut_points(rows, ordering.cells, ordering.edges, ordering.offsets, *cuts)
+    return _cut_points(rows, ordering.cells, ordering.edges, ordering.offsets, *cuts[:2])
 
 
 @kernel

@@ -114,18 +114,18 @@ class DenseGibbs(PlainGibbs):
     def recorder(self, traced: Cells, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
         return FactoredMeanRecorder(self.shape, traced.flat(), takes_moments=not is_warm_up)
 
-    def mean(self, state: ChainState, number: int) -> FactoredMean:
+    def mean(self, state: ChainState) -> FactoredMean:
         core = state.tucker.core
         left, right = state.pair or mean_as_pair(core, state.tucker.factors)
         return FactoredMean(left, right, sum_of_squares(core))
 
-    def centred_mean(self, state: ChainState, number: int, mode: int | None) -> tuple[Any, Array]:
+    def centred_mean(self, state: ChainState, mode: int | None) -> tuple[Any, Array]:
         """The mode must be 0, so that each row of the left matrix lies in one slice."""
         core, factors = state.tucker.core, state.tucker.factors
         averages = [factor.mean(axis=0)[:, None] for factor in factors]
         means = factors[0] @ project(core, averages, range(1, core.ndim)).ravel()
         means = means.mean(keepdims=True) if mode is None else means
-        left, right, total, _ = self.mean(state, number)
+        left, right, total, _ = self.mean(state)
         total -= sum_of_squares(means) * (self._n_cells // len(means))
         return FactoredMean(left, right, total, np.repeat(means, len(left) // len(means))), means
 

@@ -20,8 +20,9 @@ from sktucker._sampling.latent.segments import update_free_segments, update_side
 from sktucker._sampling.latent.sorted_cells import SortedCells
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.traced_cells import observed_cells
-from sktucker._sampling.runner.factored_draws import FactoredDrawRecorder
+from sktucker._sampling.runner.factored_draws import FactoredDraw
 from sktucker._sampling.runner.model import Draw
+from sktucker._sampling.runner.parts_mean import PartsMeanRecorder
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.sweep import update_given_mean
@@ -55,9 +56,13 @@ class HamiltonianModel:
     def shape(self) -> Shape:
         return self.rowwise.shape
 
+    @property
+    def covariates(self) -> dict[str, Array]:
+        return self.rowwise.covariates
+
     @cached_property
     def likelihood(self) -> ModalLikelihood:
-        ones, covariates = np.ones([1] * len(self.shape)), self.rowwise.sampler.covariates
+        ones, covariates = np.ones([1] * len(self.shape)), self.covariates
         blocks = self.rowwise.blocks
         additive = [Additive(own.shape[:-1], covariates.get(own.name, ones)) for own in blocks]
         return ModalLikelihood(self.order, additive)
@@ -129,16 +134,17 @@ class HamiltonianModel:
     def draw(self, state: HamiltonianState, number: int) -> Draw:
         return self.rowwise.draw(state.rowwise, number)
 
+    def factored_draw(self, state: HamiltonianState, number: int) -> FactoredDraw:
+        return self.rowwise.factored_draw(state.rowwise, number)
+
     def draw_size(self, rank: Shape) -> int:
         return self.rowwise.draw_size(rank)
 
-    def mean_recorder(self, keeps_draws: bool, is_warm_up: bool) -> FactoredDrawRecorder:
+    def mean_recorder(self, keeps_draws: bool, is_warm_up: bool) -> PartsMeanRecorder:
         """Trace cells of the modal category, which are the slowest."""
         order = self.order
         traced = observed_cells(order.variable_size * len(order.categories), order.exceptions)
-        return FactoredDrawRecorder(
-            Cells.at(self.shape, traced), self.rowwise.sampler.covariates, keeps_draws
-        )
+        return PartsMeanRecorder(Cells.at(self.shape, traced), self.covariates, keeps_draws)
 
     def save(self, state: HamiltonianState) -> dict[str, Any]:
         return self.rowwise.save(state.rowwise) | {"tuning": state.tuning.save()}

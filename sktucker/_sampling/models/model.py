@@ -9,11 +9,11 @@ from typing import Any, Protocol
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from sktucker._sampling.models.sampler import Sampler
+from sktucker._sampling.runner.factored_draws import FactoredDraw, MeanParts
 from sktucker._sampling.runner.model import Draw, MeanRecorder
-from sktucker._sampling.term_names import INTERCEPT
+from sktucker._sampling.term_names import CORRELATION, INTERCEPT
 from sktucker._sampling.terms.block import Block, Values
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.series import Whitener
@@ -36,6 +36,10 @@ class Augmentation(Protocol):
     def n_variable_means(self) -> int:
         """The number of means that the data do not identify, and that `report` takes off."""
 
+    @property
+    def n_kept_cuts(self) -> int:
+        """The number of cut-points in a factored draw."""
+
     def starts(self, model: "TuckerModel", rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         """Return a starting state for each generator."""
 
@@ -49,6 +53,9 @@ class Augmentation(Protocol):
 
     def report(self, sampler: Sampler, state: ChainState, number: int, draw: Draw) -> Draw:
         """Add the mean, and the likelihood's own unknowns, to a draw."""
+
+    def factored(self, sampler: Sampler, state: ChainState) -> tuple[MeanParts, Array | None]:
+        """Return the mean that `report` gives, in its parts, and any cut-points."""
 
     def traced_cells(self, sampler: Sampler) -> Cells:
         """Pick a few cells that the data speak of."""
@@ -74,6 +81,10 @@ class TuckerModel:
     @property
     def shape(self) -> Shape:
         return self.sampler.shape
+
+    @property
+    def covariates(self) -> dict[str, Array]:
+        return self.sampler.covariates
 
     @property
     def blocks(self) -> list[Block]:
@@ -140,15 +151,8 @@ class TuckerModel:
         return self.prior.noise_shape + shape, self.prior.noise_scale + scale
 
     def draw(self, state: ChainState, number: int) -> Draw:
-        """Report the Tucker part, with any serial whitening undone, the terms and the mean."""
-        core, factors = state.tucker.core, state.tucker.factors
-        if self.sampler.is_serial:
-            factor = state.noise.serial.undo(factors[-1].T)
-            root, status = dpotrf(factor @ factor.T)
-            if status != 0:
-                root = np.linalg.qr(factor.T, mode="r")
-            core, factors = core @ root.T, [*factors[:-1], dtrtrs(root, factor, trans=1)[0].T]
-        draw = Draw(None, core, factors, state.tucker.traces(self.prior), {})
+        """Report the core, the terms and the mean."""
+        draw = Draw(None, self.sampler.tucker_part(state).core, state.tucker.traces(self.prior), {})
         for term in self.terms:
             traced, averaged = term.report(state)
             draw.traced.update(traced)
@@ -156,6 +160,11 @@ class TuckerModel:
         for block in state.blocks:
             draw.averaged[block.name] = self.sampler.grid.off_grid(draw.averaged[block.name])
         return self.augmentation.report(self.sampler, state, number, draw)
+
+    def factored_draw(self, state: ChainState, number: int) -> FactoredDraw:
+        parts, cuts = self.augmentation.factored(self.sampler, state)
+        variance = state.tucker.noise_variance * state.noise.inflation
+        return FactoredDraw(number, parts, variance, float(state.values.get(CORRELATION, 0)), cuts)
 
     def draw_size(self, rank: Shape) -> int:
         """Count the numbers in one factored draw of the mean."""
@@ -167,6 +176,7 @@ class TuckerModel:
             + int(np.dot(self.shape, rank))
             + sum(additive.values())
             + sum(map(len, scales))
+            + self.augmentation.n_kept_cuts
         )
 
     def mean_recorder(self, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:

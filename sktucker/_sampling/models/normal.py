@@ -10,6 +10,7 @@ from sktucker._sampling.models.gibbs import PlainGibbs
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.normal_priors import gaussian_priors, plain_prior
 from sktucker._sampling.models.sampler import Sampler
+from sktucker._sampling.runner.factored_draws import MeanParts
 from sktucker._sampling.runner.model import Draw
 from sktucker._sampling.terms.design import Design, build_terms
 from sktucker._sampling.terms.state import ChainState
@@ -23,7 +24,7 @@ class NormalAugmentation:
     """``guess`` broadcasts against the grid's matrix, and is where missing cells start."""
 
     guess: Array = field(default_factory=lambda: np.zeros(1))
-    n_variable_means = 0
+    n_variable_means = n_kept_cuts = 0
 
     def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         return model.sampler.starts(model, rank, rngs)
@@ -42,7 +43,10 @@ class NormalAugmentation:
         """Add the mean, and the marginal noise variance."""
         variance = state.tucker.noise_variance * state.noise.inflation
         traced = {"noise_variance": variance, **draw.traced}
-        return Draw(sampler.mean(state, number), draw.core, draw.factors, traced, draw.averaged)
+        return Draw(sampler.mean(state), draw.core, traced, draw.averaged)
+
+    def factored(self, sampler: Sampler, state: ChainState) -> tuple[MeanParts, None]:
+        return sampler.parts(state), None
 
     def traced_cells(self, sampler: Sampler) -> Cells:
         return sampler.traced_cells()

@@ -21,6 +21,7 @@ from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.probit_start import probit_fit
 from sktucker._sampling.models.sampler import Sampler
 from sktucker._sampling.models.traced_cells import ordered_cells
+from sktucker._sampling.runner.factored_draws import MeanParts
 from sktucker._sampling.runner.model import Draw
 from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.design import TermPriors
@@ -57,12 +58,16 @@ class _OrdinalAugmentation(ABC):
     variable_mode: int | None
     cuts: Cuts
 
+    @property
+    def n_kept_cuts(self) -> int:
+        return len(self.cuts.kept)
+
     @abstractmethod
     def _cut_points(self, filled: Array) -> Array: ...
 
     def report(self, sampler: Sampler, state: ChainState, number: int, draw: Draw) -> Draw:
         """Add the mean and the cut-points about each variable's mean, and those means."""
-        mean, means = sampler.centred_mean(state, number, self.variable_mode)
+        mean, means = sampler.centred_mean(state, self.variable_mode)
         averaged = draw.averaged
         draw.traced.pop(INTERCEPT, None)
         averaged["variable_means"] = (
@@ -70,7 +75,12 @@ class _OrdinalAugmentation(ABC):
         )
         if number % _CUT_EVERY == 0:
             averaged["cuts"] = self._cut_points(state.filled) - means[self.cuts.variables]
-        return Draw(mean, draw.core, draw.factors, draw.traced, averaged)
+        return Draw(mean, draw.core, draw.traced, averaged)
+
+    def factored(self, sampler: Sampler, state: ChainState) -> tuple[MeanParts, Array]:
+        mean, means = sampler.centred_parts(state, self.variable_mode)
+        cuts = self._cut_points(state.filled) - means[self.cuts.variables]
+        return mean.parts, cuts[self.cuts.kept]
 
     def latent_values(self, sampler: Sampler, filled: Array) -> Array:
         return filled

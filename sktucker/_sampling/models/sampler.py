@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from sktucker._sampling.models.traced_cells import observed_cells
-from sktucker._sampling.runner.factored_draws import FactoredDraw, FactoredDrawRecorder, MeanParts
+from sktucker._sampling.runner.factored_draws import MeanParts
 from sktucker._sampling.runner.model import MeanRecorder
+from sktucker._sampling.runner.parts_mean import PartsMean, PartsMeanRecorder
 from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.state import Prior
-from sktucker._tensor.products import Array, Shape, expand, sum_of_squares
+from sktucker._tensor.products import Array, Shape, Tucker, expand, sum_of_squares
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.effects import average_within
 
@@ -31,7 +33,7 @@ NO_VALUES = np.empty(0)
 
 @dataclass(frozen=True)
 class Sampler(ABC):
-    """By default a sampler reports its mean as a `FactoredDraw`. The dense ones override that."""
+    """By default a sampler reports its mean as a `PartsMean`. The dense ones override that."""
 
     grid: Grid
     # The observed values on the grid, and the flat indices there of the cells that are drawn.
@@ -78,16 +80,20 @@ class Sampler(ABC):
 
     def recorder(self, traced: Cells, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
         """Return a recorder of the means that this sampler reports."""
-        return FactoredDrawRecorder(traced, self.covariates, keeps_draws)
+        return PartsMeanRecorder(traced, self.covariates, keeps_draws)
 
-    def mean(self, state: ChainState, number: int) -> Any:
+    def mean(self, state: ChainState) -> Any:
         """Report the mean array."""
         square = None if state.has_terms else sum_of_squares(state.tucker.core) / prod(self.shape)
-        return FactoredDraw(number, self._parts(state), square)
+        return PartsMean(self.parts(state), square)
 
-    def centred_mean(self, state: ChainState, number: int, mode: int | None) -> tuple[Any, Array]:
+    def centred_mean(self, state: ChainState, mode: int | None) -> tuple[Any, Array]:
         """Report it about the mean of each slice of a mode, or of all cells, and those means."""
-        parts, kept = self._parts(state), () if mode is None else (mode,)
+        return self.centred_parts(state, mode)
+
+    def centred_parts(self, state: ChainState, mode: int | None) -> tuple[PartsMean, Array]:
+        """Do the same in parts, however this sampler reports its mean."""
+        parts, kept = self.parts(state), () if mode is None else (mode,)
         averages = [
             own if k in kept else own.mean(axis=0, keepdims=True)
             for k, own in enumerate(parts.factors)
@@ -102,16 +108,26 @@ class Sampler(ABC):
         if parts.additive_terms.keys() <= {INTERCEPT}:
             square = sum_of_squares(parts.core) / prod(self.shape) - np.mean(offsets**2)
         parts = parts._replace(additive_terms=parts.additive_terms | {INTERCEPT: offsets})
-        return FactoredDraw(number, parts, square), means.ravel()
+        return PartsMean(parts, square), means.ravel()
 
-    def _parts(self, state: ChainState) -> MeanParts:
+    def parts(self, state: ChainState) -> MeanParts:
         """Return the mean, in arrays that no later move changes."""
-        tucker, noise, units = state.tucker, state.noise, np.ones([1] * len(self.shape))
+        tucker, noise, units = self.tucker_part(state), state.noise, np.ones([1] * len(self.shape))
         for mode, vector in noise.units.items():
             units = vector.reshape([-1 if k == mode else 1 for k in range(len(self.shape))])
         additive_terms = {
             own.name: self.grid.off_grid(state.values[own.name]) for own in state.blocks
         }
-        return MeanParts(
-            tucker.core, list(tucker.factors), dict(noise.scales), units, additive_terms
-        )
+        factors = [np.array(factor) for factor in tucker.factors]
+        return MeanParts(np.array(tucker.core), factors, dict(noise.scales), units, additive_terms)
+
+    def tucker_part(self, state: ChainState) -> Tucker:
+        """Return the Tucker part with orthonormal factors, and any serial whitening undone."""
+        core, factors = state.tucker.core, state.tucker.factors
+        if not self.is_serial:
+            return Tucker(core, factors)
+        factor = state.noise.serial.undo(factors[-1].T)
+        root, status = dpotrf(factor @ factor.T)
+        if status != 0:
+            root = np.linalg.qr(factor.T, mode="r")
+        return Tucker(core @ root.T, [*factors[:-1], dtrtrs(root, factor, trans=1)[0].T])

@@ -70,7 +70,8 @@ class TermGibbs(TermSampler):
     @classmethod
     def of(cls, data: Array, design: Design) -> "TermGibbs":
         missing = np.flatnonzero(design.missing), Runs.of(design.missing)
-        return cls(design.grid, data, *missing, is_serial=design.gaps is not None)
+        is_serial = design.gaps is not None
+        return cls(design.grid, data, *missing, covariates=design.covariates, is_serial=is_serial)
 
     def terms_due(self, terms: list[Term], number: int) -> tuple[list[Term], int]:
         """Each reads the whole array, so one moves a sweep. Three or more also skip a sweep."""
@@ -86,11 +87,11 @@ class TermGibbs(TermSampler):
     def recorder(self, traced: Cells, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
         return DenseMeanRecorder(self.shape, traced.flat())
 
-    def mean(self, state: ChainState, number: int) -> DenseMean:
+    def mean(self, state: ChainState) -> DenseMean:
         n_rows, n_columns = state.filled.shape
         return DenseMean(state.mean(), np.zeros(n_rows), np.zeros(n_columns), state.predictions)
 
-    def centred_mean(self, state: ChainState, number: int, mode: int | None) -> tuple[Any, Array]:
+    def centred_mean(self, state: ChainState, mode: int | None) -> tuple[Any, Array]:
         """The mode must be the first or the last."""
         mean, predictions = state.mean(), state.predictions
         means = (mean.T if mode else mean.reshape(1 if mode is None else self.shape[0], -1)).mean(1)

@@ -12,9 +12,8 @@ from numpy.random import SFC64, Generator
 
 from sktucker._compiled.interrupts import raise_lost_interrupt
 from sktucker._compiled.thread_pool import thread_pool_of
-from sktucker._sampling.runner.loadings import Loadings
 from sktucker._sampling.runner.model import Model
-from sktucker._sampling.runner.moments import Moments, Summary, pool
+from sktucker._sampling.runner.moments import Moments, Summary, pool, summary_of_mean
 from sktucker._sampling.runner.recorder import Recorder
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._sampling.runner.workers import Workers
@@ -61,6 +60,8 @@ class Schedule(NamedTuple):
     is_warm_up: bool = False
     # Whether the mean is summarised by factored draws, and not by moments.
     keeps_draws: bool = False
+    # The numbers of the draws to keep in factored form.
+    factored: range = range(0)
 
     @property
     def end(self) -> int:
@@ -75,7 +76,6 @@ class Drawn(NamedTuple):
     traces: dict[str, Array]
     # The moments of the mean at some cells, in each chain or in each half of a lone one.
     by_chain: list[Moments]
-    loadings: list[Loadings]
 
 
 class _Leash:
@@ -109,24 +109,23 @@ def run_chains(
     if cells is not None and len(runs) == 1 and schedule.n_draws > 1:
         # A lone chain's halves stand in for two chains.
         runs = _run_to(model, runs, schedule._replace(n_draws=schedule.n_draws // 2), workers, bar)
-        early = runs[0][1].finish()[0]["mean"].at(cells)
+        early = summary_of_mean(runs[0][1].finish()[0]).at(cells)
     runs = _run_to(model, runs, schedule, workers, bar)
     summaries, chain_traces = zip(*(recorder.finish() for _, recorder in runs), strict=True)
-    by_chain = [] if cells is None else [summary["mean"].at(cells) for summary in summaries]
+    by_chain = [] if cells is None else [summary_of_mean(own).at(cells) for own in summaries]
     if early is not None:
-        by_chain = summaries[0]["mean"].halves(early, cells)
+        by_chain = summary_of_mean(summaries[0]).halves(early, cells)
     for summary in summaries[1:]:
         pool(summaries[0], summary)
     traces = {name: np.stack([own[name] for own in chain_traces]) for name in chain_traces[0]}
     if not all(np.isfinite(trace).all() for trace in traces.values()):
         raise FloatingPointError("A chain's draws overflowed. Rescale the data, or lower the rank.")
-    loadings = [own for _, recorder in runs for own in recorder.loadings]
-    return Drawn([chain for chain, _ in runs], summaries[0], traces, by_chain, loadings)
+    return Drawn([chain for chain, _ in runs], summaries[0], traces, by_chain)
 
 
 def _recorder(model: Model, schedule: Schedule) -> Recorder:
     return Recorder(
-        model.mean_recorder(schedule.keeps_draws, schedule.is_warm_up), schedule.n_draws
+        model.mean_recorder(schedule.keeps_draws, schedule.is_warm_up), model.covariates
     )
 
 
@@ -184,7 +183,10 @@ def _advance(
             chain.n_sweeps += 1
             since_start = chain.n_sweeps - schedule.start
             if since_start > 0 and since_start % schedule.thin == 0:
-                recorder.record(model.draw(chain.state, schedule.n_earlier + recorder.n_draws))
+                number = schedule.n_earlier + recorder.n_draws
+                recorder.record(model.draw(chain.state, number))
+                if number in schedule.factored:
+                    recorder.kept.draws.append(model.factored_draw(chain.state, number))
             if leash.bar is not None:
                 leash.bar.update()
             if monotonic() - began > leash.seconds:

@@ -7,28 +7,40 @@ from sktucker._tensor.hosvd import slice_energies
 from sktucker._tensor.products import Array, Shape
 
 MAX_R_HAT = 1.1
+# Shorter chains have no diagnostics.
+_LEAST_DRAWS = 8
 # A component is supported if the posterior mean keeps this fraction of its size in the draws.
 _SUPPORT = 1 / 3
 
 
-def ess_and_r_hat(trace: Array) -> tuple[Array, Array]:
-    """Return the bulk effective sample size and rank-normalised split R-hat of a trace."""
+def ess(trace: Array) -> Array:
+    """Return the bulk effective sample size of each entry of a trace, whose chains come first."""
+    return _diagnostic("ess", trace, if_constant=trace.shape[0] * trace.shape[1])
+
+
+def r_hat(trace: Array) -> Array:
+    """Return the rank-normalised split R-hat of each entry."""
+    n_chains, n_draws = trace.shape[:2]
+    if n_chains == 1 and n_draws >= _LEAST_DRAWS:
+        # R-hat needs two chains: a lone one is compared with its own second half.
+        halves = trace[0, n_draws % 2 :].reshape(2, n_draws // 2, *trace.shape[2:])
+        return _diagnostic("rhat", halves, if_constant=1.0, least=_LEAST_DRAWS // 2)
+    return _diagnostic("rhat", trace, if_constant=1.0)
+
+
+def _diagnostic(name: str, trace: Array, if_constant: float, least: int = _LEAST_DRAWS) -> Array:
     from arviz_stats.base import array_stats
 
-    n_chains, n_draws = trace.shape[:2]
-    columns = trace.reshape(n_chains, n_draws, -1)
-    ess, r_hat = np.full((2, columns.shape[2]), np.nan)
-    if n_draws >= 8:
-        # R-hat needs two chains: a lone one is compared with its own second half.
-        split = columns if n_chains > 1 else columns[0, n_draws % 2 :].reshape(2, n_draws // 2, -1)
+    columns = trace.reshape(*trace.shape[:2], -1)
+    values = np.full(columns.shape[2], np.nan)
+    if trace.shape[1] >= least:
         # The only eigenvalue of a mode of rank 1 is constant, and exactly known.
-        moving = np.ptp(columns, axis=(0, 1)) > 0
-        ess[:], r_hat[:] = n_chains * n_draws, 1.0
+        moving, values[:] = np.ptp(columns, axis=(0, 1)) > 0, if_constant
         if moving.any():
             with np.errstate(divide="ignore", invalid="ignore"):
-                ess[moving] = array_stats.ess(columns[..., moving], chain_axis=0, draw_axis=1)
-                r_hat[moving] = array_stats.rhat(split[..., moving], chain_axis=0, draw_axis=1)
-    return ess.reshape(trace.shape[2:])[()], r_hat.reshape(trace.shape[2:])[()]
+                compute = getattr(array_stats, name)
+                values[moving] = compute(columns[..., moving], chain_axis=0, draw_axis=1)
+    return values.reshape(trace.shape[2:])[()]
 
 
 def effective_rank(core: Array, energies: list[Array]) -> Shape:

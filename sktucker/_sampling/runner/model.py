@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from numpy.random import Generator
 
+from sktucker._sampling.runner.factored_draws import FactoredDraw
 from sktucker._sampling.runner.moments import Summary
 from sktucker._tensor.products import Array, Shape
 
@@ -13,9 +14,8 @@ class Draw(NamedTuple):
 
     # The mean array, in whatever form the model's own `MeanRecorder` takes.
     mean: Any
-    # The Tucker part's core, and its orthonormal factors.
+    # The Tucker part's core, under orthonormal factors.
     core: Array
-    factors: list[Array]
     # Quantities to keep from every draw, and those of which only the moments are kept.
     traced: dict[str, Any]
     averaged: dict[str, Array]
@@ -38,6 +38,10 @@ class Model(Protocol):
     def shape(self) -> Shape:
         """The array's shape, in the order of modes that the chains hold it in."""
 
+    @property
+    def covariates(self) -> dict[str, Array]:
+        """What the coefficients of a factored draw multiply."""
+
     def starts(self, rank: Shape, rngs: list[Generator]) -> list[Any]:
         """Return a starting state for each generator."""
 
@@ -52,6 +56,9 @@ class Model(Protocol):
 
     def draw(self, state: Any, number: int) -> Draw:
         """Report a state. ``number`` counts the chain's earlier kept draws."""
+
+    def factored_draw(self, state: Any, number: int) -> FactoredDraw:
+        """Return a state in the form that is kept, which no later sweep changes."""
 
     def draw_size(self, rank: Shape) -> int:
         """Count the numbers in one factored draw of the mean."""

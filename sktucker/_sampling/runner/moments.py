@@ -8,7 +8,7 @@ import numpy as np
 from sktucker._tensor.products import Array, Shape, blocks
 from sktucker._tensor.sparse.cells import Cells, picked
 
-# Moments by name. That of "mean" may be `FactoredDraws`, whose methods lack only `add` and
+# Moments by name, and under "draws" the `FactoredDraws`, whose methods lack only `add` and
 # `variance`.
 Summary = dict[str, Any]
 
@@ -78,3 +78,8 @@ def pool(summary: Summary, other: Summary) -> None:
         if name not in summary:
             summary[name] = Moments.empty(moments.mean.shape)
         summary[name].absorb(moments)
+
+
+def summary_of_mean(summary: Summary) -> Any:
+    """Return the moments of the mean array, or the factored draws if they stand in for those."""
+    return summary["mean"] if "mean" in summary else summary["draws"]

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from sktucker._sampling.runner.loadings import Loadings, stride_for
+from sktucker._sampling.runner.factored_draws import FactoredDraws
 from sktucker._sampling.runner.model import Draw, MeanRecorder
 from sktucker._sampling.runner.moments import Moments, Summary
 from sktucker._tensor.products import Array
@@ -16,21 +16,17 @@ _LARGEST_BATCH, _BATCH_ENTRIES = 32, 2**20
 class Recorder:
     """Keeps the traces and moments of whatever a model reports, and the core's eigenvalues."""
 
-    def __init__(self, mean: MeanRecorder, n_expected: int) -> None:
-        self.n_draws = 0
-        self.loadings: list[Loadings] = []
-        self._mean, self._n_expected, self._stride = mean, n_expected, 0
+    def __init__(self, mean: MeanRecorder, covariates: dict[str, Array]) -> None:
+        self.n_draws, self.kept = 0, FactoredDraws(covariates, [])
+        self._mean = mean
         self._waiting: list[Draw] = []
         self._summary: dict[str, Moments] = {}
         self._traces: dict[str, list[Array]] = defaultdict(list)
 
     def record(self, draw: Draw) -> None:
-        """Keep a draw. Its mean and factors may change afterwards, but nothing else."""
+        """Keep a draw. Its mean may change afterwards, but nothing else."""
         self._mean.add(draw.mean)
-        self._waiting.append(draw._replace(mean=None, factors=[]))
-        self._stride = self._stride or stride_for(self._n_expected, draw.factors)
-        if self.n_draws % self._stride == 0:
-            self.loadings.append(Loadings.of(draw.core, draw.factors, self._stride))
+        self._waiting.append(draw._replace(mean=None))
         self.n_draws += 1
         entries = draw.core.size + sum(array.size for array in draw.averaged.values())
         if len(self._waiting) >= min(_LARGEST_BATCH, _BATCH_ENTRIES / entries):
@@ -45,7 +41,7 @@ class Recorder:
             self._flush()
         summary, traces = self._mean.finish()
         own = {name: np.concatenate(parts) for name, parts in self._traces.items()}
-        return self._summary | summary, own | traces
+        return self._summary | summary | {"draws": self.kept}, own | traces
 
     def _flush(self) -> None:
         draws, self._waiting = self._waiting, []

@@ -20,6 +20,10 @@ from sklearn.model_selection import GridSearchCV
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
 from sktucker.datasets import make_tucker
 from sktucker.metrics import relative_squared_error
+from sktucker.model_selection import smallest_rank
+
+# The fractions of cells that are missing in the training samples, and in the new ones.
+MISSING = (0.1, 0.1), (0.1, 0.5), (0.1, 0.9), (0.5, 0.5), (0.9, 0.9)
 
 
 def over_seeds(trial: Callable[[int], Any], n_seeds: int) -> np.ndarray:
@@ -35,25 +39,44 @@ def span(values: np.ndarray) -> str:
     return f"{values.min():.2f} to {values.max():.2f}, median {np.median(values):.2f}"
 
 
-def searched_rank(estimator: Any, seed: int) -> tuple[int, ...]:
+def searched_rank(estimator: Any, seed: int) -> list[bool]:
+    """Tell whether the best score, and then `smallest_rank`, is right, and has every component."""
     levels = 5 if estimator is ScaleFreeTucker else None
-    X = make_tucker((80, 15, 12), (4, 3, 2), psi=2500, levels=levels, random_state=seed)[0]
+    X, mean = make_tucker((80, 15, 12), (4, 3, 2), psi=2500, levels=levels, random_state=seed)
     grid = list(product((3, 4, 5), (2, 3, 4), (1, 2, 3)))
     short = {} if estimator is HOOITucker else {"n_draws": 200, "n_warmup": 200, "n_chains": 1}
-    search = GridSearchCV(estimator(random_state=seed, **short), {"rank": grid}, refit=False)
-    return search.fit(X).best_params_["rank"]
+    search = GridSearchCV(estimator(random_state=seed, **short), {"rank": grid}, refit=False).fit(X)
+    picks = search.best_params_["rank"], grid[smallest_rank(search.cv_results_)]
+    variances = np.linalg.svd(mean.reshape(len(mean), -1), compute_uv=False) ** 2 / len(mean)
+    right = (4, 3, 2), (np.count_nonzero(variances > 1), 3, 2)
+    return [picks[0] in right, picks[1] in right, picks[1] == right[0]]
 
 
 def grid_search() -> Rows:
-    cases = (HOOITucker, 10), (HOOITucker, 100), (BayesianTucker, 10), (ScaleFreeTucker, 10)
-    for estimator, n_seeds in cases:
-        excess = over_seeds(partial(searched_rank, estimator), n_seeds) - (4, 3, 2)
-        yield [
-            estimator.__name__,
-            n_seeds,
-            (excess == 0).all(axis=1).sum(),
-            (excess < 0).any(axis=1).sum(),
-        ]
+    for estimator in HOOITucker, BayesianTucker, ScaleFreeTucker:
+        yield [estimator.__name__, *over_seeds(partial(searched_rank, estimator), 10).sum(axis=0)]
+
+
+def scores_cover(
+    estimator: Any, levels: int | None, missing: tuple[float, float], seed: int
+) -> float:
+    """Fit 300 samples, and score 300 more. The true scores are taken along the fit's loadings."""
+    X, mean = make_tucker((600, 12, 10), 3, signal_sd=1, levels=levels, random_state=seed)
+    X = np.where(
+        np.random.default_rng(seed).random(X.shape) < np.repeat(missing, 300)[:, None, None],
+        np.nan,
+        X,
+    )
+    model = estimator(3, n_draws="auto", target_ess=100, random_state=seed).fit(X[:300])
+    true = np.linalg.lstsq(model.components_.T, mean[300:].reshape(300, -1).T)[0].T
+    errors = (model.transform(X[300:]) - true) / model.transform_std(X[300:])
+    return float(np.mean(np.abs(errors) < NormalDist().inv_cdf(0.95)))
+
+
+def scores() -> Rows:
+    for case in (BayesianTucker, None), (ScaleFreeTucker, 5):
+        covers = (over_seeds(partial(scores_cover, *case, own), 6) for own in MISSING)
+        yield [case[0].__name__, *map(span, covers)]
 
 
 def automatic_fit(rank: tuple[int, ...], psi: int, seed: int) -> list[float]:
@@ -172,7 +195,16 @@ SECTIONS = {
         "worst scale error",
         "warned",
     ],
-    grid_search: ["estimator", "arrays", "exact", "too small"],
+    grid_search: [
+        "of 10 arrays",
+        "best score right",
+        "smallest_rank right",
+        "and with every component",
+    ],
+    scores: [
+        "scores' 90 % cover, 6 arrays",
+        *(f"{old:.0%}, then {new:.0%} missing" for old, new in MISSING),
+    ],
     automatic_rank: ["true rank", "HOOITucker().rank_", "effective_rank_", "error / true rank's"],
     scale_free: ["10 arrays of", "error / that given Z", "slope on the truth", "90 % cover"],
 }

@@ -55,7 +55,13 @@ def render() -> str:
         "Methods of all three": {name: getattr(HOOITucker, name) for name in shared.split()},
         "Methods of the samplers": {
             name: getattr(BayesianTucker, name)
-            for name in ("fit", "credible_interval", "predictive_interval", "exceedance")
+            for name in (
+                "fit",
+                "transform_std",
+                "credible_interval",
+                "predictive_interval",
+                "exceedance",
+            )
         },
         "Warnings": {"MisfitWarning": sktucker.MisfitWarning},
         "Long tables": {"from_long": sktucker.from_long},

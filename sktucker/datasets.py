@@ -1,20 +1,51 @@
-"""Simulated arrays with a known mean."""
+"""Simulated arrays with a known mean, and a real one with classes."""
 
 from collections.abc import Sequence
 from math import prod, sqrt
+from typing import Any
 
 import numpy as np
 
 from sktucker._data import arguments as _arguments
 from sktucker._data import limits as _limits
+from sktucker._data import optional as _optional
 from sktucker._tensor import hosvd as _hosvd
 from sktucker._tensor import products as _products
 
-__all__ = ["make_tucker"]
+__all__ = ["load_serology", "make_tucker"]
 
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def load_serology() -> tuple[Any, _products.Array]:
+    """Load antibody measurements of COVID-19 patients, and the outcome of each one's illness.
+
+    This is TensorLy's copy of the array from Zohar and others (2020), as arranged by Tan and
+    others (2021). It needs xarray, from the "labels" extra, and no download.
+
+    Returns
+    -------
+    X : xarray.DataArray of shape (438, 6, 11)
+        Standardised measurements by "sample", "antigen" and "receptor". None is missing.
+    y : ndarray of shape (438,)
+        Each serum sample's outcome: "Negative", "Mild", "Moderate", "Severe" or "Deceased". The
+        samples are sorted by it, so shuffle them in a cross-validation that does not stratify.
+
+    Examples
+    --------
+    >>> from sktucker.datasets import load_serology
+    >>> X, y = load_serology()
+    >>> dict(X.sizes), len(set(y))
+    ({'sample': 438, 'antigen': 6, 'receptor': 11}, 5)
+    """
+    from tensorly.datasets import load_covid19_serology
+
+    xarray, data = _optional.require("xarray", "labels"), load_covid19_serology()
+    outcomes, antigens, receptors = map(np.array, data.ticks)
+    coords = {"antigen": antigens, "receptor": receptors}
+    return xarray.DataArray(np.array(data.tensor), coords, ["sample", *coords]), outcomes
 
 
 def make_tucker(

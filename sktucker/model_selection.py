@@ -1,6 +1,6 @@
 """Choosing a model, and choosing a rank by cross-validation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from math import prod
 from typing import Any
@@ -14,13 +14,14 @@ from sktucker._data.layout import Training
 from sktucker._data.reading import Reading, read_stored
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import check_type, fit_of
+from sktucker._selection import search_results
 from sktucker._selection.held_out import keep_slices_in_view
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 
-__all__ = ["cell_cross_val_score", "compare_models", "rank_grid", "suggest_model"]
+__all__ = ["cell_cross_val_score", "compare_models", "rank_grid", "smallest_rank", "suggest_model"]
 
 _MOST_RANKS = 10**7
 
@@ -91,11 +92,12 @@ def compare_models(
     dict of columns
         Ready for ``pandas.DataFrame``. "estimator" lists the unfitted samplers. "loss" is the
         pinball loss of the predictive quantiles, in the data's units, or its geometric mean over
-        variables whose units differ. It is raised by half a percent for each term, or by more if it
-        is uncertain, and likewise for a rank over 12. "loss_std" is its standard
-        error. The rows share their cells, so their differences are surer than that. "fit_time" is
-        the seconds that the trial took. With under 100 observed cells nothing is tried, and the one
-        row has a loss of NaN.
+        variables whose units differ, or a weighted mean if those are mostly tied. It is raised by
+        half a percent for each term, or by more if it is uncertain, and likewise for a rank over
+        12. "loss_std" is its standard error. The rows share their cells, so their differences are
+        surer than that. "fit_time" is the seconds that the trial took. Nothing is tried with under
+        100 observed cells, under 30 that differ from the median, or over four million zeros that
+        are not stored. The one row then has a loss of NaN.
 
     Examples
     --------
@@ -156,6 +158,50 @@ def rank_grid(shape: Sequence[int], max_rank: int | Sequence[int | None]) -> lis
         )
     ranks = product(*(range(1, limit + 1) for limit in attainable(limits)))
     return [rank for rank in ranks if rank == attainable(rank)]
+
+
+def smallest_rank(cv_results: Mapping[str, Any]) -> int:
+    """Return the index of the smallest rank that scores as well as the best, as a ``refit=``.
+
+    A sampler shrinks spare components away, so its score is flat past the true rank, and the plain
+    best is often a larger one. Here a candidate is as good as the best if its gap to it, fold by
+    fold, is within one standard error, or within a tenth of the standard error of the best score.
+    Of those, the one with the fewest components a mode wins, and then the one that scores best.
+
+    Parameters
+    ----------
+    cv_results : mapping
+        The ``cv_results_`` of a ``GridSearchCV`` or ``RandomizedSearchCV``. The rank may be a
+        parameter of a step, such as ``bayesiantucker__rank``, or part of a whole estimator in the
+        grid. If there are several metrics, the one named "score" decides.
+
+    Returns
+    -------
+    int
+        The search's ``best_index_``. With a function as ``refit``, scikit-learn sets no
+        ``best_score_``.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from sktucker import BayesianTucker
+    >>> from sktucker.datasets import make_tucker
+    >>> from sktucker.model_selection import smallest_rank
+    >>> X, _ = make_tucker((60, 10, 8), 2, signal_sd=1, random_state=0)
+    >>> model = BayesianTucker(n_draws="auto", target_ess=25, random_state=0)
+    >>> GridSearchCV(model, {"rank": [1, 2, 3, 4]}, refit=smallest_rank).fit(X).best_params_
+    {'rank': 2}
+    """
+    scores = search_results.fold_scores(cv_results)
+    ranks = list(map(search_results.ranks_in, cv_results["params"]))
+    if not any(ranks):
+        names = sorted({name for own in cv_results["params"] for name in own})
+        raise ValueError(
+            f"smallest_rank needs a search over a rank, but this one is over {names}. Add the "
+            "rank to the grid, or pass refit=True."
+        )
+    sizes, means = list(map(search_results.rank_size, ranks)), scores.mean(axis=1)
+    return int(min(search_results.as_good_as_best(scores), key=lambda k: (sizes[k], -means[k])))
 
 
 def cell_cross_val_score(

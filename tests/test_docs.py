@@ -77,14 +77,14 @@ def run_example(name, monkeypatch, capsys, *arguments):
 
 @pytest.mark.slow
 @no_warning
-def test_serology_example_finds_an_inner_rank_and_holds_its_own(monkeypatch, capsys):
+def test_serology_example_beats_the_imputers_and_ties_on_complete_data(monkeypatch, capsys):
     output = run_example("serology.py", monkeypatch, capsys)
-    assert 1 < int(re.search(r"score: (\d+)", output)[1]) < 48
-    rows = re.findall(r"^(\w+) +(0\.\d+)$", output, re.MULTILINE)
-    pca, *ours, knn, iterative, completion = (float(figure) for _, figure in rows)
-    assert len(ours) == 3
-    assert min(ours) >= pca - 0.03
-    assert completion < min(knn, iterative)
+    ranks, aucs = np.array(re.findall(r"rank (\d+) +(0\.\d+)", output), float).T
+    gappy, *imputed, complete, pca = aucs
+    assert 1 < ranks[0] < 16
+    assert len(imputed) == 3
+    assert gappy > max(imputed)
+    assert abs(complete - pca) < 0.02
     assert 85 < float(re.search(r"cover ([\d.]+)%", output)[1]) < 95
     assert Path("serology.png").exists()
 

@@ -123,10 +123,12 @@ def test_helpers_keep_out_of_private_attributes():
 PUBLIC = {
     "sktucker": "BayesianTucker HOOITucker MisfitWarning ScaleFreeTucker "
     "datasets from_long metrics model_selection plot",
-    "sktucker.datasets": "make_tucker",
+    "sktucker.datasets": "load_serology make_tucker",
     "sktucker.metrics": "explained_by_slice kendall_tau_by_variable relative_squared_error",
-    "sktucker.model_selection": "cell_cross_val_score compare_models rank_grid suggest_model",
-    "sktucker.plot": "plot_effects plot_eigenvalues plot_factors plot_fit plot_slices plot_trace",
+    "sktucker.model_selection": "cell_cross_val_score compare_models rank_grid "
+    "smallest_rank suggest_model",
+    "sktucker.plot": "plot_effects plot_eigenvalues plot_factors plot_fit plot_scores "
+    "plot_slices plot_trace",
 }
 
 

@@ -11,6 +11,8 @@ import sktucker
 from tests.estimators.conftest import MAKERS
 
 RELEASED = json.loads((Path(__file__).parent / "fixtures/signatures.json").read_text())
+# The released samplers stopped at an effective sample size of 400, and scores were whitened.
+RELEASED_BEHAVIOUR = {"target_ess": (400,), "whiten": (True,)}
 
 
 @pytest.mark.parametrize("name", RELEASED)
@@ -25,8 +27,7 @@ def test_a_released_signature_only_gains_optional_keywords(name):
     assert "; ".join("*, " * (p.kind is p.KEYWORD_ONLY) + str(p) for p in kept) == RELEASED[name]
     for new in (p for p in parameters if p.name not in names):
         assert new.kind is new.KEYWORD_ONLY
-        # The released samplers stopped at an effective sample size of 400.
-        assert new.default in ((400,) if new.name == "target_ess" else (None, False, "auto"))
+        assert new.default in RELEASED_BEHAVIOUR.get(new.name, (None, False, "auto"))
 
 
 ATTRIBUTES = json.loads((Path(__file__).parent / "fixtures/attributes.json").read_text())

@@ -7,7 +7,6 @@ import numpy as np
 
 from sktucker._data.arguments import check_shape, describe_mode
 from sktucker._data.labels import Labels
-from sktucker._data.packed_indexes import keys_of
 from sktucker._data.storage.base import Storage
 from sktucker._data.warn import warn
 from sktucker._tensor.products import Shape
@@ -19,8 +18,6 @@ _SMALLEST, _LARGEST = 1e-140, 1e140
 _NEAR_FLOOR = 20
 # As fractions of the mean square: a variance that an offset dwarfs, and one that is only rounding.
 _DWARFED, _ROUNDING = 1e-4, 1e-30
-# The most actors whose pairs are laid out to give advice.
-_LARGEST_NETWORK = 10_000
 
 
 def check_modes(shape: Shape, labels: Labels) -> None:
@@ -49,58 +46,6 @@ def folded_shape(shape: Shape, sample_shape: Any) -> Shape:
             f"sample_shape {folded} needs rows of {prod(folded)} features, but X has shape {shape}."
         )
     return shape[0], *folded
-
-
-def check_observed(data: Storage, serial_mode: int | None, obstacle: str | None = None) -> None:
-    """Require an observed cell in every slice: nothing else ties a slice to the fit.
-
-    A serial mode's slices may be empty, unless an argument, the obstacle, gives each an unknown.
-    """
-    if data.is_complete:
-        return
-    if data.n_observed == 0:
-        raise ValueError("Every cell of X is missing.")
-    for mode in (mode for mode in range(len(data.shape)) if mode != serial_mode or obstacle):
-        empty = np.flatnonzero(~data.seen_along((mode,)))
-        if len(empty):
-            others = f", as are {len(empty) - 1} more in that mode" if len(empty) > 1 else ""
-            if mode != serial_mode:
-                cure = _cure(data, mode)
-            else:
-                cure = (
-                    f"{obstacle} gives each slice of this mode an unknown of its own, which its "
-                    f"neighbours do not supply. Point {obstacle} elsewhere, or drop the slice."
-                )
-            raise ValueError(
-                f"The slice at {data.labels.describe(mode, empty[0])} is wholly missing{others}, "
-                f"so nothing can be learned about it. {cure}"
-            )
-
-
-def _cure(data: Storage, mode: int) -> str:
-    """Advise on an empty slice. In a network, dropping an actor would only empty the next."""
-    labels, size = data.labels, data.shape[mode]
-    for other in range(len(data.shape) if size <= _LARGEST_NETWORK else 0):
-        if other == mode or data.shape[other] != size:
-            continue
-        pairs = data.seen_along((mode, other)).reshape(size, size)
-        indexes = [labels.indexes[k] for k in (mode, other)]
-        keys = [None if index is None else keys_of(index) for index in indexes]
-        if keys[0] != keys[1]:
-            continue
-        between = pairs & ~np.eye(len(pairs), dtype=bool)
-        if between.sum() >= max(len(pairs) - 1, 2) and not (between & between.T).any():
-            return (
-                f"Each pair of {describe_mode(mode, labels.names)} and "
-                f"{describe_mode(other, labels.names)} is seen in one direction only. If the "
-                "network is undirected, mirror the pairs, so that X has both directions."
-            )
-        if keys[0] is not None and not pairs.diagonal().any():
-            return (
-                "If a pair with no row means no link, pass absent=0 to from_long. Otherwise drop "
-                "this actor from both modes."
-            )
-    return "Drop it from X. Only a sampler's serial_mode can bridge an empty slice."
 
 
 def check_magnitude(data: Storage) -> None:

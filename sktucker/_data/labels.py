@@ -10,6 +10,7 @@ from sktucker._data.label_text import label_texts
 from sktucker._data.optional import is_instance
 from sktucker._data.packed_indexes import Packed, items_of, pack_index
 from sktucker._data.packed_scalars import PLAIN_TYPES, pack_scalar, unpack_scalar
+from sktucker._tensor.products import Array, Shape
 
 
 class Labels(NamedTuple):
@@ -62,6 +63,14 @@ class Labels(NamedTuple):
         labelled = self.indexes[mode] is not None
         label = f'"{self.texts(mode, 0)[position]}"' if labelled else f"entry {position}"
         return f"{label} of {describe_mode(mode, self.names)}"
+
+    def part(self, kept: list[Array], shape: Shape) -> "Labels":
+        """Return labels by which messages can name some slices of each mode."""
+        indexes = list(self.indexes)
+        for mode, (own, size) in enumerate(zip(kept, shape, strict=True)):
+            if len(own) < size:
+                indexes[mode] = pack_index(np.array(self.texts(mode, size))[own])
+        return Labels(self.keys, indexes, [])
 
     def folded(self, n_modes: int) -> "Labels":
         """Return the labels left when each row of a matrix is folded into an array."""

@@ -35,6 +35,7 @@ from sktucker._estimators.term_attributes import (
     term_estimates,
 )
 from sktucker._scoring.scorers import Samples
+from sktucker._tensor.empty_slices import EmptySlices
 from sktucker._tensor.hosvd import slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, expand
 from sktucker._tensor.rotation import varimax_form
@@ -51,6 +52,7 @@ class BaseTucker(
     rank: Any
     effects: Any
     rotation: str | None
+    whiten: bool
     sample_shape: Any
     random_state: Seed
     verbose: bool
@@ -59,6 +61,8 @@ class BaseTucker(
     _layout: Layout
     # The Tucker part's fraction of the sum of squares. None if the model was saved without it.
     _explained: float | None = None
+    # The spread of each score among the samples.
+    _score_sizes: Array | float = 1.0
 
     @cached_property
     def components_(self) -> Array:
@@ -66,8 +70,21 @@ class BaseTucker(
         check_is_fitted(self)
         shape = self.rank_[0], *self._layout.shape[1:]
         check_cell_count(shape, "That is components_, which new samples need. Use factors_[0].")
-        loadings = expand(self.core_, self.factors_, range(1, self.core_.ndim))
-        return loadings.reshape(self.rank_[0], -1) / sqrt(len(self.factors_[0]))
+        loadings = expand(self._white_core, self.factors_, range(1, self.core_.ndim))
+        sizes = np.reshape(self._score_sizes, (-1, 1))
+        return loadings.reshape(self.rank_[0], -1) / np.where(sizes > 0, sizes, 1.0)
+
+    @property
+    def _white_core(self) -> Array:
+        """The core for scores whose mean square is 1."""
+        return self.core_ / sqrt(self._fitted.terms.empty_slices.n_kept(0))
+
+    @property
+    def _white_components(self) -> Array:
+        """The loadings on such scores, which is how the scorers take them."""
+        if np.ndim(self._score_sizes) == 0:
+            return self.components_
+        return self.components_ * np.reshape(self._score_sizes, (-1, 1))
 
     @property
     def explained_variance_ratio_(self) -> Array:
@@ -84,8 +101,9 @@ class BaseTucker(
         ----------
         X : array-like of shape (n_samples, n_1, ...)
             An array, masked array, sparse or Dask array, table or DataArray of two or more modes.
-            NaN, or a masked cell, is missing. Every slice needs an observed cell. A sparse array
-            holds its fill value where nothing is stored: 0, or in a ``sparse.COO`` perhaps NaN.
+            NaN, or a masked cell, is missing. A slice with no observed cell draws a warning, and
+            gets loadings and effects of zero. A sparse array holds its fill value where nothing is
+            stored: 0, or in a ``sparse.COO`` perhaps NaN.
         y : ignored
 
         Returns
@@ -254,6 +272,7 @@ class BaseTucker(
 
     def _check_parameters(self) -> None:
         check_flag(self.verbose, "verbose")
+        check_flag(self.whiten, "whiten")
         if self.rotation is not None:
             check_choice(self.rotation, "rotation", ("varimax",))
 
@@ -273,12 +292,17 @@ class BaseTucker(
         self.effects_ = {key: own.mean for key, own in estimates.effects.items()}
         return estimates
 
-    def _set_decomposition(self, canonical: Tucker, supported: Shape) -> None:
-        """Keep a Tucker array. Any rotation leaves out spare components, which would blur it."""
+    def _set_decomposition(self, canonical: Tucker, supported: Shape, empty: EmptySlices) -> None:
+        """Keep the Tucker array of the slices that are not empty.
+
+        Any rotation leaves out spare components, which would blur it.
+        """
         turned = canonical if self.rotation is None else varimax_form(canonical, supported)
-        self.core_, self.factors_ = turned
+        self.core_, self.factors_ = empty.padded_tucker(turned)
         self.rank_: Shape = self.core_.shape
-        self.eigenvalues_ = [energies / energies.sum() for energies in slice_energies(self.core_)]
+        energies = slice_energies(self.core_)
+        self.eigenvalues_ = [own / own.sum() for own in energies]
+        self._score_sizes = 1.0 if self.whiten else np.sqrt(energies[0] / empty.n_kept(0))
         self.__dict__.pop("components_", None)
         if self.rank_[0] * prod(self._layout.shape[1:]) <= _EAGER_ENTRIES:
             _ = self.components_
@@ -287,13 +311,15 @@ class BaseTucker(
         new, fit = self._read_samples(read_zero_copy, X, covariates), self._fitted
         is_plain = fit.likelihood.projection_suffices and fit.terms.is_empty
         if is_plain and (projected := new.data.projected_samples(self.factors_)) is not None:
-            components = self.core_.reshape(self.rank_[0], -1) / sqrt(len(self.factors_[0]))
-            return new.labelled(fit.scorer(components).scores(Samples(projected, True, {})), self)
-        return new.labelled(new.mapped(fit.scorer(self.components_).scores), self)
+            scorer = fit.scorer(self._white_core.reshape(self.rank_[0], -1))
+            scores = scorer.scores(Samples(projected, True, {}))
+        else:
+            scores = new.mapped(fit.scorer(self._white_components).scores)
+        return new.labelled(scores * self._score_sizes, self)
 
     def _score_samples(self, X: Any, covariates: Any) -> Array:
         new = self._read_samples(read_zero_copy, X, covariates)
-        return new.mapped(self._fitted.scorer(self.components_).log_densities)
+        return new.mapped(self._fitted.scorer(self._white_components).log_densities)
 
     def _inverse_transform(self, X: Any, covariates: Any) -> Array:
         names, fit, layout = self.get_feature_names_out().tolist(), self._fitted, self._layout
@@ -307,7 +333,7 @@ class BaseTucker(
         new, fit = self._read_samples(read_array, X, covariates), self._fitted
         values = new.data.dense().array.copy()
         if not new.data.is_complete:
-            predictions = fit.scorer(self.components_).predictions(new.to_complete())
+            predictions = fit.scorer(self._white_components).predictions(new.to_complete())
             np.copyto(
                 values, fit.likelihood.to_data_scale(predictions, None), where=np.isnan(values)
             )

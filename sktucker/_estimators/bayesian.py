@@ -76,6 +76,8 @@ class BayesianTucker(SampledTucker):
         cap on draws shrink in proportion, and the convergence warning allows more Monte Carlo
         error. A run that is stuck still warns. Predictions gain little past 50, but the ends of
         intervals for coefficients need the default.
+    whiten : bool, default=True
+        As for `HOOITucker`.
 
     Attributes
     ----------
@@ -159,6 +161,7 @@ class BayesianTucker(SampledTucker):
         rotation: str | None = None,
         sampler: str = "auto",
         target_ess: int = 400,
+        whiten: bool = True,
     ) -> None:
         self.rank = rank
         self.prior = prior
@@ -178,6 +181,7 @@ class BayesianTucker(SampledTucker):
         self.rotation = rotation
         self.sampler = sampler
         self.target_ess = target_ess
+        self.whiten = whiten
 
     def _likelihood(self, layout: Layout) -> NormalLikelihood:
         return NormalLikelihood()

@@ -9,7 +9,12 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
 from sktucker._data.arguments import Seed, check_integer, check_real, read_fraction
-from sktucker._data.checks import check_magnitude, check_observed, warn_of_offset
+from sktucker._data.checks import check_magnitude, warn_of_offset
+from sktucker._data.empty_slices import (
+    empty_slice_warnings,
+    find_empty_slices,
+    without_empty_slices,
+)
 from sktucker._data.limits import check_dense_result
 from sktucker._data.memory import require_fit_memory
 from sktucker._data.storage.base import Covariates, EffectModes, Storage
@@ -22,6 +27,7 @@ from sktucker._scoring.terms import FittedTerm, FittedTerms
 from sktucker._selection.automatic_rank import Estimate, cap_warnings, given_rank, rank_for_fraction
 from sktucker._selection.least_squares_rank import least_squares_rank
 from sktucker._tensor.additive import n_additive
+from sktucker._tensor.dimensions import within
 from sktucker._tensor.hooi import LeastSquaresFit, residual_variance
 from sktucker._tensor.hosvd import canonical_form
 from sktucker._tensor.products import Array, Tucker
@@ -59,6 +65,10 @@ class HOOITucker(BaseTucker):
     rotation : "varimax", optional
         Turn each factor to simple structure, and the core back. The fit is unchanged. Scores,
         loadings and variance ratios follow the turn.
+    whiten : bool, default=True
+        As in PCA, whether each score is scaled to a mean square of about 1. False leaves it at the
+        size of its component, and gives ``components_`` rows of length 1. That usually suits a
+        classifier or a distance better, as whitening magnifies the weakest scores.
 
     Attributes
     ----------
@@ -111,6 +121,7 @@ class HOOITucker(BaseTucker):
         verbose: bool = False,
         effects: Any = None,
         rotation: str | None = None,
+        whiten: bool = True,
     ) -> None:
         self.rank = rank
         self.sample_shape = sample_shape
@@ -120,6 +131,7 @@ class HOOITucker(BaseTucker):
         self.verbose = verbose
         self.effects = effects
         self.rotation = rotation
+        self.whiten = whiten
 
     @property
     def mean_array_(self) -> Array:  # type: ignore[override]
@@ -147,7 +159,9 @@ class HOOITucker(BaseTucker):
         require_fit_memory(
             data.shape, given, terms or [], n_working_cells=n_copied, by_rows=by_rows
         )
-        check_observed(data, None)
+        empty = find_empty_slices(data)
+        cautions, data = empty_slice_warnings(data, empty), without_empty_slices(data, empty)
+        given = given and within(given, data.shape)
         check_magnitude(data)
         if fraction := read_fraction(self.rank):
             given = rank_for_fraction(data, terms, fraction)
@@ -163,16 +177,15 @@ class HOOITucker(BaseTucker):
             )
             for modes, part in parts.items()
         }
-        self._terms: FittedTerms = FittedTerms.none(data.shape)._replace(
-            additive_terms=additive_terms
-        )
-        self._set_decomposition(canonical_form(fit.tucker), fit.tucker.core.shape)
+        inner = FittedTerms.none(data.shape)._replace(additive_terms=additive_terms)
+        self._terms: FittedTerms = inner.with_empty_slices(empty) if empty else inner
+        self._set_decomposition(canonical_form(fit.tucker), fit.tucker.core.shape, empty)
         self._set_terms(effects or {}, {})
         self._explained = 1 - fit.residual / (
             data.sum_about(parts) if parts else data.sum_of_squares
         )
         self.n_iter_ = fit.n_iter
-        cautions = cap_warnings(estimate, self.rank_)
+        cautions += cap_warnings(estimate, self.rank_)
         if not fit.converged:
             message = (
                 f"HOOITucker did not converge in max_iter={self.max_iter} sweeps. Raise max_iter "

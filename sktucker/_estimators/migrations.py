@@ -112,10 +112,11 @@ def _zone(text: str) -> str | float:
 
 
 def _from_format_2(state: State) -> None:
+    state["whiten"] = True
     if "n_draws" in state:
         state |= {"sampler": "auto", "target_ess": 400}
     if "_layout" in state:
-        state["_layout"]["categories"] = {}
+        state["_layout"]["categories"], state["_terms"]["empty_slices"] = {}, {}
         _step_from_format_2(state)
     if "_run" in state:
         _posterior_from_format_2(state)

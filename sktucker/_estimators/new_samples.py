@@ -22,6 +22,7 @@ from sktucker._data.times import time_steps
 from sktucker._data.warn import warn
 from sktucker._scoring.scorers import Samples
 from sktucker._scoring.terms import FittedTerms
+from sktucker._tensor.empty_slices import EmptySlices
 from sktucker._tensor.products import Array
 
 
@@ -56,12 +57,13 @@ class NewSamples(NamedTuple):
     @kept_interrupt()
     def mapped(self, method: Callable[[Samples], Array]) -> Array:
         """Run a scorer's method on the samples."""
-        function = partial(_apply, method, self.terms.averages)
+        function = partial(_apply, method, self.terms.averages, self.terms.empty_slices)
         return self.data.map_samples(function, self.covariates, bool(self.terms.serial_mode))
 
     def to_complete(self) -> Samples:
         """Return them whole, to have their missing cells predicted."""
-        data, terms, gaps = self.data.dense(), self.terms, None
+        terms, gaps = self.terms, None
+        data = _in_view(self.data.dense(), terms.empty_slices)
         if terms.serial_mode == 0:
             size = data.shape[0]
             steps = time_steps(self.given.labels, self.alignment.axes[0], size)
@@ -84,10 +86,17 @@ class NewSamples(NamedTuple):
 def _apply(
     method: Callable[[Samples], Array],
     averages: Mapping[Hashable, float],
+    empty: EmptySlices,
     data: Storage,
     covariates: Covariates,
 ) -> Array:
+    data = _in_view(data, empty)
     return method(Samples(data.array, data.is_complete, without_gaps(covariates, data, averages)))
+
+
+def _in_view(data: Storage, empty: EmptySlices) -> Storage:
+    """Hide the cells of which the fit knows nothing. An empty training sample hides none."""
+    return data.hiding(empty) if empty.by_mode.keys() - {0} else data
 
 
 def read_scores(

@@ -1,6 +1,6 @@
 """A sampler's posterior: its run, and the means, intervals and probabilities that follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,14 @@ from sktucker._estimators.fit import Fit
 from sktucker._estimators.likelihoods.misfit import Residuals
 from sktucker._estimators.problem import Problem, Request
 from sktucker._estimators.run import Run
+from sktucker._estimators.specification import Specification
+from sktucker._estimators.unseen_slices import UnseenCells
 from sktucker._plan import Plan
 from sktucker._sampling.runner.diagnostics import effective_rank
 from sktucker._sampling.runner.moments import Moments, summary_of_mean
 from sktucker._scoring.predictive import Predictive
-from sktucker._scoring.scorers import Scorer
+from sktucker._scoring.scorers import PosteriorScorer
+from sktucker._tensor.empty_slices import EmptySlices
 from sktucker._tensor.hooi import hooi
 from sktucker._tensor.hosvd import canonical_form, fixed_generator
 from sktucker._tensor.products import Array, Shape, Tucker, sum_of_squares
@@ -95,16 +98,39 @@ class Posterior(Fit):
                     f"{change}. Set warm_start=False to start afresh."
                 )
 
-    def moments(self, cells: Cells | None) -> Moments:
+    def with_empty_slices(
+        self, empty: EmptySlices, spec: Specification, data: Storage
+    ) -> "Posterior":
+        """Return an inner array's posterior as that of the whole. The run stays as it is."""
+        return replace(
+            self,
+            likelihood=self.likelihood.with_empty_slices(empty, data, self.run),
+            terms=spec.whole_terms(self.terms, empty),
+            serial_gaps=empty.whole(Cells.at(self.terms.shape, self.serial_gaps)).flat(),
+        )
+
+    def moments(self, cells: Cells | None, with_spread: bool = True) -> Moments:
         """Return those of the mean's draws, as they were aligned. They must not be changed."""
-        moments: Moments = summary_of_mean(self.run.summary).at(cells)
-        return moments
+        summary, empty = summary_of_mean(self.run.summary), self.terms.empty_slices
+        moments: Moments = summary.at(empty.inner(cells) if empty and cells is not None else cells)
+        if not empty:
+            return moments
+        modes, unseen = empty.by_mode if cells is None else (), self.unseen(cells)
+        mean, spread = (empty.padded(own, modes) for own in (moments.mean, moments.spread))
+        mean.put(unseen.places, unseen.means)
+        if with_spread and len(unseen.cells):
+            spread.put(unseen.places, moments.count * unseen.variances(summary.at))
+        return Moments(moments.count, mean, spread)
+
+    def unseen(self, cells: Cells | None) -> UnseenCells:
+        """Return those of some cells that lie in empty slices."""
+        return UnseenCells.among(cells, self.terms, self._offsets)
 
     def _offsets(self, cells: Cells | None) -> Array | float:
         return self.likelihood.offsets(cells, len(self.terms.shape))
 
     def mean(self, cells: Cells | None) -> Array:
-        return np.asarray(self.moments(cells).mean + self._offsets(cells))
+        return np.asarray(self.moments(cells, with_spread=False).mean + self._offsets(cells))
 
     def predictive_mean(self, cells: Cells | None) -> Array:
         return self.predictive_moments(cells)[0] if len(self.serial_gaps) else self.mean(cells)
@@ -150,7 +176,7 @@ class Posterior(Fit):
         """Return the standardised residuals of values at some cells."""
         return self.likelihood.residuals(self, values, cells)
 
-    def scorer(self, components: Array) -> Scorer:
+    def scorer(self, components: Array) -> PosteriorScorer:
         return self.likelihood.scorer(components, self.terms)
 
     def arrays(self, layout: Layout) -> dict[str, Array]:

@@ -3,16 +3,13 @@
 from math import prod
 from typing import Any, NamedTuple
 
-from sktucker._data.checks import check_observed
-from sktucker._data.layout import Layout
 from sktucker._data.memory import require_fit_memory
-from sktucker._data.storage.base import Covariates, Storage
+from sktucker._data.storage.base import Storage
 from sktucker._estimators.likelihoods.base import Likelihood
 from sktucker._estimators.run_length import warm_up_of
 from sktucker._estimators.specification import Specification
 from sktucker._plan import Facts, Plan, candidate_plans, first_that_pays, with_summary
 from sktucker._sampling.runner.model import Model
-from sktucker._selection.automatic_rank import given_rank
 from sktucker._tensor.products import Shape
 
 
@@ -55,23 +52,23 @@ class Request(NamedTuple):
         return problem._replace(plan=with_summary(plan, n_cells, draw_size))
 
 
+def in_working_storage(data: Storage, likelihood: Likelihood, spec: Specification) -> Storage:
+    """Return the data in a storage that the model can be fitted in."""
+    if likelihood.projection_suffices and spec.is_empty:
+        return data.for_projections()
+    return data.in_memory("ScaleFreeTucker" if spec.is_empty else "A fit with terms")
+
+
 def read_request(
     arguments: dict[str, Any],
     likelihood: Likelihood,
+    spec: Specification,
+    rank: Shape | None,
     data: Storage,
-    layout: Layout,
-    covariates: Covariates,
-    plan: Plan | None = None,
+    plan: Plan | None,
 ) -> tuple[Storage, Request]:
     """Check an estimator's arguments against the data. Also return those in the plan's storage."""
-    spec, rank = (
-        Specification.read(arguments, layout, covariates),
-        given_rank(arguments["rank"], layout),
-    )
-    if is_plain := likelihood.projection_suffices and spec.is_empty:
-        data = data.for_projections()
-    else:
-        data = data.in_memory("ScaleFreeTucker" if spec.is_empty else "A fit with terms")
+    is_plain = likelihood.projection_suffices and spec.is_empty
     is_serial, modal_test = spec.serial_mode is not None, likelihood.modal_test(data)
     facts = Facts(data.shape, data.name, data.n_observed, is_serial, is_plain, modal_test)
     plans = candidate_plans(facts, arguments["sampler"]) if plan is None else [plan]
@@ -85,13 +82,11 @@ def read_request(
         (spec.effects or {}).values(),
         n_working_cells=0 if plans[0].tunes else n_copies * data.n_stored,
         by_rows=data.solves_by_row,
-        n_covariates=len(covariates),
+        n_covariates=len(spec.covariates),
         coef_modes=spec.coef_modes,
         n_chains=arguments["n_chains"],
     )
-    check_observed(data, spec.serial_mode, spec.unknowns_by_time(likelihood.variable_mode))
     intercept, intercept_name = likelihood.intercept(spec)
     spec = spec.checked(data, intercept, intercept_name)
-    likelihood.check(data, layout)
-    options = arguments["prior"], warm_up_of(arguments)
+    options = arguments["prior"], warm_up_of(arguments, is_plain and data.is_complete)
     return data, Request(likelihood, spec, intercept, *options, facts, plans)

@@ -17,16 +17,23 @@ from sktucker._data.arguments import (
     check_n_jobs,
     read_fraction,
 )
+from sktucker._data.empty_slices import (
+    empty_slice_warnings,
+    find_empty_slices,
+    without_empty_slices,
+)
 from sktucker._data.layout import Layout
 from sktucker._data.storage.base import Covariates, Storage
 from sktucker._data.times import unread_times
 from sktucker._data.wanted_cells import read_cells, read_thresholds
+from sktucker._data.zero_copy import read_zero_copy
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.category_statistics import exceedances
 from sktucker._estimators.convergence import Checks, watched_traces
 from sktucker._estimators.likelihoods.base import Likelihood
 from sktucker._estimators.posterior import Posterior
-from sktucker._estimators.problem import Problem, Request, read_request
+from sktucker._estimators.problem import Request, in_working_storage, read_request
+from sktucker._estimators.specification import Specification
 from sktucker._estimators.stages import sample
 from sktucker._plan import SAMPLERS
 from sktucker._sampling.runner.diagnostics import ess, r_hat
@@ -34,6 +41,8 @@ from sktucker._sampling.runner.loadings import loading_sds
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._selection.automatic_rank import Estimate, cap_warnings, given_rank
 from sktucker._selection.sampler_rank import sampler_rank
+from sktucker._tensor.dimensions import within
+from sktucker._tensor.empty_slices import EmptySlices
 from sktucker._tensor.products import Array, Tucker
 from sktucker._tensor.sparse.cells import Cells
 
@@ -61,7 +70,8 @@ class SampledTucker(BaseTucker):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_1, ...)
-            As for HOOITucker. Under ``serial_mode``, a slice of that mode may be wholly missing.
+            As for HOOITucker. Under ``serial_mode``, an empty slice of that mode is predicted from
+            its neighbours in time.
         y : ignored
         covariates : mapping, Dataset, table or array, optional
             A mapping or Dataset of arrays that broadcast against X, by name and label if both
@@ -84,6 +94,28 @@ class SampledTucker(BaseTucker):
 
     def transform(self, X: Any, *, covariates: Any = None) -> Array:
         return self._transform(X, covariates)
+
+    def transform_std(self, X: Any, *, covariates: Any = None) -> Array:
+        """Return the posterior standard deviation of each score of `transform`.
+
+        It is given the loadings, and rises as a sample has fewer observed cells. With none, it is
+        the spread of that score among samples.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_new, n_1, ...)
+            Samples, as for `transform`.
+        covariates : mapping, Dataset, table or array, optional
+            Those of these samples, as for `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_new, rank_[0])
+        """
+        new = self._read_samples(read_zero_copy, X, covariates)
+        return (
+            new.mapped(self._posterior.scorer(self._white_components).score_sds) * self._score_sizes
+        )
 
     def inverse_transform(self, X: Any, *, covariates: Any = None) -> Array:
         return self._inverse_transform(X, covariates)
@@ -111,8 +143,12 @@ class SampledTucker(BaseTucker):
         if "draws" not in posterior.run.summary:
             raise self._never_stored("factors_std_")
         turned = self.effective_rank_ if posterior.rotation else None
+        empty = posterior.terms.empty_slices
         with one_blas_thread():
-            return loading_sds(posterior.run.summary["draws"].tuckers, self.factors_, turned)
+            inner = [factor[own] for factor, own in zip(self.factors_, empty.kept, strict=True)]
+            sds = loading_sds(posterior.run.summary["draws"].tuckers, inner, turned)
+        # An empty slice's loadings are as uncertain as a unit column's entries are spread.
+        return [empty.padded_rows(own, mode, len(own) ** -0.5) for mode, own in enumerate(sds)]
 
     @cached_property
     def ess_(self) -> dict[str, Array]:
@@ -238,11 +274,21 @@ class SampledTucker(BaseTucker):
     def _fit(self, data: Storage, covariates: Covariates, rng: Generator) -> list[Warning]:
         earlier = getattr(self, "_posterior", None) if self.warm_start else None
         arguments, likelihood = self.get_params(deep=False), self._likelihood(self._layout)
-        plan = earlier and earlier.plan
-        data, request = read_request(arguments, likelihood, data, self._layout, covariates, plan)
-        rank = given_rank(self.rank, self._layout)
+        spec, plan = (
+            Specification.read(arguments, self._layout, covariates),
+            earlier and earlier.plan,
+        )
+        rank, whole = (
+            given_rank(self.rank, self._layout),
+            in_working_storage(data, likelihood, spec),
+        )
+        empty = find_empty_slices(whole, spec.bridged_mode(likelihood.variable_mode))
+        data, inner = without_empty_slices(whole, empty), spec.inner(whole, empty)
+        rank = rank and within(rank, data.shape)
+        data, request = read_request(arguments, likelihood, inner, rank, data, plan)
+        likelihood.check(data, self._layout)
         if earlier is not None:
-            earlier.check_continues(self._identity(data, request), self.sampler)
+            earlier.check_continues(self._identity(data, request, empty), self.sampler)
             rank = self.rank_
         with one_blas_thread():
             fraction = read_fraction(self.rank)
@@ -250,23 +296,32 @@ class SampledTucker(BaseTucker):
             problem = request.problem(data, estimate.rank)
             problem = problem if plan is None else problem._replace(plan=plan)
             data, watched = problem.data, watched_traces(problem, request.spec)
-            stages = sample(problem, arguments, watched, earlier and earlier.run, rng)
-            identity = self._identity(data, request) if earlier is None else earlier.run.identity
-            self._set_posterior(Posterior.of(stages.run(identity), problem, request), problem)
-        self._set_estimates(data, request)
-        posterior = self._posterior
-        cautions = posterior.likelihood.misfits(posterior, data, self.rank_)
-        checks = Checks(posterior, watched, self.target_ess)
-        cautions += checks.warnings(type(self), data)
+            last_run = earlier and earlier.run
+            stages = sample(problem, arguments, request.n_warmup, watched, last_run, rng)
+            identity = (
+                self._identity(data, request, empty) if last_run is None else last_run.identity
+            )
+            posterior = Posterior.of(stages.run(identity), problem, request)
+            tucker, self.effective_rank_ = posterior.decomposition(problem)
+        if empty:
+            data, posterior = whole, posterior.with_empty_slices(empty, spec, whole)
+        terms = posterior.terms.without_samples()
+        self._posterior = posterior = replace(posterior, terms=terms, rotation=self.rotation)
+        self._set_decomposition(tucker, self.effective_rank_, empty)
+        self._set_estimates(data, spec)
+        cautions = empty_slice_warnings(data, empty)
+        cautions += posterior.likelihood.misfits(posterior, data, self.rank_)
+        cautions += Checks(posterior, watched, self.target_ess).warnings(type(self), data)
         if posterior.terms.serial_mode is not None:
             cautions += unread_times(data.labels, posterior.terms.serial_mode)
         return cautions + cap_warnings(estimate, self.rank_)
 
-    def _identity(self, data: Storage, request: Request) -> dict[str, Any]:
+    def _identity(self, data: Storage, request: Request, empty: EmptySlices) -> dict[str, Any]:
         """Return what must stay the same for chains to continue."""
         return {
             "X": data.fingerprint(),
-            "shape": data.shape,
+            "shape": empty.shape,
+            "the empty slices": {k: own.tolist() for k, own in empty.by_mode.items()} or None,
             "rank": given_rank(self.rank, self._layout) or read_fraction(self.rank) or "auto",
             "prior": str(self.prior),
             "n_chains": int(self.n_chains),
@@ -274,15 +329,9 @@ class SampledTucker(BaseTucker):
             **request.spec.identity(),
         }
 
-    def _set_posterior(self, new: Posterior, problem: Problem) -> None:
-        """Hold a posterior, with the Tucker form of its mean."""
-        tucker, self.effective_rank_ = new.decomposition(problem)
-        self._set_decomposition(tucker, self.effective_rank_)
-        self._posterior = replace(new, terms=new.terms.without_samples(), rotation=self.rotation)
-
-    def _set_estimates(self, data: Storage, request: Request) -> None:
+    def _set_estimates(self, data: Storage, spec: Specification) -> None:
         """Set the attributes that are read off the posterior."""
-        posterior, spec = self._posterior, request.spec
+        posterior = self._posterior
         estimates = self._set_terms(spec.effects or {}, spec.noise_modes)
         coefficients = estimates.coefficients.items()
         self.coef_ = {k: own.mean if own.modes else float(own.mean) for k, own in coefficients}

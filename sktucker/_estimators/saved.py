@@ -17,6 +17,7 @@ from sktucker._plan import Plan
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.moments import Moments
 from sktucker._scoring.terms import FittedTerm, FittedTerms
+from sktucker._tensor.empty_slices import EmptySlices
 
 if TYPE_CHECKING:
     from sktucker._estimators.posterior import Posterior
@@ -127,6 +128,7 @@ def _save_terms(terms: FittedTerms) -> State:
         "log_scales": terms.log_scales,
         "serial": (terms.serial_mode, terms.correlation, terms.gaps, terms.step),
         "constant": terms.constant,
+        "empty_slices": terms.empty_slices.by_mode,
     }
 
 
@@ -135,9 +137,8 @@ def _open_terms(saved: State) -> FittedTerms:
     covariates, averages = saved["covariates"]
     mode, correlation, gaps, step = saved["serial"]
     noise = saved["log_scales"], mode, correlation, gaps, step
-    return FittedTerms(
-        saved["shape"], additive_terms, covariates, averages, *noise, saved["constant"]
-    )
+    aside = saved["constant"], EmptySlices(saved["shape"], saved["empty_slices"])
+    return FittedTerms(saved["shape"], additive_terms, covariates, averages, *noise, *aside)
 
 
 # The attributes that hold a private class: how each is saved, and how it is opened.

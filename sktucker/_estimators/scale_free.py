@@ -32,7 +32,7 @@ verbose
         As for `BayesianTucker`.
     effects, serial_mode, coef_mode
         As for `BayesianTucker`. The term describes the latent array.
-    rotation, sampler, target_ess
+    rotation, sampler, target_ess, whiten
         As for `BayesianTucker`.
 
     Attributes
@@ -93,6 +93,7 @@ n_iter_, n_features_in_, feature_names_in_
         rotation: str | None = None,
         sampler: str = "auto",
         target_ess: int = 400,
+        whiten: bool = True,
     ) -> None:
         self.rank = rank
         self.variable_mode = variable_mode
@@ -112,6 +113,7 @@ n_iter_, n_features_in_, feature_names_in_
         self.rotation = rotation
         self.sampler = sampler
         self.target_ess = target_ess
+        self.whiten = whiten
 
     def _likelihood(self, layout: Layout) -> OrdinalLikelihood:
         n_modes, names = len(layout.shape), layout.labels.names

@@ -24,6 +24,7 @@ from sktucker._sampling.term_names import (
 from sktucker._sampling.terms.design import Design
 from sktucker._scoring.terms import FittedTerm, FittedTerms
 from sktucker._tensor.additive import n_additive
+from sktucker._tensor.empty_slices import EmptySlices
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells
 
@@ -90,29 +91,47 @@ class Specification(NamedTuple):
 
     def gaps(self) -> Any:
         """Return the distances between times, in median steps."""
+        return self._distances() if self.steps is None else self.steps / np.median(self.steps)
+
+    def _distances(self) -> Any:
         if self.steps is None:
             return np.ones(0 if self.serial_mode is None else self.shape[self.serial_mode] - 1)
-        return self.steps / np.median(self.steps)
+        return self.steps
 
     def part(self, kept: list[Array]) -> "Specification":
         """Return it for some slices of each mode."""
-        steps = self.steps
-        if steps is not None and self.serial_mode is not None:
-            steps = np.diff(np.r_[0, np.cumsum(steps)][kept[self.serial_mode]])
+        steps = None
+        if self.serial_mode is not None:
+            steps = np.diff(np.r_[0, np.cumsum(self._distances())][kept[self.serial_mode]])
         covariates = {
             name: x[np.ix_(*(own if n > 1 else [0] for own, n in zip(kept, x.shape, strict=True)))]
             for name, x in self.covariates.items()
         }
         return self._replace(shape=tuple(map(len, kept)), steps=steps, covariates=covariates)
 
-    def unknowns_by_time(self, variable_mode: int | None) -> str | None:
-        """Name an argument that gives each slice of the serial mode an unknown of its own."""
-        arguments = {
-            "variable_mode": [variable_mode],
-            "noise_modes": self.noise_modes.values(),
-            "coef_mode": self.coef_modes,
-        }
-        return next((name for name, modes in arguments.items() if self.serial_mode in modes), None)
+    def bridged_mode(self, variable_mode: int | None) -> int | None:
+        """Return the serial mode, unless its slices have unknowns that no neighbour supplies."""
+        has_own = self.serial_mode in (variable_mode, *self.noise_modes.values(), *self.coef_modes)
+        return None if has_own else self.serial_mode
+
+    def inner(self, data: Storage, empty: EmptySlices) -> "Specification":
+        """Return it for the array without its empty slices."""
+        if not empty:
+            return self
+        if self.serial_mode is not None and empty.n_kept(self.serial_mode) < 2:
+            raise ValueError("serial_mode needs 2 or more times, but X is observed at only one.")
+        return self._without_gaps(data).part(empty.kept)
+
+    def whole_terms(self, inner: FittedTerms, empty: EmptySlices) -> FittedTerms:
+        """Return the terms that were fitted to that inner array as those of the whole."""
+        return inner.with_empty_slices(empty)._replace(
+            covariates=self._without_gaps(None).covariates,
+            gaps=self._distances() / (inner.step or 1.0),
+            step=None if self.steps is None else inner.step,
+        )
+
+    def _without_gaps(self, data: Storage | None) -> "Specification":
+        return self._replace(covariates=without_gaps(self.covariates, data, self.averages))
 
     @property
     def units_mode(self) -> int | None:
@@ -129,14 +148,10 @@ class Specification(NamedTuple):
         self, data: Storage, intercept: Shape | None, intercept_name: str
     ) -> "Specification":
         """Return it with covariates that have no gaps, and that determine their coefficients."""
-        covariates = without_gaps(self.covariates, data, self.averages)
-        if covariates:
-            check_independent(covariates, data, self.coef_modes, intercept, intercept_name)
-        return self._replace(covariates=covariates).with_constant_slices(data, intercept)
-
-    def with_constant_slices(self, data: Storage, intercept: Shape | None) -> "Specification":
-        """Return it with the slices set aside that are constant in these data."""
-        return self._replace(constant=self._constant_slices(data, intercept))
+        spec = self._without_gaps(data)
+        if spec.covariates:
+            check_independent(spec.covariates, data, self.coef_modes, intercept, intercept_name)
+        return spec._replace(constant=self._constant_slices(data, intercept))
 
     def _constant_slices(self, data: Storage, intercept: Shape | None) -> Array:
         """Find the slices that their own intercept explains wholly, unless all are such.
@@ -224,4 +239,5 @@ class Specification(NamedTuple):
             self.gaps(),
             None if self.steps is None else float(np.median(self.steps)),
             self.constant,
+            EmptySlices(self.shape, {}),
         )

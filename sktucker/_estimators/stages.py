@@ -14,7 +14,7 @@ from tqdm import tqdm
 from sktucker._data.storage.base import Storage
 from sktucker._estimators.problem import Problem
 from sktucker._estimators.run import Run, to_data_order
-from sktucker._estimators.run_length import DEFAULT_ESS, LEAST_DRAWS, shortened, warm_up_of
+from sktucker._estimators.run_length import DEFAULT_ESS, LEAST_DRAWS, shortened
 from sktucker._plan import most_kept_draws
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.chains import Chain, Drawn, Schedule, run_chains
@@ -141,6 +141,7 @@ class Stages:
 def sample(
     problem: Problem,
     arguments: dict[str, Any],
+    n_warmup: int,
     watched: list[str],
     earlier: Run | None,
     rng: Generator,
@@ -152,7 +153,7 @@ def sample(
             stages = Stages(problem, new_chains(problem, int(arguments["n_chains"]), rng), *options)
         else:
             stages = Stages(problem, [], *options).continuing(earlier)
-        n_warmup = warm_up_of(arguments) if earlier is None else 0
+        n_warmup = n_warmup if earlier is None else 0
         if isinstance(arguments["n_draws"], str):
             stages.settle(n_warmup, watched)
             stages.draw_enough(int(arguments["target_ess"]), watched)

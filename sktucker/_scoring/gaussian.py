@@ -107,6 +107,17 @@ def posterior_scores(
     return scores
 
 
+def posterior_sds(samples: Rows, complete: bool, components: Array, noise_variance: float) -> Array:
+    """Return the posterior standard deviation of each sample's scores."""
+    live, directions, lengths = _unit_components(components)
+    sds, ridge = np.ones((len(samples), len(components))), _ridge(noise_variance, lengths)
+    for group, _, systems in _posteriors(samples, complete, directions, ridge):
+        # The posterior covariance is the prior's, times the ridge's part of the system.
+        fractions = np.diagonal(np.linalg.inv(systems), axis1=-2, axis2=-1) * ridge
+        sds[group.rows, live] = np.sqrt(fractions.clip(0.0, 1.0))
+    return sds
+
+
 def log_densities(samples: Rows, complete: bool, components: Array, noise_variance: float) -> Array:
     """Return the log density of each sample's observed cells, with its scores integrated out."""
     _, directions, lengths = _unit_components(components)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtri
 
 from sktucker._sampling.latent.ordering import Ordering
 from sktucker._tensor.products import Array
@@ -43,6 +43,26 @@ class Margins(NamedTuple):
         variables = self.variables()
         inner = np.flatnonzero(variables[:-1] == variables[1:])
         return inner, variables[inner]
+
+    def inserted(self, places: Array, margin: "Margins") -> "Margins":
+        """Return them with a copy of one variable's bins as each of some new variables."""
+        before, n_bins = places - np.arange(len(places)), len(margin.tops)
+        starts = np.repeat(self.offsets[before], n_bins)
+        columns = (
+            np.insert(own, starts, np.tile(new, len(places)))
+            for own, new in zip(self[1:], margin[1:], strict=True)
+        )
+        return Margins(
+            np.r_[0, np.insert(np.diff(self.offsets), before, n_bins).cumsum()], *columns
+        )
+
+
+def normal_margin(values: Array, sd: float) -> Margins:
+    """Return the margin of one variable with these values, whose latent law is normal about 0."""
+    distinct, counts = np.unique(values, return_counts=True)
+    edges = np.r_[0, counts.cumsum()]
+    margin, categories = tabulate_categories([(distinct, edges)])
+    return margin._replace(cuts=sd * ndtri(edges[categories + 1] / edges[-1]))
 
 
 def tabulate(values: Array, ordering: Ordering) -> tuple[Margins, Array]:

@@ -5,7 +5,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sktucker._scoring.gaussian import log_densities, posterior_scores, supported_scores
+from sktucker._scoring.gaussian import (
+    log_densities,
+    posterior_scores,
+    posterior_sds,
+    supported_scores,
+)
 from sktucker._scoring.loadings import sample_loadings
 from sktucker._scoring.margins import Margins
 from sktucker._scoring.sample_blocks import Rows
@@ -36,6 +41,13 @@ class Scorer(Protocol):
         """Return the expectation of each missing cell, on the model's scale, among any others."""
 
 
+class PosteriorScorer(Scorer, Protocol):
+    """That of a sampler, whose scores have a posterior."""
+
+    def score_sds(self, samples: Samples) -> Array:
+        """Return the scores' standard deviations, given the loadings."""
+
+
 class GaussianScorer(NamedTuple):
     """Scores times components, plus independent noise."""
 
@@ -46,6 +58,9 @@ class GaussianScorer(NamedTuple):
     def scores(self, samples: Samples) -> Array:
         solve = supported_scores if self.least_squares else posterior_scores
         return solve(samples.values, samples.complete, self.components, self.noise_variance)
+
+    def score_sds(self, samples: Samples) -> Array:
+        return posterior_sds(samples.values, samples.complete, self.components, self.noise_variance)
 
     def log_densities(self, samples: Samples) -> Array:
         return log_densities(samples.values, samples.complete, self.components, self.noise_variance)
@@ -63,6 +78,13 @@ class OrdinalScorer(NamedTuple):
 
     def scores(self, samples: Samples) -> Array:
         return self._modes(samples, scoring=False)[0]
+
+    def score_sds(self, samples: Samples) -> Array:
+        """Take those of expectation propagation, which holds up where a sample has few cells."""
+        from sktucker._scoring.with_terms import TermScorer
+
+        none = FittedTerms.none(samples.values.shape)
+        return TermScorer(self.components, 1.0, none, self.margins, self.mode).score_sds(samples)
 
     def log_densities(self, samples: Samples) -> Array:
         return self._modes(samples, scoring=True)[1]

@@ -19,9 +19,10 @@ _LEAST_GAIN, _MOST_GAIN = 1e-6, 1 - 1e-8
 
 
 class Posterior(NamedTuple):
-    """Each sample's expected unknowns, and its log density."""
+    """Each sample's expected unknowns, their standard deviations, and its log density."""
 
     unknowns: Array
+    sds: Array
     log_density: Array
     # The loadings' part of every cell, and the noise's expectation there.
     signal: Array
@@ -58,8 +59,9 @@ def _solve(
     log_det = rest.log_det + 2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
     log_density = -(np.isfinite(variances).sum(axis=(1, 2)) * log(2 * pi) + log_det + quadratic) / 2
     variances = np.broadcast_to(variances, values.shape)
+    sds = np.broadcast_to(np.sqrt((inverse**2).sum(axis=1)), unknowns.shape[:2])
     return (
-        Posterior(unknowns[..., 0], log_density, signal, rest.noise[:, 0], values, variances),
+        Posterior(unknowns[..., 0], sds, log_density, signal, rest.noise[:, 0], values, variances),
         rest,
         white,
     )

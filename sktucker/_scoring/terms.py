@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sktucker._tensor.empty_slices import EmptySlices
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells, picked
 
@@ -41,11 +42,13 @@ class FittedTerms(NamedTuple):
     step: float | None
     # The slices of the units that were constant, and say nothing about a sample.
     constant: Array
+    empty_slices: EmptySlices
 
     @classmethod
     def none(cls, shape: Shape) -> "FittedTerms":
         """Return the paper's model."""
-        return cls(shape, {}, {}, {}, {}, None, 0.0, np.empty(0), None, np.empty(0, np.int64))
+        noise = None, 0.0, np.empty(0), None, np.empty(0, np.int64)
+        return cls(shape, {}, {}, {}, {}, *noise, EmptySlices(shape, {}))
 
     @property
     def is_empty(self) -> bool:
@@ -103,8 +106,42 @@ class FittedTerms(NamedTuple):
             units * self.for_new_samples(covariates) + self.sizes(first_mode=1) * tucker
         )
 
+    def with_empty_slices(self, empty: EmptySlices) -> "FittedTerms":
+        """Return an inner array's terms as those of the whole, but for covariates and times.
+
+        An empty slice has no effect, scales of 1, and the others' average of what is not shrunk.
+        """
+        additive_terms = {}
+        for name, term in self.additive_terms.items():
+            mean = empty.padded(term.mean, term.modes, averaged=term.variance is None)
+            # It is as uncertain as the other slices are spread.
+            squares = empty.padded(term.mean**2 + term.sd**2, term.modes, averaged=True)
+            is_seen = empty.padded(np.ones(term.mean.shape), term.modes) > 0
+            unseen_sd = np.sqrt(np.maximum(squares - mean**2, 0.0))
+            sd = np.where(is_seen, empty.padded(term.sd, term.modes), unseen_sd)
+            additive_terms[name] = term._replace(mean=mean, sd=sd)
+        log_scales = {
+            mode: (empty.padded_rows(mean, mode), empty.padded_rows(sd, mode, mean.std()))
+            for mode, (mean, sd) in self.log_scales.items()
+        }
+        return self._replace(
+            shape=empty.shape,
+            additive_terms=additive_terms,
+            log_scales=log_scales,
+            constant=empty.kept[self.units_mode or 0][self.constant],
+            empty_slices=empty,
+        )
+
+    def covariate_part(self, cells: Cells) -> Array:
+        """Return the covariates' part of `additive`."""
+        own = {k: term for k, term in self.additive_terms.items() if term.covariate is not None}
+        return self._replace(additive_terms=own).additive(cells)
+
     def without_samples(self) -> "FittedTerms":
         """Return the terms with no rows left in the covariates that vary by sample."""
+        if self.empty_slices:
+            # Those slices are predicted from them.
+            return self
         kept = {name: x if len(x) == 1 else x[:0].copy() for name, x in self.covariates.items()}
         return self._replace(covariates=kept)
 

@@ -49,12 +49,16 @@ class TermScorer:
         rank = len(self.components)
         return np.vstack([fit.posterior.unknowns[:, :rank] for fit in self._fits(samples, False)])
 
+    def score_sds(self, samples: Samples) -> Array:
+        rank = len(self.components)
+        return np.vstack([fit.posterior.sds[:, :rank] for fit in self._fits(samples, False)])
+
     def log_densities(self, samples: Samples) -> Array:
         return np.concatenate([fit.posterior.log_density for fit in self._fits(samples, True)])
 
     def predictions(self, samples: Samples) -> Array:
         parts = [
-            (fit.offset, fit.size, *map(self._from_series, fit.posterior[2:]))
+            (fit.offset, fit.size, *map(self._from_series, fit.posterior[3:]))
             for fit in self._fits(samples, False)
         ]
         offset, size, signal, noise, seen, variances = map(np.concatenate, zip(*parts, strict=True))
@@ -117,7 +121,8 @@ class TermScorer:
     def _fit_with_own_scale(self, block: SampleBlock, covariates: Mapping[Hashable, Array]) -> _Fit:
         """Climb to each sample's most probable log scale, which is normal as the old ones were."""
         terms = self.terms
-        old = np.delete(terms.log_scales[0][0], terms.constant if terms.units_mode == 0 else [])
+        aside = terms.constant if terms.units_mode == 0 else terms.constant[:0]
+        old = terms.log_scales[0][0][np.setdiff1d(terms.empty_slices.kept[0], aside)]
         centre, spread = old.mean(), max(float(old.std()), _LEAST_SPREAD)
 
         def height(logs: Array) -> Array:

@@ -5,6 +5,7 @@ from itertools import combinations
 from math import log2, prod
 from typing import Any, NamedTuple
 
+from sktucker._data.empty_slices import find_empty_slices
 from sktucker._data.layout import Layout
 from sktucker._data.storage.base import Storage
 from sktucker._data.times import may_be_time
@@ -12,7 +13,7 @@ from sktucker._estimators.bayesian import BayesianTucker
 from sktucker._estimators.likelihoods.misfit import argument_for
 from sktucker._estimators.sampled import SampledTucker
 from sktucker._estimators.scale_free import ScaleFreeTucker
-from sktucker._plan import SMALL_CELLS
+from sktucker._plan import SMALL_CELLS, is_mostly_missing
 from sktucker._selection.trials import Trials
 from sktucker._tensor.dimensions import limited
 from sktucker._tensor.products import Shape
@@ -71,10 +72,11 @@ class Candidate(NamedTuple):
 
 
 def bridged_mode(data: Storage) -> int | None:
-    """Find a mode with empty slices that may be times, since only serial noise can fit those."""
-    for mode, size in reversed(list(enumerate(data.shape))):
-        is_time = may_be_time(data.labels, mode, size, if_unsure=mode > 0)
-        if is_time and not data.seen_along((mode,)).all():
+    """Find a mode with empty slices that may be times, which only serial noise predicts well."""
+    # Where most cells are missing, a few slices are empty by chance.
+    is_by_chance = is_mostly_missing(data.shape, data.n_observed)
+    for mode in reversed(find_empty_slices(data).by_mode):
+        if may_be_time(data.labels, mode, data.shape[mode], mode > 0 and not is_by_chance):
             return mode
     return None
 

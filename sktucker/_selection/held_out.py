@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from sktucker._data.empty_slices import find_empty_slices
 from sktucker._data.storage.base import Storage
 from sktucker._plan import is_mostly_missing
 from sktucker._selection.loss import Loss
@@ -16,6 +17,8 @@ from sktucker._tensor.sparse.cells import Cells
 HELD_OUT = 0.1
 # Shifted gaps are to give at least this much, if the array has as many.
 _LEAST_IN_GAPS = 0.08
+# Gaps do not run along a mode if neighbours there are missing this often, relative to all cells.
+_SCATTERED = 0.9
 # A cell is deep in a gap if so many on each side of it are missing too.
 _REACH = 2
 # Folds are added until they hold so many cells, or there are so many of them.
@@ -40,15 +43,16 @@ class Fold(NamedTuple):
         return Loss(losses, 2 * self.cells.along(units_mode) + self.is_deep)
 
 
-def part_of(data: Storage, size: int, rng: Generator) -> list[Array]:
+def part_of(data: Storage, size: int, rng: Generator, bridged: int | None = None) -> list[Array]:
     """Choose the slices of each mode for a part of so many cells, or observed ones if few are.
 
-    The longest modes are cut to one stretch each, so that times keep their neighbours.
+    The longest modes are cut to one stretch each, so that times keep their neighbours. Empty
+    slices are left out, but for the times that a serial mode is to bridge.
     """
     is_sparse = is_mostly_missing(data.shape, data.n_observed)
     fraction = size / (data.n_observed if is_sparse else prod(data.shape))
     if fraction >= 1:
-        return list(map(np.arange, data.shape))
+        return find_empty_slices(data, bridged).kept
     sizes = list(data.shape)
     while prod(sizes) > fraction * prod(data.shape):
         sizes[sizes.index(max(sizes))] -= ceil(max(sizes) / 20)
@@ -58,8 +62,9 @@ def part_of(data: Storage, size: int, rng: Generator) -> list[Array]:
     starts = np.clip(centre - np.floor_divide(sizes, 2), 0, np.subtract(data.shape, sizes))
     kept = [start + np.arange(n) for start, n in zip(starts, sizes, strict=True)]
     part = data.part(kept)
-    # A slice that is empty in the whole array is a time to bridge, and stays.
-    return [own[_seen(part, k) | ~_seen(data, k)[own]] for k, own in enumerate(kept)]
+    return [
+        own[_seen(part, k) | (k == bridged) & ~_seen(data, k)[own]] for k, own in enumerate(kept)
+    ]
 
 
 def _seen(data: Storage, mode: int) -> Array:
@@ -105,13 +110,27 @@ def _in_shifted_gaps(data: Storage, cells: Cells, rng: Generator) -> Array:
         for mode, size in enumerate(data.shape):
             hidden = np.full(len(cells), size > 1)
             for shift in 1 + rng.permutation(size - 1)[:n_shifts]:
-                coords = cells.coords.copy()
-                coords[mode] = (coords[mode] + shift) % size
-                hidden &= np.isnan(data.values_at(Cells(cells.shape, coords)))
+                hidden &= np.isnan(data.values_at(cells.shifted(mode, shift, wraps=True)))
             if hidden.mean() > missing**n_shifts / 3:
-                places = (cells.coords[mode] + rng.integers(size)) % size / size
-                return np.asarray(hidden & (places * hidden.mean() < HELD_OUT))
+                places = (cells.coords[mode] + _starts(data, cells, mode, rng)) % size
+                last = np.quantile(places[hidden], min(HELD_OUT / hidden.mean(), 1), method="lower")
+                return np.asarray(hidden & (places <= last))
     return np.zeros(len(cells), bool)
+
+
+def _starts(data: Storage, cells: Cells, mode: int, rng: Generator) -> Array:
+    """Return where each cell's stretch of a mode starts.
+
+    One stretch for all would leave whole slices untested. So the start changes along each other
+    mode in which that breaks no gap, because a cell's neighbour is missing as often as any cell.
+    """
+    size, missing = data.shape[mode], 1 - data.n_observed / prod(data.shape)
+    starts = np.full(len(cells), rng.integers(size))
+    for other in (other for other in range(len(data.shape)) if other != mode):
+        neighbours = data.values_at(cells.shifted(other, 1, wraps=True))
+        if np.isnan(neighbours).mean() > _SCATTERED * missing:
+            starts += rng.integers(size, size=data.shape[other])[cells.coords[other]]
+    return starts
 
 
 def _are_deep(data: Storage, cells: Cells) -> Array:
@@ -119,9 +138,7 @@ def _are_deep(data: Storage, cells: Cells) -> Array:
     are_deep = np.zeros(len(cells), bool)
     for mode, size in enumerate(data.shape):
         is_alone = np.full(len(cells), size > 1)
-        for step in range(-_REACH, _REACH + 1):
-            coords = cells.coords.copy()
-            coords[mode] = np.clip(coords[mode].astype(int) + step, 0, size - 1)
-            is_alone &= np.isnan(data.values_at(Cells(cells.shape, coords)))
+        for step in (step for step in range(-_REACH, _REACH + 1) if step):
+            is_alone &= np.isnan(data.values_at(cells.shifted(mode, step)))
         are_deep |= is_alone
     return are_deep

@@ -9,10 +9,16 @@ from sktucker._data.storage.base import Storage
 from sktucker._data.storage.sparse import sparse_storage
 from sktucker._estimators.problem import Request
 from sktucker._plan import LARGEST_HAMILTONIAN_RANK
-from sktucker._selection.automatic_rank import Estimate, checked_against_cap, rank_for_fraction
+from sktucker._selection.automatic_rank import (
+    Estimate,
+    checked_against_cap,
+    rank_for_fraction,
+)
+from sktucker._selection.few_samples import fit_for_new_samples
 from sktucker._selection.held_out import LARGE_PART
 from sktucker._selection.ladder import climb, first_rung, highest_rung, rungs, trimmed
 from sktucker._selection.least_squares_rank import least_squares_rank
+from sktucker._selection.loss import Loss
 from sktucker._selection.trials import Trial, Trials
 from sktucker._tensor.dimensions import limited, within
 from sktucker._tensor.hosvd import fixed_generator
@@ -50,7 +56,7 @@ def sampler_rank(data: Storage, request: Request, fraction: float | None) -> Est
         signs = sparse_storage(replace(data.array, values=np.sign(data.array.values)), data.labels)
         rank = _roomy(least_squares_rank(signs, None).rank, data.shape, shrinks)
         return Estimate(limited(rank, LARGEST_HAMILTONIAN_RANK))
-    trials = Trials(data, LARGE_PART, fixed_generator(), request)
+    trials = Trials(data, LARGE_PART, fixed_generator(), spec.serial_mode, request)
     ranks = rungs(top, stride=2 if shrinks else 1)
     rank = first_rung(ranks, trials.shape, trials.n_observed)
     if not trials.n_held_out:
@@ -63,9 +69,12 @@ def sampler_rank(data: Storage, request: Request, fraction: float | None) -> Est
         tried.append(trials.run(likelihood, spec, request.prior, rank, best))
         return tried[-1]
 
+    def loss(rank: Shape) -> Loss:
+        return trial(rank).loss
+
     def beats(holder: Shape, challenger: Shape) -> bool:
-        held = trial(holder).loss
-        gain, error = trial(challenger).loss.gain_over(held)
+        held = loss(holder)
+        gain, error = loss(challenger).gain_over(held)
         return gain > max(_WORTHWHILE, error)
 
     rank = climb(ranks, rank, beats, _PATIENCE)
@@ -74,7 +83,8 @@ def sampler_rank(data: Storage, request: Request, fraction: float | None) -> Est
         rank = rank if beats(roomy, rank) else roomy
     else:
         rank = trimmed(rank, beats)
-    return checked_against_cap(rank, data.shape, lambda own: trial(own).loss)
+    rank = fit_for_new_samples(rank, data.shape[0], tried[-1].arrays[0])
+    return checked_against_cap(rank, data.shape, loss)
 
 
 def _roomy(rank: Shape, top: Shape, shrinks: bool) -> Shape:

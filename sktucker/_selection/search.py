@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 from numpy.random import Generator
 from tqdm import tqdm
 
-from sktucker._data.checks import check_magnitude, check_observed
+from sktucker._data.checks import check_magnitude
 from sktucker._data.layout import Layout
 from sktucker._data.storage.base import Storage
 from sktucker._estimators.likelihoods.misfit import modal_value_of
@@ -58,10 +58,9 @@ def compare(
     """Return the models that were tried on an array, best first."""
     data = data.in_memory("Choosing a model")
     bridged = bridged_mode(data)
-    check_observed(data, bridged)
     check_magnitude(data)
     # Of a vast array of zeros, a part would hold too few other cells to speak for the whole.
-    trials = Trials(data, SMALL_PART, rng) if data.n_implicit_zeros <= LARGE_PART else None
+    trials = Trials(data, SMALL_PART, rng, bridged) if data.n_implicit_zeros <= LARGE_PART else None
     if trials is None or not trials.n_held_out:
         is_tied = modal_value_of(data) is not None
         plain = Candidate(None, is_tied, has_effects=False, serial_mode=bridged)
@@ -69,8 +68,8 @@ def compare(
     with tqdm(unit="model", disable=not verbose) as bar, Parallel(n_jobs) as parallel:
         search = _Search(layout, trials, bridged, bar, parallel)
         search.run()
-        if trials.shape != data.shape and search.may_want_higher_rank():
-            search.climb_on(Trials(data, LARGE_PART, rng))
+        if not trials.is_whole and search.may_want_higher_rank():
+            search.climb_on(Trials(data, LARGE_PART, rng, bridged))
     return search.rows()
 
 

@@ -1,6 +1,5 @@
 """Short runs of a sampler on a part of an array, scored on cells that they did not see."""
 
-from contextlib import suppress
 from time import perf_counter
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from sktucker._data.storage.base import Storage
 from sktucker._estimators.likelihoods.base import Likelihood
 from sktucker._estimators.likelihoods.misfit import modal_value_of
 from sktucker._estimators.posterior import Posterior
-from sktucker._estimators.problem import Request
+from sktucker._estimators.problem import Problem, Request
 from sktucker._estimators.specification import Specification
 from sktucker._estimators.stages import Stages, first_agreement
 from sktucker._plan import Facts, candidate_plans, is_mostly_missing
@@ -41,7 +40,6 @@ _DRIFT = 1.12
 class Trial(NamedTuple):
     """What came of a model's short runs, one for each fold."""
 
-    likelihood: Likelihood
     loss: Loss
     seconds: float
     # The number of components in each mode that the first fold's data supported.
@@ -60,14 +58,20 @@ class Trials:
     """
 
     def __init__(
-        self, data: Storage, size: int, rng: Generator, request: Request | None = None
+        self,
+        data: Storage,
+        size: int,
+        rng: Generator,
+        bridged: int | None,
+        request: Request | None = None,
     ) -> None:
-        self._kept = part_of(data, size, rng)
+        self._kept = part_of(data, size, rng, bridged)
         part, units_mode = data.part(self._kept), None
         if request is not None:
             part, units_mode = request.likelihood.as_seen(part), request.spec.units_mode
         self._judges_means = request is not None and request.likelihood.projection_suffices
         self.shape, self.n_observed = part.shape, part.n_observed
+        self.is_whole = part.n_observed == data.n_observed
         self.is_mostly_missing = is_mostly_missing(part.shape, part.n_observed)
         self._part = part if self.is_mostly_missing else part.dense()
         self._weights = np.ones([1] * len(self.shape))
@@ -75,8 +79,8 @@ class Trials:
         self.uneven_mode = None
         if units_mode is None and not self.is_mostly_missing:
             array = self._part.array
-            self.uneven_mode = uneven_mode(array, _OTHER_UNITS)
-            units_mode = self._part.units_mode() if request else self.uneven_mode
+            units_mode = self._part.units_mode() if request else uneven_mode(array, _OTHER_UNITS)
+            self.uneven_mode = units_mode
             if units_mode is not None and modal_value_of(self._part) is not None:
                 # A rare variable's loss may be zero, which has no logarithm. These weights let
                 # neither the largest counts nor the rarest variables decide alone.
@@ -118,19 +122,20 @@ class Trials:
         rank: Shape,
         earlier: Trial | None = None,
     ) -> Trial:
-        """Try a model. It starts from an earlier trial, if that had the same likelihood."""
+        """Try a model. It starts from any earlier trial, which must have had this likelihood."""
         began, rank = perf_counter(), within(rank, self.shape)
         spec, starts = spec.part(self._kept), list[Array | None]([None] * len(self._folds))
-        if earlier is not None and _is_same(earlier.likelihood, likelihood):
+        if earlier is not None:
             starts = earlier.arrays
         with one_blas_thread():
             fits = [
                 _short_fit(fold.training, likelihood, spec, prior, rank, start)
                 for fold, start in zip(self._folds, starts, strict=True)
             ]
-        posteriors, supported, arrays = zip(*fits, strict=True)
+            posteriors, problems, arrays = zip(*fits, strict=True)
+            supported = posteriors[0].decomposition(problems[0])[1]
         loss = Loss.joined(map(self._loss, posteriors, self._folds))
-        return Trial(likelihood, loss, perf_counter() - began, supported[0], list(arrays))
+        return Trial(loss, perf_counter() - began, supported, list(arrays))
 
     def _loss(self, posterior: Posterior, fold: Fold) -> Loss:
         floors = self._floors[fold.cells.along(self._units_mode)]
@@ -145,10 +150,6 @@ class Trials:
         return fold.loss(losses * fold.cells.pick(self._weights) + floors, self._units_mode)
 
 
-def _is_same(first: Likelihood, second: Likelihood) -> bool:
-    return (first.name, first.settings()) == (second.name, second.settings())
-
-
 def _short_fit(
     data: Storage,
     likelihood: Likelihood,
@@ -156,16 +157,17 @@ def _short_fit(
     prior: str,
     rank: Shape,
     start: Array | None,
-) -> tuple[Posterior, Shape, Array | None]:
+) -> tuple[Posterior, Problem, Array | None]:
     """Run one chain, from a fixed seed and with no checks.
 
     It is never the Hamiltonian sampler's, whose tuning alone takes longer than this.
     """
     intercept, name = likelihood.intercept(spec)
-    checked = spec._replace(covariates={}, coef_modes=()).with_constant_slices(data, intercept)
-    # The cells in view may not determine the coefficients. The trial then does without them.
-    with suppress(ValueError):
+    try:
         checked = spec.checked(data, intercept, name)
+    except ValueError:
+        # The cells in view may not determine the coefficients. The trial then does without them.
+        checked = spec._replace(covariates={}, coef_modes=()).checked(data, intercept, name)
     facts = Facts(data.shape, data.name, data.n_observed, spec.serial_mode is not None, False, None)
     request = Request(
         likelihood, checked, intercept, prior, 0, facts, candidate_plans(facts, "auto")
@@ -179,4 +181,4 @@ def _short_fit(
     posterior = Posterior.of(stages.run({}), problem, request)
     if (end := problem.model.complete_array(stages.chains[0].state)) is not None:
         end = end.transpose(np.argsort(problem.axes))
-    return posterior, posterior.decomposition(problem)[1], end
+    return posterior, problem, end

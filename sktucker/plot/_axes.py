@@ -12,7 +12,7 @@ from sktucker._estimators.inspection import check_type, estimates_of, fit_of
 from sktucker._tensor.products import Array
 
 PLAIN = {"parse_math": False, "usetex": False}
-_LONGEST_LABEL = 28
+_LONGEST_LABEL, _LEGEND_ROWS = 28, 12
 
 
 def check_estimator(estimator: object) -> None:
@@ -45,7 +45,8 @@ def set_texts(ax: Any, title: str, xlabel: str, ylabel: str) -> None:
         own for own in (*ax.lines, *ax.patches, *ax.collections, *ax.containers) if _is_named(own)
     ]
     if named:
-        legend = ax.legend(named, [""] * len(named), fontsize="small")
+        n_columns = -(-len(named) // _LEGEND_ROWS)
+        legend = ax.legend(named, [""] * len(named), fontsize="small", ncols=n_columns)
         for text, own in zip(legend.get_texts(), named, strict=True):
             text.set(text=own.get_label(), **PLAIN)
 

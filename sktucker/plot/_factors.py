@@ -4,20 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
-from sktucker._data.arguments import check_choice, is_integer, resolve_mode
+from sktucker._data.arguments import check_choice, resolve_mode
 from sktucker._data.times import is_sequence
 from sktucker._estimators.base import BaseTucker
-from sktucker._estimators.inspection import explained_fraction, layout_of
+from sktucker._estimators.inspection import layout_of
 from sktucker._tensor.dimensions import attainable
 from sktucker._tensor.hosvd import canonical_form, slice_energies, truncated_hosvd
 from sktucker._tensor.products import Array, sum_of_squares
-from sktucker.plot._axes import check_estimator, get_axes, labelled_scatter, set_texts, whole_name
+from sktucker.plot._axes import check_estimator, get_axes, labelled_scatter, set_texts
+from sktucker.plot._components import REACH, choose, draw_bars, percent
 from sktucker.plot._positions import lay_out
 
 _MAX_MARKERS, _LEGEND_ROW = 30, 0.07
-_REACH = ndtri(0.95)
 
 
 def plot_factors(
@@ -71,14 +70,15 @@ def plot_factors(
     factor, variance_ratios = _components(estimator, mode, remove_additive)
     name, index = str(labels.dims()[mode]), labels.indexes[mode]
     lines = kind == "line" or (kind == "auto" and is_sequence(index, name, factor))
-    chosen = _choose(components, len(variance_ratios), lines)
+    chosen = choose(components, len(variance_ratios), 4 if lines else 2)
+    if not lines and len(chosen) > 2:
+        raise ValueError(f'A map shows two components; got {components!r}. Try kind="line".')
     names = [
-        f"component {c} ({_percent(estimator, variance_ratios[c], remove_additive)})"
-        for c in chosen
+        f"component {c} ({percent(estimator, variance_ratios[c], remove_additive)})" for c in chosen
     ]
     title = f"{name}, additive effects removed" if remove_additive else name
     sds = None if remove_additive else getattr(estimator, "factors_std_", None)
-    reaches, ax = None if sds is None else _REACH * sds[mode][:, chosen], get_axes(ax)
+    reaches, ax = None if sds is None else REACH * sds[mode][:, chosen], get_axes(ax)
     if lines:
         positions, order, unit = lay_out(ax, index, len(factor))
         marker = "." if len(factor) <= _MAX_MARKERS else None
@@ -94,37 +94,18 @@ def plot_factors(
     elif len(chosen) == 2:
         x, y = factor[:, chosen].T
         labelled_scatter(ax, x, y, labels.texts(mode, len(factor)), reaches is not None)
-        _draw_bars(ax, x, y, reaches)
+        draw_bars(ax, x, y, reaches)
         set_texts(ax, title, *names)
     else:
         loadings = factor[:, chosen[0]]
         rows = loadings.argsort().argsort()
         labelled_scatter(ax, loadings, rows, labels.texts(mode, len(factor)), reaches is not None)
-        _draw_bars(ax, loadings, rows, reaches)
+        draw_bars(ax, loadings, rows, reaches)
         ax.set_yticks([])
         set_texts(ax, title, names[0], "in order")
     if reaches is not None:
         ax.set_title("90 % intervals", loc="right", fontsize="small", color="0.4")
     return ax
-
-
-def _draw_bars(ax: Any, x: Array, y: Array, reaches: Array | None) -> None:
-    """Draw bars across, and also upright if there are two reaches. Many are drawn fainter."""
-    if reaches is None:
-        return
-    style = {"color": "C0", "linewidth": 0.9, "alpha": np.clip(3 / len(x) ** 0.5, 0.12, 0.6)}
-    ax.hlines(y, x - reaches[:, 0], x + reaches[:, 0], **style)
-    if reaches.shape[1] == 2:
-        ax.vlines(x, y - reaches[:, 1], y + reaches[:, 1], **style)
-
-
-def _percent(estimator: BaseTucker, fraction: float, remove_additive: bool) -> str:
-    """Write a component's fraction, and what it is a fraction of."""
-    if remove_additive:
-        return f"{fraction:.1%} of the remaining fit"
-    if (explained := explained_fraction(estimator)) is None:
-        return f"{fraction:.1%} of the fit"
-    return f"{fraction * max(explained, 0.0):.1%} of {whole_name(estimator)}"
 
 
 def _components(estimator: BaseTucker, mode: int, remove_additive: bool) -> tuple[Array, Array]:
@@ -142,17 +123,3 @@ def _components(estimator: BaseTucker, mode: int, remove_additive: bool) -> tupl
     if kept == 0:
         raise ValueError("The fit is purely additive, so nothing is left to draw.")
     return factors[mode][:, :kept], energies[:kept] / energies.sum()
-
-
-def _choose(components: Any, available: int, lines: bool) -> list[int]:
-    if components is None:
-        return list(range(min(available, 4 if lines else 2)))
-    chosen = list(np.atleast_1d(components))
-    if not chosen or not all(is_integer(c) and 0 <= c < available for c in chosen):
-        raise ValueError(
-            f"components must be integers from 0 to {available - 1} in this mode; "
-            f"got {components!r}."
-        )
-    if not lines and len(chosen) > 2:
-        raise ValueError(f'A map shows two components; got {components!r}. Try kind="line".')
-    return chosen

@@ -198,7 +198,7 @@ def test_an_undirected_edge_list_is_told_to_mirror_its_pairs():
     edges = pd.DataFrame([(a, b, a + b) for a in range(6) for b in range(a)], columns=list("abv"))
     X = from_long(edges, ["a", "b"], "v", network=("a", "b"))
     for array in (X, X.to_numpy()):
-        with pytest.raises(ValueError, match="undirected, mirror the pairs"):
+        with pytest.warns(UserWarning, match="undirected, mirror the pairs"):
             HOOITucker(1).fit(array)
     with pytest.warns(UserWarning, match="each reverse is 0. If the network is undirected"):
         from_long(edges, ["a", "b"], network=("a", "b"))

@@ -104,8 +104,12 @@ def test_an_automatic_run_follows_its_target(X):
 
 def test_a_low_target_shortens_the_warm_up_of_an_automatic_run_alone():
     arguments = {"n_warmup": 1000, "n_draws": "auto"}
-    assert [warm_up_of(arguments | {"target_ess": n}) for n in (1, 200, 800)] == [100, 500, 1000]
-    assert warm_up_of(arguments | {"n_draws": 10, "target_ess": 1}) == 1000
+    for starts_at_mode, least in (False, 100), (True, 63):
+        lengths = [
+            warm_up_of(arguments | {"target_ess": n}, starts_at_mode) for n in (25, 200, 800)
+        ]
+        assert lengths == [least, 500, 1000]
+    assert warm_up_of(arguments | {"n_draws": 10, "target_ess": 1}, True) == 1000
 
 
 @pytest.mark.parametrize("target", [0, 2.5, "auto", None])

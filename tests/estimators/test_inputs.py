@@ -118,8 +118,6 @@ def test_pandas_na_is_missing(make, X, dtype):
         ((1, 2, 3), -np.inf, r"infinity, at \(1, 2, 3\)"),
         (..., 0.0, "is zero|is constant"),
         (..., np.nan, "Every cell of X is missing"),
-        (np.s_[:, 4], np.nan, "entry 4 of mode 1 is wholly missing"),
-        (np.s_[7], np.nan, "entry 7 of mode 0 is wholly missing"),
     ],
 )
 def test_unusable_values_are_named(make, X, index, value, message):

@@ -59,7 +59,7 @@ def test_dataframe_columns_are_aligned_or_refused(make, X):
 def test_messages_use_the_labels(labelled):
     with pytest.raises(ValueError, match=r'rank\[2\] is 6, but mode 2 \("judge"\) has only 5'):
         HOOITucker((2, 2, 6)).fit(labelled)
-    with pytest.raises(ValueError, match=r'"c" of mode 2 \("judge"\) is wholly missing'):
+    with pytest.warns(UserWarning, match=r'"c" of mode 2 \("judge"\) is wholly missing'):
         HOOITucker().fit(labelled.where(labelled.judge != "c"))
     with pytest.raises(
         ValueError, match=r"variable_mode is 'taste', but the dimensions are \['wine'"

@@ -140,17 +140,17 @@ def test_times_must_increase(times, message):
         fit(None, X.assign_coords(time=times), serial_mode="time")
 
 
-def test_only_the_serial_mode_may_have_an_empty_slice():
+def test_only_the_serial_mode_bridges_an_empty_slice():
     gappy = X.where(X["time"] != 2)
-    assert np.isfinite(fit(None, gappy, serial_mode=1).reconstruct()).all()
-    for options in {}, {"serial_mode": 0}:
-        with pytest.raises(ValueError, match=r"wholly missing.*Only a sampler's serial_mode"):
-            fit(None, gappy, **options)
-    for name, value in ("noise_modes", [1]), ("coef_mode", 1):
-        with pytest.raises(ValueError, match=f"wholly missing.*Point {name} elsewhere"):
-            fit({"age": AGE}, gappy, serial_mode=1, **{name: value})
-    with pytest.raises(ValueError, match="Point variable_mode elsewhere"):
+    assert fit(None, gappy, serial_mode=1).factors_[1][2].all()
+    by_time = {"serial_mode": 1, "noise_modes": [1]}, {"serial_mode": 1, "coef_mode": 1}
+    for options in {}, {"serial_mode": 0}, *by_time:
+        with pytest.warns(UserWarning, match="wholly missing"):
+            assert not fit({"age": AGE}, gappy, **options).factors_[1][2].any()
+    with pytest.warns(UserWarning, match="wholly missing"):
         ScaleFreeTucker(**SHORT, serial_mode=1, variable_mode=1).fit(gappy)
+    with pytest.raises(ValueError, match="observed at only one"):
+        fit(None, X.where(X["time"] == 2), serial_mode=1, noise_modes=[1])
 
 
 def test_effects_that_leave_nothing_are_named():

@@ -28,6 +28,12 @@ def test_about_a_tenth_is_held_out_however_much_is_missing(share):
     assert 0.08 < held_out(missing)[~missing].mean() < 0.12
 
 
+@pytest.mark.parametrize("gaps", [SHAPE, (40, 30, 1)])
+def test_every_sample_has_cells_held_out(gaps):
+    missing = np.broadcast_to(np.random.default_rng(2).random(gaps) < 0.25, SHAPE)
+    assert held_out(missing).any(axis=(1, 2)).mean() > 0.85
+
+
 @pytest.mark.parametrize("mode", [0, 1, 2])
 def test_missing_fibres_are_imitated_by_whole_fibres(mode):
     shape = [1 if k == mode else n for k, n in enumerate(SHAPE)]

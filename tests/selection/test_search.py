@@ -119,12 +119,14 @@ def test_samples_that_drift_are_tried_as_times_and_samples_sorted_by_class_are_n
 
 
 @pytest.mark.parametrize("empty", [{"shop": "Graz"}, {"sample": 3}])
-def test_an_empty_name_or_sample_is_refused(empty):
+def test_an_empty_name_or_sample_is_not_taken_for_time(empty):
     towns = ["Oslo", "Bern", "Lyon", "Graz", "Riga", "Cork", "Pisa", "Gent"]
     X = xr.DataArray(SMALL.copy(), {"shop": towns}, ["sample", "shop", "measure"])
     X.loc[empty] = np.nan
-    with pytest.raises(ValueError, match="wholly missing"):
-        suggest_model(X)
+    model = suggest_model(X, random_state=0)
+    assert model.serial_mode not in empty
+    with pytest.warns(UserWarning, match="wholly missing"):
+        assert np.isfinite(model.fit(X).reconstruct()).all()
 
 
 @pytest.mark.slow

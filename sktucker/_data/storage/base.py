@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._data.labels import Labels
+from sktucker._tensor.empty_slices import EmptySlices
 from sktucker._tensor.hooi import LeastSquaresFit
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape, blocks
@@ -108,9 +109,13 @@ class Storage(ABC):
         """Return a copy with some of its observed cells missing. ``cells`` lists them all."""
         return self.dense("Hiding cells").without(cells, hidden)
 
-    def part(self, kept: list[Array]) -> Storage:
-        """Return some slices of each mode, given in rising order, with no labels."""
-        return self.dense("Taking a part").part(kept)
+    def hiding(self, empty: EmptySlices) -> Storage:
+        """Return samples in which the cells are missing that lie in a fit's empty slices."""
+        return self.dense().hiding(empty)
+
+    def part(self, kept: list[Array], labels: Labels | None = None) -> Storage:
+        """Return some slices of each mode, given in rising order, by default with no labels."""
+        return self.dense("Taking a part").part(kept, labels)
 
     # Its cells.
 

@@ -26,6 +26,7 @@ from sktucker._data.storage.base import (
 )
 from sktucker._tensor.additive import additive_fit, effects_alone, split_additive
 from sktucker._tensor.best_fit import best_fit
+from sktucker._tensor.empty_slices import EmptySlices
 from sktucker._tensor.hooi import LeastSquaresFit, hooi, with_first_guess
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape, blocks, sum_of_squares
@@ -104,10 +105,13 @@ class DenseStorage(Storage):
         array.put(cells.flat()[hidden], np.nan)
         return self.of(array, self.labels)
 
-    def part(self, kept: list[Array]) -> DenseStorage:
+    def hiding(self, empty: EmptySlices) -> DenseStorage:
+        return self.of(np.where(empty.marks(None, first_mode=1), np.nan, self.array), self.labels)
+
+    def part(self, kept: list[Array], labels: Labels | None = None) -> DenseStorage:
         is_whole = tuple(map(len, kept)) == self.shape
         array = self.array if is_whole else self.array[np.ix_(*kept)]
-        return self.of(_in_double(array), Labels.blank(len(kept)))
+        return self.of(_in_double(array), labels or Labels.blank(len(kept)))
 
     def fingerprint(self) -> str:
         return fingerprint(self.array)

@@ -28,6 +28,7 @@ from sktucker._data.storage.base import (
     some_of,
 )
 from sktucker._data.storage.dense import DenseStorage, map_in_parts, observed_among
+from sktucker._tensor.empty_slices import EmptySlices
 from sktucker._tensor.hooi import LeastSquaresFit
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape, sum_of_squares
@@ -78,13 +79,13 @@ class _SparseStorage(Storage):
         values = self.array.values / self.array.cells.pick(units)
         return sparse_storage(replace(self.array, values=values), self.labels)
 
-    def part(self, kept: list[Array]) -> Storage:
+    def part(self, kept: list[Array], labels: Labels | None = None) -> Storage:
         coords = self.array.cells.coords
         inside = self.array.subset(np.all(list(map(np.isin, coords, kept)), axis=0))
         cells = Cells.of(
             tuple(map(len, kept)), list(map(np.searchsorted, kept, inside.cells.coords))
         )
-        return sparse_storage(replace(inside, cells=cells), Labels.blank(len(kept)))
+        return sparse_storage(replace(inside, cells=cells), labels or Labels.blank(len(kept)))
 
     def fingerprint(self) -> str:
         cells = hashlib.sha256(self.array.cells.coords.data).hexdigest()
@@ -165,6 +166,9 @@ class ObservedStorage(_SparseStorage):
 
     def without(self, cells: Cells, hidden: Array) -> Storage:
         return sparse_storage(self.array.subset(~hidden), self.labels)
+
+    def hiding(self, empty: EmptySlices) -> Storage:
+        return self.without(self.array.cells, empty.marks(self.array.cells, first_mode=1))
 
     def observed_values(self, need: str) -> tuple[Cells | None, Array]:
         return self.array.cells, self.array.values

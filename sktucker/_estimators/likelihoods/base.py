@@ -11,8 +11,9 @@ from sktucker._data.storage.base import Storage
 from sktucker._estimators.likelihoods.misfit import Residuals
 from sktucker._plan import Plan
 from sktucker._scoring.predictive import Predictive
-from sktucker._scoring.scorers import Scorer
+from sktucker._scoring.scorers import PosteriorScorer
 from sktucker._scoring.terms import FittedTerms
+from sktucker._tensor.empty_slices import EmptySlices
 from sktucker._tensor.products import Array, Shape, Tucker
 from sktucker._tensor.sparse.cells import Cells
 
@@ -82,6 +83,10 @@ class Likelihood(ABC):
     def fitted(self, run: Run) -> Self:
         """Return it with its own unknowns at their posterior means."""
 
+    def with_empty_slices(self, empty: EmptySlices, data: Storage, run: Run) -> Self:
+        """Return one that was fitted to an inner array as that of the whole."""
+        return self
+
     @abstractmethod
     def save(self) -> dict[str, Any]:
         """Return a fitted one in arrays and built-in types, as the saved format has them."""
@@ -138,5 +143,5 @@ class Likelihood(ABC):
         return None
 
     @abstractmethod
-    def scorer(self, components: Array, terms: FittedTerms) -> Scorer:
+    def scorer(self, components: Array, terms: FittedTerms) -> PosteriorScorer:
         """Return the fit's view of new samples, whose cells have these loadings."""

@@ -124,8 +124,7 @@ class Inspection:
 
     def _correlation_along(self, mode: int) -> Finding:
         has_next = np.flatnonzero(self._cells.coords[mode] + 1 < self._data.shape[mode])
-        successors = self._cells.subset(has_next)
-        successors.coords[mode] += 1
+        successors = self._cells.subset(has_next).shifted(mode, 1)
         values = self._data.values_at(successors)
         if (seen := ~np.isnan(values)).sum() < _LEAST_PAIRS:
             return Finding(0.0, mode)

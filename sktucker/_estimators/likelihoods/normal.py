@@ -17,7 +17,7 @@ from sktucker._plan import Plan
 from sktucker._sampling.term_names import INTERCEPT
 from sktucker._scoring.gaussian import cell_log_densities
 from sktucker._scoring.predictive import Predictive
-from sktucker._scoring.scorers import GaussianScorer, Scorer
+from sktucker._scoring.scorers import GaussianScorer, PosteriorScorer
 from sktucker._scoring.terms import FittedTerms
 from sktucker._tensor.dimensions import is_saturated
 from sktucker._tensor.products import Array, Shape
@@ -140,7 +140,7 @@ class NormalLikelihood(Likelihood):
             variance *= RESOLUTION / UNIT_FLOOR
         warn_of_offset(data, data.sum_of_squares / data.n_observed, variance, saturated)
 
-    def scorer(self, components: Array, terms: FittedTerms) -> Scorer:
+    def scorer(self, components: Array, terms: FittedTerms) -> PosteriorScorer:
         from sktucker._scoring.with_terms import TermScorer
 
         if terms.is_empty:

@@ -43,21 +43,24 @@ from sktucker._scoring.margins import (
     Margins,
     cells_to_data_scale,
     latent_intervals,
+    normal_margin,
     tabulate,
     tabulate_categories,
     to_data_scale,
 )
 from sktucker._scoring.ordinal import interval_terms
 from sktucker._scoring.predictive import Predictive
-from sktucker._scoring.scorers import OrdinalScorer, Scorer
+from sktucker._scoring.scorers import OrdinalScorer, PosteriorScorer
 from sktucker._scoring.terms import FittedTerms
 from sktucker._scoring.with_terms import TermScorer
 from sktucker._tensor.dimensions import is_saturated
+from sktucker._tensor.empty_slices import EmptySlices
 from sktucker._tensor.products import Array, Shape, Tucker, expand
 from sktucker._tensor.sparse.cells import Cells, picked
 
 # A model, the order of its modes, and the variables' bins.
 _SetUp = tuple[Model, Shape, Margins]
+_POOLED_CELLS = 2**15
 
 
 @dataclass(frozen=True)
@@ -163,6 +166,16 @@ class OrdinalLikelihood(Likelihood):
         cuts[inner] = run.summary["cuts"].mean + means[variables]
         return replace(self, margins=self.margins._replace(cuts=cuts), variable_means=means)
 
+    def with_empty_slices(self, empty: EmptySlices, data: Storage, run: Run) -> Self:
+        """A variable with no observed cell is given the distribution of all others together."""
+        if (mode := self.variable_mode) is None or mode not in empty.by_mode:
+            return self
+        sd = np.sqrt(1 + run.traces["mean_square"].mean())
+        pooled = normal_margin(data.observed_sample(_POOLED_CELLS)[1], sd)
+        margins = self.margins.inserted(empty.by_mode[mode], pooled)
+        means = empty.padded_rows(self.variable_means, mode)
+        return replace(self, margins=margins, variable_means=means)
+
     def save(self) -> dict[str, Any]:
         return vars(self) | {"margins": tuple(self.margins)}
 
@@ -176,7 +189,11 @@ class OrdinalLikelihood(Likelihood):
 
     def unidentified(self, tucker: Tucker, cells: Cells | None) -> Array:
         by_mode = enumerate(tucker.factors)
-        means = [f if k == self.variable_mode else f.mean(0, keepdims=True) for k, f in by_mode]
+        # An empty slice's loadings are zero, and do not count.
+        means = [
+            f if k == self.variable_mode else f[f.any(axis=1)].mean(0, keepdims=True)
+            for k, f in by_mode
+        ]
         return picked(expand(tucker.core, means), cells)
 
     def to_data_scale(self, values: Array, cells: Cells | None) -> Array:
@@ -232,7 +249,7 @@ class OrdinalLikelihood(Likelihood):
                 "or put the variables in another mode."
             )
 
-    def scorer(self, components: Array, terms: FittedTerms) -> Scorer:
+    def scorer(self, components: Array, terms: FittedTerms) -> PosteriorScorer:
         if terms.is_empty:
             return OrdinalScorer(components, self.margins, self.variable_mode)
         return TermScorer(components, 1.0, terms, self.margins, self.variable_mode)
@@ -245,4 +262,5 @@ def _with_cuts(margins: Margins, top_categories: Array, data: Storage) -> tuple[
             f"Every variable of X is constant (n_samples={data.shape[0]}), so there is no order to "
             "fit. Check variable_mode."
         )
-    return margins, Cuts(variables, top_categories[inner], np.flatnonzero(margins.scored[inner]))
+    places = variables.astype(np.int32), top_categories[inner].astype(np.int32)
+    return margins, Cuts(*places, np.flatnonzero(margins.scored[inner]))

@@ -55,6 +55,13 @@ class Cells:
         """Return the same cells of the transposed array."""
         return Cells(tuple(self.shape[axis] for axis in axes), self.coords[list(axes)])
 
+    def shifted(self, mode: int, step: int, wraps: bool = False) -> "Cells":
+        """Return the cells so many slices along a mode, which stop at its ends or wrap round."""
+        coords, size = self.coords.copy(), self.shape[mode]
+        moved = coords[mode].astype(np.int64) + step
+        coords[mode] = moved % size if wraps else moved.clip(0, size - 1)
+        return Cells(self.shape, coords)
+
     def pick(self, array: Array) -> Array:
         """Read an array that broadcasts against the whole. Any further axes must come first."""
         own = array.shape[-len(self.shape) :]

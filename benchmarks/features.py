@@ -67,9 +67,10 @@ class CP(TransformerMixin, BaseEstimator):
 
 def methods(n_scores: int, shape: tuple[int, ...]) -> dict[str, list[Any]]:
     options = {"sample_shape": shape, "n_draws": "auto", "target_ess": 25, "random_state": 0}
+    rank = n_scores, *(min(N_SCORES, size) for size in shape)
     return {
-        "whiten=False": [BayesianTucker(n_scores, whiten=False, **options)],
-        "whiten=True": [BayesianTucker(n_scores, **options)],
+        "whiten=False": [BayesianTucker(rank, whiten=False, **options)],
+        "whiten=True": [BayesianTucker(rank, **options)],
         "mean, PCA": [SimpleImputer(), PCA(n_scores, random_state=0)],
         "KNN, PCA": [KNNImputer(), PCA(n_scores, random_state=0)],
         "mean, FactorAnalysis": [SimpleImputer(), FactorAnalysis(n_scores, max_iter=50)],

@@ -12,7 +12,7 @@ import tensorly as tl
 from report import chosen_sections, print_table
 from sklearn.exceptions import ConvergenceWarning
 from speed_least_squares import least_squares
-from speed_new_samples import new_samples
+from speed_new_samples import new_samples, rank_search
 from speed_samplers import bayesian, scale_free, terms
 from speed_scaling import growth, memory, parallel, whole_fit
 from speed_start_up import start_up
@@ -42,6 +42,7 @@ SECTIONS = {
         "time / that of 10,000",
         "peak MB",
     ],
+    rank_search: ["run length", "s", "time / FactorAnalysis", "largest change of a score"],
     start_up: ["import and a small fit", "s, first", "s, later"],
 }
 
@@ -56,7 +57,8 @@ def main() -> None:
         estimator(2, n_draws=9, **ONE_CHAIN).fit(simulate((9, 8, 7), 2, levels=levels))
     for section in sections:
         # Draws are compared on one thread, and whole fits at every library's default.
-        with threadpool_limits(None if section in (least_squares, whole_fit, new_samples) else 1):
+        is_whole = section in (least_squares, whole_fit, new_samples, rank_search)
+        with threadpool_limits(None if is_whole else 1):
             print_table(section.__name__, SECTIONS[section], section())
 
 

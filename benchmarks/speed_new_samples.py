@@ -1,13 +1,28 @@
-"""Scoring new samples, against FactorAnalysis."""
+"""Scoring new samples, and searching over ranks, against FactorAnalysis."""
 
 from functools import partial
 
 import numpy as np
 from report import Rows
 from sklearn.decomposition import FactorAnalysis
+from sklearn.model_selection import GridSearchCV
 from timing import peak_bytes, simulate, timed
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
+from sktucker.datasets import load_serology
+
+
+def rank_search() -> Rows:
+    """Search four ranks of the serology array on three folds."""
+    X, ranks = load_serology()[0].to_numpy(), [2, 4, 6, 8]
+    peer = GridSearchCV(FactorAnalysis(), {"n_components": ranks}, cv=3)
+    reference, default = timed(partial(peer.fit, X.reshape(len(X), -1)), 9)[0], None
+    for name, options in ("default", {}), ("target_ess=25", {"n_draws": "auto", "target_ess": 25}):
+        search = GridSearchCV(BayesianTucker(random_state=0, **options), {"rank": ranks}, cv=3)
+        seconds = timed(partial(search.fit, X), 5 if options else 1)[0]
+        scores = search.cv_results_["mean_test_score"]
+        default = scores if default is None else default
+        yield [name, seconds, seconds / reference, np.abs(scores - default).max()]
 
 
 def new_samples() -> Rows:

@@ -61,6 +61,8 @@ def render() -> str:
                 "credible_interval",
                 "predictive_interval",
                 "exceedance",
+                "sample_posterior",
+                "to_arviz",
             )
         },
         "Warnings": {"MisfitWarning": sktucker.MisfitWarning},

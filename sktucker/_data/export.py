@@ -23,7 +23,7 @@ def fit_dataset(
     """Gather copies of a fit's arrays in an xarray Dataset. Those by mode end in its components."""
     dataset, dims = _coordinates(labels), labels.dims()
     taken = {*dims, *dataset.coords}
-    components = [_unused(f"{dim}_component", taken) for dim in dims]
+    components = [unused(f"{dim}_component", taken) for dim in dims]
     variables = {name: (dims, values) for name, values in arrays.items()}
     variables["core"] = list(components), core
     for mode, (dim, component) in enumerate(zip(dims, components, strict=True)):
@@ -32,13 +32,13 @@ def fit_dataset(
         dataset.coords[component] = np.arange(core.shape[mode])
     if variance_ratios is not None:
         variables["explained_variance_ratio"] = [components[0]], variance_ratios
-    variables = {_unused(name, taken): value for name, value in (variables | terms).items()}
+    variables = {unused(name, taken): value for name, value in (variables | terms).items()}
     return dataset.assign(variables).copy(deep=True)
 
 
-def _unused(name: str, taken: set[Hashable]) -> str:
+def unused(name: str, taken: set[Hashable]) -> str:
     """Make way for the user's own names."""
-    return _unused(name + "_", taken) if name in taken else name
+    return unused(name + "_", taken) if name in taken else name
 
 
 def _coordinates(labels: Labels) -> Any:
@@ -68,3 +68,10 @@ def _coordinates(labels: Labels) -> Any:
 
 def _values(packed: Packed) -> Any:
     return packed["values"] if packed["kind"] == "array" else unpack_index(packed).rename(None)
+
+
+def plain_labels(labels: Labels, mode: int, size: int) -> Any:
+    """Return a mode's labels as a vector that needs no MultiIndex, or else its positions."""
+    if (packed := labels.indexes[mode]) is None:
+        return np.arange(size)
+    return np.array(labels.texts(mode, size)) if packed["kind"] == "stacked" else _values(packed)

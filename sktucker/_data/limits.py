@@ -40,6 +40,11 @@ def check_dense_result(shape: Sequence[int]) -> None:
     )
 
 
+def check_draws_result(n_draws: int, shape: Sequence[int]) -> None:
+    """Refuse to build so many draws of so many cells."""
+    check_cell_count((n_draws, *shape), "Ask for fewer draws, or for fewer cells with cells=.")
+
+
 def check_stored(shape: Sequence[int], n_stored: int) -> None:
     """Refuse a sparse array past the limits."""
     if n_stored > MAX_STORED_CELLS:

@@ -276,8 +276,8 @@ class BaseTucker(
         if self.rotation is not None:
             check_choice(self.rotation, "rotation", ("varimax",))
 
-    def _never_stored(self, name: str) -> AttributeError:
-        return AttributeError(
+    def _never_stored(self, name: str, kind: type[Exception] = AttributeError) -> Exception:
+        return kind(
             f"This {type(self).__name__} was saved by an earlier sktucker, which did not store "
             f"what {name} needs. Refit it."
         )

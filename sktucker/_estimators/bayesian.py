@@ -59,7 +59,8 @@ class BayesianTucker(SampledTucker):
     serial_mode : int or str, optional
         Make the noise AR(1) along this mode, with one learned correlation in [0, 1). Labels that
         are numbers or times must increase, and set the gaps: ``correlation ** gap``, in median
-        steps. A slice of this mode may be wholly missing, as a gap or a forecast.
+        steps. A slice of this mode may be wholly missing, as a gap or a forecast. The factor of
+        this mode gets a correlation of its own, at least as high, so patterns can outlast noise.
     coef_mode : int or str, optional
         The mode along which the covariates' coefficients differ. By default each has one.
     rotation : "varimax", optional
@@ -115,9 +116,10 @@ class BayesianTucker(SampledTucker):
     trace_ : dict of ndarray of shape (n_chains, draws, ...)
         Draws of "noise_variance", "tau_squared", each mode's "eigenvalues_0", "eigenvalues_1"
         and so on, the mean array's "mean_square", and "mean_cells", up to eight of its cells.
-        Terms add "intercept", "coef_{name}", "serial_correlation" and, by mode number,
-        "effects_0", "effect_variance_0", "noise_scales_0" and so on. At most 32 entries of an
-        effect are traced, and 256 of another vector, evenly spread.
+        Terms add "intercept", "coef_{name}", "serial_correlation", the time factor's
+        "factor_correlation" and, by mode number, "effects_0", "effect_variance_0",
+        "noise_scales_0" and so on. At most 32 entries of an effect are traced, and 256 of another
+        vector, evenly spread.
     ess_, r_hat_ : dict of float or ndarray
         The bulk effective sample size and rank-normalised split R-hat of each trace.
     sampler_ : str

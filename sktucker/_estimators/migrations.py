@@ -178,7 +178,10 @@ def _posterior_from_format_2(state: State) -> None:
 def _chain_from_format_2(old: State) -> State:
     """Each of format 2's models had its own keys."""
     unseen = next((old[key] for key in ("unseen", "missing", "latent") if key in old), np.empty(0))
-    kept = {key: old[key] for key in ("tucker", "values", "total", "tuning") if key in old}
+    kept: State = {key: old[key] for key in ("tucker", "values", "total", "tuning") if key in old}
+    if "tuning" in old:
+        # Its run has no trace of the moves, so this is never reported.
+        kept["last_move"] = 1.0, False
     return {"values": {}, "total": None, "unseen": unseen, "projection": old.get("relay")} | kept
 
 

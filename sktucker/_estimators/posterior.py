@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from sktucker._data.layout import Layout
 from sktucker._data.storage.base import Storage
+from sktucker._data.storage.copies import Copy
 from sktucker._estimators.category_statistics import expected_values
 from sktucker._estimators.fit import Fit
 from sktucker._estimators.likelihoods.misfit import Residuals
@@ -38,6 +39,9 @@ class Posterior(Fit):
     run: Run
     # Under serial noise, the flat indices of the missing cells, in the order that chains hold them.
     serial_gaps: Array
+    # The chains' order of modes, and the training array, unless the fit was saved without them.
+    axes: Shape | None = None
+    training: Copy | None = None
     # That of the fitted factors.
     rotation: str | None = None
     # The sd of each loading, if an earlier format saved it. It otherwise follows from the draws.
@@ -51,7 +55,7 @@ class Posterior(Fit):
             cells = np.nonzero(spec.unseen(problem.data.dense()).transpose(axes))
             serial_gaps = np.ravel_multi_index([cells[k] for k in np.argsort(axes)], spec.shape)
         terms = spec.fitted(run, axes, request.intercept)
-        return cls(problem.likelihood.fitted(run), terms, problem.plan, run, serial_gaps)
+        return cls(problem.likelihood.fitted(run), terms, problem.plan, run, serial_gaps, axes)
 
     def decomposition(self, problem: Problem) -> tuple[Tucker, Shape]:
         """Return the Tucker form of the mean, less any terms, and the supported rank."""
@@ -65,7 +69,7 @@ class Posterior(Fit):
         if self.plan.keeps_draws:
             tucker: Tucker = summary.tucker_part(rank)
             return tucker
-        mean = self.mean(None) if np.any(self._offsets(None)) else summary.mean
+        mean = self.mean(None) if np.any(self.offsets(None)) else summary.mean
         if not terms.is_empty:
             mean = (mean - terms.additive()) / terms.sizes()
         return hooi(mean, None, rank, fixed_generator(), max_iter=20, tol=1e-4).tucker
@@ -124,13 +128,14 @@ class Posterior(Fit):
 
     def unseen(self, cells: Cells | None) -> UnseenCells:
         """Return those of some cells that lie in empty slices."""
-        return UnseenCells.among(cells, self.terms, self._offsets)
+        return UnseenCells.among(cells, self.terms, self.offsets)
 
-    def _offsets(self, cells: Cells | None) -> Array | float:
+    def offsets(self, cells: Cells | None) -> Array | float:
+        """Return what was taken off the draws of the mean to align them."""
         return self.likelihood.offsets(cells, len(self.terms.shape))
 
     def mean(self, cells: Cells | None) -> Array:
-        return np.asarray(self.moments(cells, with_spread=False).mean + self._offsets(cells))
+        return np.asarray(self.moments(cells, with_spread=False).mean + self.offsets(cells))
 
     def predictive_mean(self, cells: Cells | None) -> Array:
         return self.predictive_moments(cells)[0] if len(self.serial_gaps) else self.mean(cells)
@@ -145,7 +150,7 @@ class Posterior(Fit):
             places, own = _find(self.serial_gaps, cells)
             mean.put(places, predictions.mean[0, own])
             variance.put(places, (predictions.variance()[0] + predictions.mean[1])[own])
-        return mean + self._offsets(cells), variance
+        return mean + self.offsets(cells), variance
 
     def predictive(self, cells: Cells | None) -> Predictive:
         """Return the distribution of a fresh observation."""
@@ -158,7 +163,7 @@ class Posterior(Fit):
     def credible_interval(self, coverage: float, cells: Cells | None) -> tuple[Array, Array]:
         """Return a central interval for the mean."""
         moments = self.moments(cells)
-        return _normal_interval(coverage, moments.mean + self._offsets(cells), moments.variance())
+        return _normal_interval(coverage, moments.mean + self.offsets(cells), moments.variance())
 
     def predictive_interval(
         self, coverage: float, layout: Layout, cells: Cells | None

@@ -7,6 +7,7 @@ import numpy as np
 
 from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.moments import Summary
+from sktucker._sampling.term_names import SAMPLE_STATS
 from sktucker._tensor.products import Array, Shape
 
 
@@ -23,6 +24,11 @@ class Run:
     traces: dict[str, Array]
     # None if the run was saved without it.
     agreement: Agreement | None
+
+    @property
+    def posterior_traces(self) -> dict[str, Array]:
+        """The traces, but for those that describe the sampler."""
+        return {name: own for name, own in self.traces.items() if name not in SAMPLE_STATS}
 
     @property
     def n_sweeps(self) -> int:

@@ -10,11 +10,13 @@ from numpy.random import Generator
 from sklearn.utils.validation import check_is_fitted
 
 from sktucker._data.arguments import (
+    Seed,
     check_choice,
     check_coverage,
     check_flag,
     check_integer,
     check_n_jobs,
+    make_generator,
     read_fraction,
 )
 from sktucker._data.empty_slices import (
@@ -23,18 +25,22 @@ from sktucker._data.empty_slices import (
     without_empty_slices,
 )
 from sktucker._data.layout import Layout
+from sktucker._data.limits import check_draws_result
 from sktucker._data.storage.base import Covariates, Storage
+from sktucker._data.storage.copies import kept_copy
 from sktucker._data.times import unread_times
 from sktucker._data.wanted_cells import read_cells, read_thresholds
 from sktucker._data.zero_copy import read_zero_copy
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.category_statistics import exceedances
 from sktucker._estimators.convergence import Checks, watched_traces
+from sktucker._estimators.draws import data_draws, mean_draws
 from sktucker._estimators.likelihoods.base import Likelihood
 from sktucker._estimators.posterior import Posterior
 from sktucker._estimators.problem import Request, in_working_storage, read_request
 from sktucker._estimators.specification import Specification
 from sktucker._estimators.stages import sample
+from sktucker._estimators.trace_tree import trace_tree
 from sktucker._plan import SAMPLERS
 from sktucker._sampling.runner.diagnostics import ess, r_hat
 from sktucker._sampling.runner.loadings import loading_sds
@@ -154,13 +160,13 @@ class SampledTucker(BaseTucker):
     def ess_(self) -> dict[str, Array]:
         """The bulk effective sample size of each trace."""
         check_is_fitted(self)
-        return {name: ess(trace) for name, trace in self._posterior.run.traces.items()}
+        return {name: ess(trace) for name, trace in self._posterior.run.posterior_traces.items()}
 
     @cached_property
     def r_hat_(self) -> dict[str, Array]:
         """The rank-normalised split R-hat of each trace."""
         check_is_fitted(self)
-        return {name: r_hat(trace) for name, trace in self._posterior.run.traces.items()}
+        return {name: r_hat(trace) for name, trace in self._posterior.run.posterior_traces.items()}
 
     @cached_property
     def mean_array_(self) -> Array:  # type: ignore[override]
@@ -178,7 +184,7 @@ class SampledTucker(BaseTucker):
     def trace_(self) -> dict[str, Array]:
         """The draws of a few quantities, by chain."""
         check_is_fitted(self)
-        return {name: trace.copy() for name, trace in self._posterior.run.traces.items()}
+        return {name: trace.copy() for name, trace in self._posterior.run.posterior_traces.items()}
 
     def credible_interval(self, level: float = 0.9, *, cells: Any = None) -> tuple[Array, Array]:
         """Return a central posterior interval for each cell of ``mean_array_``.
@@ -246,6 +252,62 @@ class SampledTucker(BaseTucker):
         thresholds = read_thresholds(threshold, self._layout, wanted, cells)
         return exceedances(self._posterior.predictive(wanted), self._layout, wanted, thresholds)
 
+    def sample_posterior(
+        self, n_draws: int = 100, *, of: str = "mean", cells: Any = None, random_state: Seed = None
+    ) -> Array:
+        """Return joint posterior draws of the training array's mean, or of the array completed.
+
+        They give intervals for anything that spans several cells, such as a total or a difference,
+        and the completed arrays serve for multiple imputation. They are built from the draws that
+        the fit kept: up to 128 a chain, or 256 for a large sparse array, and fewer at a very large
+        rank. Asking for more reuses those, each time with fresh noise.
+
+        Parameters
+        ----------
+        n_draws : int, default=100
+            The number of draws.
+        of : {"mean", "data"}, default="mean"
+            "mean" is what ``mean_array_`` averages, which for ScaleFreeTucker is on the latent
+            scale. "data" has the observed cells as they were, and the missing ones drawn together,
+            with their noise. ScaleFreeTucker draws only values that were seen in each variable.
+        cells : tuple of index arrays, or table, optional
+            As for `reconstruct`.
+        random_state : int, RandomState or Generator, optional
+            Fixes the draws.
+
+        Returns
+        -------
+        ndarray of shape (n_draws, n_samples, n_1, ...) or (n_draws, n_cells)
+            Draws of the data are on their scale, and in the layout that `fit` got.
+        """
+        wanted = self._wanted(cells)
+        check_integer(n_draws, "n_draws", minimum=1)
+        check_choice(of, "of", ("mean", "data"))
+        check_draws_result(n_draws, self._layout.shape if wanted is None else (len(wanted),))
+        posterior, rng = self._posterior, make_generator(random_state)
+        if "draws" not in posterior.run.summary:
+            raise self._never_stored("sample_posterior", ValueError)
+        if of == "data" and posterior.training is None:
+            raise self._never_stored('of="data"', ValueError)
+        with one_blas_thread():
+            if of == "mean":
+                return mean_draws(posterior, wanted, n_draws, rng)
+            return data_draws(posterior, self._layout, wanted, n_draws, rng)
+
+    def to_arviz(self) -> Any:
+        """Return the traces as ArviZ reads them.
+
+        Returns
+        -------
+        xarray.DataTree
+            Its ``posterior`` has each entry of ``trace_``, along "chain" and "draw", and with the
+            labels of any slices. ArviZ's bulk effective sample sizes and R-hats of it are ``ess_``
+            and ``r_hat_``. For the Hamiltonian sampler, ``sample_stats`` has the
+            ``acceptance_rate`` of the move that led to each draw, and whether it was ``diverging``.
+        """
+        check_is_fitted(self)
+        return trace_tree(self._posterior, self._layout.labels)
+
     @abstractmethod
     def _likelihood(self, layout: Layout) -> Likelihood:
         """Return the likelihood that the arguments ask for."""
@@ -306,7 +368,9 @@ class SampledTucker(BaseTucker):
         if empty:
             data, posterior = whole, posterior.with_empty_slices(empty, spec, whole)
         terms = posterior.terms.without_samples()
-        self._posterior = posterior = replace(posterior, terms=terms, rotation=self.rotation)
+        self._posterior = posterior = replace(
+            posterior, terms=terms, rotation=self.rotation, training=kept_copy(data)
+        )
         self._set_decomposition(tucker, self.effective_rank_, empty)
         self._set_estimates(data, spec)
         cautions = empty_slice_warnings(data, empty)

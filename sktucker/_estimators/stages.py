@@ -75,6 +75,8 @@ class Stages:
         self.traces = {
             name: np.concatenate([self.traces[name], own], axis=1) if self.traces else own
             for name, own in drawn.traces.items()
+            # A run that was saved without a trace goes on without it.
+            if not self.traces or name in self.traces
         }
 
     def settle(self, most: int, watched: list[str]) -> None:

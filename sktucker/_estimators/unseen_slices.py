@@ -5,12 +5,16 @@ stand in for it in turn, and their distance from that mean is its uncertainty.
 """
 
 from collections.abc import Callable
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
+from sktucker._sampling.runner.factored_draws import MeanParts
 from sktucker._sampling.runner.moments import Moments
 from sktucker._scoring.terms import FittedTerms
+from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.cells import Cells
 
@@ -45,14 +49,34 @@ class UnseenCells(NamedTuple):
     def variances(self, moments_at: Callable[[Cells], Moments]) -> Array:
         """Average the squared distance over inner slices that are evenly spread."""
         empty, total = self.terms.empty_slices, np.zeros(len(self.cells))
-        n_turns = min(max(map(empty.n_kept, empty.by_mode)), _MOST_STAND_INS)
-        for turn in range(n_turns):
-            inner, centres = self.standing_in(
-                {
-                    mode: (2 * turn + 1) * empty.n_kept(mode) // (2 * n_turns)
-                    for mode in empty.by_mode
-                }
-            )
+        turns = _stand_ins(list(map(empty.n_kept, empty.by_mode)))
+        for slices in turns:
+            inner, centres = self.standing_in(dict(zip(empty.by_mode, slices, strict=True)))
             moments = moments_at(inner)
             total += (moments.mean - centres) ** 2 + moments.variance()
-        return total / n_turns
+        return total / len(turns)
+
+    def drawn(
+        self, parts: MeanParts, covariates_at: Callable[[Cells], dict[str, Array]], rng: Generator
+    ) -> Array:
+        """Return a draw, in which a random inner slice stands in for each, on a random side."""
+        empty, signs = self.terms.empty_slices, np.ones(len(self.cells))
+        slices: dict[int, Array | int] = {}
+        for mode, own in empty.by_mode.items():
+            slices[mode], sides = (
+                rng.integers(empty.n_kept(mode), size=len(own)),
+                np.ones(empty.shape[mode]),
+            )
+            sides[own] = rng.choice([-1.0, 1.0], len(own))
+            signs *= sides[self.cells.coords[mode]]
+        inner, centres = self.standing_in(slices)
+        return np.asarray(self.means + signs * (parts.at(inner, covariates_at(inner)) - centres))
+
+
+def _stand_ins(sizes: list[int]) -> Array:
+    """List each combination of some modes' slices, or a Latin hypercube if those are too many."""
+    if prod(sizes) <= _MOST_STAND_INS:
+        return np.argwhere(np.ones(sizes))
+    rng = fixed_generator()
+    places = np.column_stack([rng.permutation(_MOST_STAND_INS) + 0.5 for _ in sizes])
+    return np.asarray(places / _MOST_STAND_INS * sizes, int)

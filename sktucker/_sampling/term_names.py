@@ -5,8 +5,12 @@ from collections.abc import Hashable
 from sktucker._tensor.products import Shape
 
 INTERCEPT = "intercept"
-CORRELATION = "serial_correlation"
+CORRELATION, FACTOR_CORRELATION = "serial_correlation", "factor_correlation"
+# How far the time factor's correlation lies from the noise's, on the way to 1.
+PERSISTENCE = "persistence"
 COEF, SCALES = "coef_", "noise_scales_"
+# These traces describe the sampler, and not the posterior.
+ACCEPTANCE, DIVERGING = SAMPLE_STATS = "acceptance_rate", "diverging"
 
 
 def effect_name(modes: Shape) -> str:
@@ -23,3 +27,9 @@ def coef_name(covariate: Hashable) -> str:
 
 def scales_name(mode: int) -> str:
     return f"{SCALES}{mode}"
+
+
+def traced_stride(name: str, size: int) -> int:
+    """Return the step between the entries of a term that are traced."""
+    most = 256 if name.startswith((COEF, SCALES)) else 32
+    return -(-size // most)

@@ -44,6 +44,22 @@ class Margins(NamedTuple):
         inner = np.flatnonzero(variables[:-1] == variables[1:])
         return inner, variables[inner]
 
+    def moved(self, bins: Array, cuts: Array) -> "Margins":
+        """Return them with new cut-points above some bins. A variable's others move in step."""
+        (inner, variables), known = self.inner_bins(), self.variables()[bins]
+        old, before = self.cuts[inner], self.cuts[bins]
+        # The nearest of those bins on each side, within the same variable if it has any.
+        above = np.searchsorted(bins, inner).clip(max=len(bins) - 1)
+        below = (above - (bins[above] > inner)).clip(min=0)
+        above = np.where(known[above] == variables, above, below)
+        below = np.where(known[below] == variables, below, above)
+        widths, shifts = before[above] - before[below], cuts - before
+        fractions = np.divide(old - before[below], widths, out=np.zeros(len(old)), where=widths > 0)
+        changes = shifts[below] + fractions * (shifts[above] - shifts[below])
+        moved = self.cuts.copy()
+        moved[inner] += np.where(known[below] == variables, changes, 0.0)
+        return self._replace(cuts=moved)
+
     def inserted(self, places: Array, margin: "Margins") -> "Margins":
         """Return them with a copy of one variable's bins as each of some new variables."""
         before, n_bins = places - np.arange(len(places)), len(margin.tops)

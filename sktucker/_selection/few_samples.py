@@ -29,7 +29,7 @@ def new_spread(array: Array, n_scores: int) -> float:
     """Return the spread of left-out samples' scores over the others', for a typical component."""
     rows = array.reshape(len(array), -1) / np.abs(array).max()
     gram, folds = rows @ rows.T, np.arange(len(rows)) % _N_FOLDS
-    n_scores, squares = min(n_scores, np.count_nonzero(folds)), []
+    n_scores, squares = min(n_scores, int(np.count_nonzero(folds))), []
     for is_new in (folds == fold for fold in np.unique(folds)):
         values, vectors = np.linalg.eigh(gram[~is_new][:, ~is_new])
         values = np.maximum(values, np.finfo(float).eps * np.trace(gram))

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from sktucker._estimators.problem import Problem, Request
     from sktucker._estimators.run import Run
     from sktucker._estimators.specification import Specification
+    from sktucker._sampling.runner.factored_draws import FactoredDraw
 
 
 class Likelihood(ABC):
@@ -109,6 +110,14 @@ class Likelihood(ABC):
     def to_data_scale(self, values: Array, cells: Cells | None) -> Array:
         """Map values on the model's scale to the data's."""
         return values
+
+    def bounds(self, values: Array) -> tuple[Array, Array]:
+        """Return the ends of the interval on the model's scale that each value stands for."""
+        return values, values
+
+    def at_draw(self, draw: FactoredDraw, terms: FittedTerms) -> Self:
+        """Return it with the map to the data's scale that a draw had."""
+        return self
 
     @abstractmethod
     def predictive(self, mean: Array, sd: Array, cells: Cells | None) -> Predictive:

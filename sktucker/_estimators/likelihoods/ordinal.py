@@ -35,6 +35,7 @@ from sktucker._sampling.models.ordinal import (
 )
 from sktucker._sampling.models.sampler import NO_VALUES
 from sktucker._sampling.models.term_samplers import Rowwise, TermGibbs
+from sktucker._sampling.runner.factored_draws import FactoredDraw
 from sktucker._sampling.runner.model import Model
 from sktucker._sampling.terms.design import build_terms
 from sktucker._sampling.terms.grid import Grid
@@ -200,6 +201,20 @@ class OrdinalLikelihood(Likelihood):
         if cells is None:
             return to_data_scale(self.margins, values, self.variable_mode)
         return cells_to_data_scale(self.margins, values, cells.along(self.variable_mode))
+
+    def bounds(self, values: Array) -> tuple[Array, Array]:
+        return latent_intervals(self.margins, values, self.variable_mode, scoring=False)
+
+    def at_draw(self, draw: FactoredDraw, terms: FittedTerms) -> Self:
+        """A draw has the cut-points of the scoring bins, and the others follow those."""
+        if draw.cuts is None:
+            return self
+        bins, variables = self.margins.inner_bins()
+        mode = self.variable_mode
+        seen = [0] if mode is None else terms.empty_slices.kept[mode]
+        is_kept = self.margins.scored[bins] & np.isin(variables, seen)
+        cuts = draw.cuts + self.variable_means[variables[is_kept]]
+        return replace(self, margins=self.margins.moved(bins[is_kept], cuts))
 
     def predictive(self, mean: Array, sd: Array, cells: Cells | None) -> Predictive:
         mode = self.variable_mode

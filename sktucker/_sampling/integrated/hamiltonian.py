@@ -22,6 +22,8 @@ from sktucker._tensor.products import Array, Tucker, sum_of_squares
 # Monte Carlo method". For the same gradients it goes further than leapfrog, and errs less.
 _KICKS = 0.11888011, 0.38111989, 0.38111989, 0.11888011
 _DRIFTS = 0.29619504, 0.40760992, 0.29619504
+# A path has diverged if its energy has risen by this much, as in Stan.
+_DIVERGENCE = 1000.0
 
 
 @dataclass(frozen=True)
@@ -77,10 +79,14 @@ def linear_precisions(state: ChainState, point: Point) -> Array:
 
 
 class Outcome(NamedTuple):
-    """A move's acceptance probability, and the modal category's log likelihood after it."""
+    """A move's acceptance probability, the modal category's log likelihood after it.
+
+    A move that diverged had steps too long for the posterior's curvature, and was refused.
+    """
 
     probability: float
     modal: float
+    diverged: bool
 
 
 def hamiltonian_move(
@@ -118,8 +124,8 @@ def hamiltonian_move(
     if rng.random() < probability:
         form.close(state.tucker, Tucker(end.core, end.factors))
         set_linear(state, end, likelihood)
-        return Outcome(probability, new_modal)
-    return Outcome(probability, modal)
+        return Outcome(probability, new_modal, False)
+    return Outcome(probability, modal, not gain > -_DIVERGENCE)
 
 
 def _follow_path(

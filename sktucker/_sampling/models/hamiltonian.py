@@ -23,6 +23,7 @@ from sktucker._sampling.models.traced_cells import observed_cells
 from sktucker._sampling.runner.factored_draws import FactoredDraw
 from sktucker._sampling.runner.model import Draw
 from sktucker._sampling.runner.parts_mean import PartsMeanRecorder
+from sktucker._sampling.term_names import SAMPLE_STATS
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.sweep import update_given_mean
@@ -40,6 +41,8 @@ class HamiltonianState:
 
     rowwise: ChainState
     tuning: Tuning
+    # The acceptance probability of the last move, and whether it diverged.
+    last_move: tuple[float, bool] = 1.0, False
     # The modal category's log likelihood, if it is known. Only a Hamiltonian move changes it.
     modal: float | None = None
 
@@ -108,9 +111,10 @@ class HamiltonianModel:
         if not tuning.is_due(number):
             return
         path = tuning.draw_step(rng), tuning.n_steps
-        probability, state.modal = hamiltonian_move(
+        probability, state.modal, diverged = hamiltonian_move(
             state.rowwise, self.likelihood, tuning.information, *path, rng, state.modal
         )
+        state.last_move = probability, diverged
         tuning.learn(number, probability, partial(self.information, state.rowwise))
         for turn in rng.integers(2**16, size=2).tolist():
             self.update_given_mean(state.rowwise, turn, rng)
@@ -132,7 +136,9 @@ class HamiltonianModel:
         return Information.at(point, self.likelihood, bounds)
 
     def draw(self, state: HamiltonianState, number: int) -> Draw:
-        return self.rowwise.draw(state.rowwise, number)
+        draw = self.rowwise.draw(state.rowwise, number)
+        draw.traced.update(zip(SAMPLE_STATS, state.last_move, strict=True))
+        return draw
 
     def factored_draw(self, state: HamiltonianState, number: int) -> FactoredDraw:
         return self.rowwise.factored_draw(state.rowwise, number)
@@ -147,7 +153,11 @@ class HamiltonianModel:
         return PartsMeanRecorder(Cells.at(self.shape, traced), self.covariates, keeps_draws)
 
     def save(self, state: HamiltonianState) -> dict[str, Any]:
-        return self.rowwise.save(state.rowwise) | {"tuning": state.tuning.save()}
+        return self.rowwise.save(state.rowwise) | {
+            "tuning": state.tuning.save(),
+            "last_move": state.last_move,
+        }
 
     def restore(self, saved: dict[str, Any]) -> HamiltonianState:
-        return HamiltonianState(self.rowwise.restore(saved), Tuning.restore(saved["tuning"]))
+        tuning = Tuning.restore(saved["tuning"])
+        return HamiltonianState(self.rowwise.restore(saved), tuning, saved["last_move"])

@@ -23,6 +23,7 @@ from sktucker._sampling.runner.model import MeanRecorder
 from sktucker._sampling.terms.design import Design
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
+from sktucker._sampling.tucker.factors import UNIFORM
 from sktucker._sampling.tucker.state import Prior
 from sktucker._sampling.tucker.sweep import gaussian_sweep
 from sktucker._tensor.hooi import hooi
@@ -79,7 +80,9 @@ class TermGibbs(TermSampler):
         return terms[position : position + 1], turn
 
     def update_tucker(self, state: ChainState, prior: Prior, reflect: bool, rng: Generator) -> None:
-        gaussian_sweep(state.tucker, *state.whitened(), prior, reflect, rng)
+        tucker, own = state.tucker, state.noise.time_factor
+        natural = UNIFORM if own is None else own.natural_parameter(tucker.factors[-1], rng)
+        gaussian_sweep(tucker, *state.whitened(), prior, reflect, rng, natural)
 
     def fit_white(self, state: ChainState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
         return hooi(state.whitened()[0], None, rank, rng, max_iter=5, tol=1e-3)[:2]

@@ -40,10 +40,14 @@ class MeanParts(NamedTuple):
     def scaled_tucker(self) -> Tucker:
         """Return the Tucker array with its scales and units in its factors."""
         factors = list(self.factors)
-        units = [(mode, self.units.ravel()) for mode, n in enumerate(self.units.shape) if n > 1]
-        for mode, sizes in [*self.scales.items(), *units]:
+        for mode, sizes in self.sizes_by_mode():
             factors[mode] = factors[mode] * sizes[:, np.newaxis]
         return Tucker(self.core, factors)
+
+    def sizes_by_mode(self) -> list[tuple[int, Array]]:
+        """Return each mode that has scales or units, with those."""
+        units = [(mode, self.units.ravel()) for mode, n in enumerate(self.units.shape) if n > 1]
+        return [*self.scales.items(), *units]
 
     def transposed(self, axes: Shape) -> "MeanParts":
         return MeanParts(

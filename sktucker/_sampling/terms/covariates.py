@@ -22,8 +22,6 @@ from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term, a_few, in_own_units
 from sktucker._tensor.products import Array, Shape
 
-_TRACED_ENTRIES = 256
-
 
 class _Refund(NamedTuple):
     """The part of each covariate that an effect holds."""
@@ -113,7 +111,6 @@ class Covariates(Term):
         averaged = {b.name: in_own_units(state.values[b.name], b, state.noise) for b in self.blocks}
         by_slice = bool(self.blocks[0].modes)
         traced = {
-            name: a_few(own, _TRACED_ENTRIES) if by_slice else own.item()
-            for name, own in averaged.items()
+            name: a_few(name, own) if by_slice else own.item() for name, own in averaged.items()
         }
         return traced, averaged

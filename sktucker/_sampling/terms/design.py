@@ -92,11 +92,10 @@ def _noise_terms(design: Design, priors: TermPriors) -> list[Term]:
             terms.append(Units(*common, floors, serial, priors.unit_shape, priors.unit_spreads))
     if design.gaps is not None:
         empty = Runs.of(np.asarray(design.missing.reshape(-1, shape[-1]).all(axis=0)))
-        terms.append(
-            Correlation(
-                design.gaps, list(zip(empty.starts.tolist(), empty.stops.tolist(), strict=True))
-            )
-        )
+        stretches = list(zip(empty.starts.tolist(), empty.stops.tolist(), strict=True))
+        # The move of a scale for each time needs a factor with the noise's correlation.
+        has_persistence = len(shape) - 1 not in design.noise_modes.values()
+        terms.append(Correlation(design.gaps, stretches, has_persistence))
     return terms
 
 

@@ -17,8 +17,6 @@ from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term, a_few, in_own_units
 from sktucker._tensor.products import Array, Shape
 
-_TRACED_ENTRIES = 32
-
 
 @dataclass(frozen=True)
 class Effects(Term):
@@ -132,13 +130,13 @@ class Effects(Term):
             mean = np.add.reduce(own, apart, keepdims=True) / prod(own.shape[k] for k in apart)
             intercept = intercept + mean
             averaged[block.name] = in_own_units(own - mean, block, state.noise)
-            traced[block.name] = a_few(averaged[block.name], _TRACED_ENTRIES)
+            traced[block.name] = a_few(block.name, averaged[block.name])
             traced[block.variance_name] = state.tucker.noise_variance / block.precision(values)
         averaged[self.intercept.name] = intercept = in_own_units(
             intercept, self.intercept, state.noise
         )
         traced[self.intercept.name] = (
-            a_few(intercept, _TRACED_ENTRIES) if self.intercept.modes else intercept.item()
+            a_few(self.intercept.name, intercept) if self.intercept.modes else intercept.item()
         )
         return traced, averaged
 

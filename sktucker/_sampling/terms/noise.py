@@ -7,6 +7,7 @@ import numpy as np
 
 from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.series import Whitener
+from sktucker._sampling.terms.time_factor import TimeFactorPrior
 from sktucker._tensor.products import Array, Shape
 
 
@@ -18,6 +19,8 @@ class Noise:
     serial: Whitener
     units: dict[int, Array] = field(default_factory=dict)
     scales: dict[int, Array] = field(default_factory=dict)
+    # None if the time factor is uniform once whitened, as the other factors are.
+    time_factor: TimeFactorPrior | None = None
 
     @property
     def shape(self) -> Shape:

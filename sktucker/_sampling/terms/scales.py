@@ -23,8 +23,6 @@ from sktucker._sampling.terms.term import Term, a_few
 from sktucker._sampling.tucker.frame import close_frame, open_frame
 from sktucker._tensor.products import Array
 
-_TRACED_ENTRIES = 256
-
 
 @dataclass(frozen=True)
 class Scales(Term):
@@ -74,7 +72,7 @@ class Scales(Term):
 
     def report(self, state: ChainState) -> tuple[dict[str, Any], dict[str, Array]]:
         scales = state.values[self.name]
-        return {self.name: a_few(scales, _TRACED_ENTRIES)}, {self.name: np.log(scales)}
+        return {self.name: a_few(self.name, scales)}, {self.name: np.log(scales)}
 
     def _innovations(self, noise: Noise, residual: Array) -> Array:
         """Whiten a matrix with NaN in it, or along the serial mode only bring it to that size.

@@ -62,6 +62,19 @@ class Whitener:
         _colour(series.reshape(-1, len(self.diagonal)), self.diagonal, self.below)
         return series
 
+    def transposed_apply(self, series: Array) -> Array:
+        """Multiply by W' along the last axis."""
+        return self._reversed.apply(series[..., ::-1])[..., ::-1]
+
+    def transposed_undo(self, series: Array) -> Array:
+        """Undo `transposed_apply`."""
+        return self._reversed.undo(series[..., ::-1])[..., ::-1]
+
+    @cached_property
+    def _reversed(self) -> "Whitener":
+        """W' with time running backward, which is lower bidiagonal too."""
+        return Whitener(self.diagonal[::-1].copy(), np.r_[0.0, self.below[:0:-1]])
+
 
 @kernel
 def serial_bands(correlation: float, gaps: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from numpy.random import Generator
 from sktucker._sampling.terms.block import Block
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
+from sktucker._sampling.terms.time_factor import free_factor_law
 from sktucker._sampling.tucker.frame import Frame, close_frame, move_vectors, open_frame
 from sktucker._tensor.products import Array, expand
 
@@ -42,13 +43,23 @@ class Shift(Term):
         weight = block.precision(values) / state.tucker.noise_variance
         white = block.whitened(patterns, noise).reshape(len(along), -1)
         held = block.whitened(values[block.name], noise).ravel() + along @ white
+        own = noise.time_factor if self.mode == len(noise.shape) - 1 else None
+        (prior_root, frame_weight), natural = (
+            free_factor_law(own, frame, rng),
+            weight * (white @ held),
+        )
+        if own is not None:
+            unit, whole = (
+                own.own.apply(own.noise.undo(x)) for x in (direction / length, frame.free)
+            )
+            natural -= prior_root.T @ (prior_root @ ((whole - np.outer(along, unit)) @ unit))
+            prior_root = prior_root * sqrt(unit @ unit)
         # A QR, since the patterns may differ in size by more than their squares could hold.
-        stacked = np.vstack([sqrt(weight) * white.T, np.eye(len(along))])
+        stacked = np.vstack([sqrt(weight) * white.T, prior_root])
         root = np.linalg.inv(np.linalg.qr(stacked, mode="r")).T
-        centre = root.T @ (root @ (weight * (white @ held)))
 
-        moved = along[np.newaxis].copy()
-        move_vectors(frame.free @ frame.free.T, moved, centre, root, frame.weight, rng)
+        moved, centre = along[np.newaxis].copy(), root.T @ (root @ natural)
+        move_vectors(frame.free @ frame.free.T, moved, centre, root, frame_weight, rng)
         change = moved[0] - along
         close_frame(state.tucker, frame, frame.free + np.outer(change, direction / length))
         values[block.name] = values[block.name] - np.tensordot(change, patterns, 1)

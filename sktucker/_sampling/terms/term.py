@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.random import Generator
 
+from sktucker._sampling.term_names import traced_stride
 from sktucker._sampling.terms.block import Block, Values
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.state import ChainState
@@ -57,6 +58,6 @@ def in_own_units(array: Array, block: Block, noise: Noise) -> Array:
     return array
 
 
-def a_few(array: Array, most: int) -> Array:
-    """Return up to so many entries, evenly spread, to trace."""
-    return array.ravel()[:: -(-array.size // most)]
+def a_few(name: str, array: Array) -> Array:
+    """Return the entries to trace, which are evenly spread."""
+    return array.ravel()[:: traced_stride(name, array.size)]

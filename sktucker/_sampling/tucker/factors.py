@@ -22,22 +22,35 @@ from sktucker._sampling.tucker.frame_rows import move_rows
 from sktucker._sampling.tucker.state import State, as_arrays
 from sktucker._tensor.products import Array, Shape
 
+# What a prior adds to the last factor's natural parameter, with a row for each component.
+UNIFORM = np.empty((0, 0))
 
-def update_factors(state: State, data: Array, reflect: bool, rng: Generator) -> Array:
+
+def update_factors(
+    state: State, data: Array, reflect: bool, rng: Generator, last_prior: Array = UNIFORM
+) -> Array:
     """Move each factor under its matrix von Mises-Fisher law, and return the projected data."""
     for modes, partial in _partial_projections(data, state.factors, state.core.shape):
-        projection = update_modes(state, modes, partial, state.core, reflect, rng)
+        projection = update_modes(state, modes, partial, state.core, reflect, rng, last_prior)
     return projection
 
 
 def update_modes(
-    state: State, modes: Shape, partial: Array, core: Array, reflect: bool, rng: Generator
+    state: State,
+    modes: Shape,
+    partial: Array,
+    core: Array,
+    reflect: bool,
+    rng: Generator,
+    last_prior: Array = UNIFORM,
 ) -> Array:
     """Move some modes, given the data and the core in the same bases along all the others."""
     columns = joined(state.factors)
     sizes = as_arrays(tuple(map(len, state.factors)), core.shape, modes)
     inputs = flat(partial), (core / state.noise_variance).ravel()
-    projection = _update_modes(*inputs, columns, sizes, reflect, handle(rng))
+    projection = _update_modes(
+        *inputs, columns, sizes, np.ascontiguousarray(last_prior), reflect, handle(rng)
+    )
     state.factors[:] = split(columns, state.factors)
     return projection.reshape(core.shape)
 
@@ -63,6 +76,7 @@ def _update_modes(
     core: Array,
     columns: Array,
     sizes: tuple[Array, ...],
+    last_prior: Array,
     reflect: bool,
     source: Handle,
 ) -> Array:
@@ -84,6 +98,9 @@ def _update_modes(
                 later = Strided(columns, first_column(shape, rank, k), shape[k], 1)
                 partial = contracted(partial, own, k, later, rank[k])
             natural = _natural_parameter(partial, core, rank, mode, shape[mode])
+            for i in range(len(last_prior) if mode == len(rank) - 1 else 0):
+                for t in range(shape[mode]):
+                    natural[i, t] += last_prior[i, t]
             move_rows(frame, natural, reflect, source.rng)
         done = contracted(done, now, mode, frame, rank[mode])
     return done

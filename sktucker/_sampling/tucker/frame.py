@@ -31,6 +31,8 @@ class Weight(NamedTuple):
     energy: Array
     prior_eigenvalues: Array
     n_columns: int
+    # It is multiplied by exp(-ridge tr(X' X) / 2).
+    ridge: float = 0.0
 
 
 class Frame(NamedTuple):
@@ -138,6 +140,7 @@ def log_weight(gram: Array, weight: Weight) -> float:
         for j in range(len(row)):
             squares += row[j] * inner(row, weight.energy[i + j, i:])
         total += weight.n_columns * log(row[0]) - squares / weight.prior_eigenvalues[i] / 2
+        total -= weight.ridge * gram[i, i] / 2
     return total
 
 

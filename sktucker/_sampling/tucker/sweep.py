@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from sktucker._sampling.tucker.concentrations import update_concentrations
 from sktucker._sampling.tucker.core import core_deviates, update_core
-from sktucker._sampling.tucker.factors import update_factors
+from sktucker._sampling.tucker.factors import UNIFORM, update_factors
 from sktucker._sampling.tucker.rotations import update_rotations
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.variances import update_variances, update_variances_given_core
@@ -20,10 +20,16 @@ LONGEST_PERIOD = 20
 
 
 def gaussian_sweep(
-    state: State, data: Array, total: float, prior: Prior, reflect: bool, rng: Generator
+    state: State,
+    data: Array,
+    total: float,
+    prior: Prior,
+    reflect: bool,
+    rng: Generator,
+    last_prior: Array = UNIFORM,
 ) -> None:
     """Advance the normal Tucker model by one sweep, in place. ``total`` is sum(data ** 2)."""
-    projection = update_factors(state, data, reflect, rng)
+    projection = update_factors(state, data, reflect, rng, last_prior)
     update_given_factors(state, projection, total, data.size, prior, reflect, rng)
 
 

@@ -41,6 +41,8 @@ class Case:
     coef_modes: tuple = ()
     noise_modes: tuple = ()
     serial: bool = False
+    # Whether the time factor has a correlation of its own, unless each time has a scale.
+    persists: bool = True
     # Indices of missing cells.
     gaps: tuple = ()
     # Under the rank likelihood: the sizes of each variable's levels, and the variables' mode.
@@ -106,11 +108,17 @@ class Case:
             for mode, size in enumerate(self.shape)
         ]
         if self.serial:
-            times, rho = np.cumsum([0, *self.design.gaps]), values[RHO]
-            roots[-1] = roots[-1] @ np.linalg.cholesky(
-                rho ** abs(times[:, None] - times) / (1 - rho**2)
-            )
+            roots[-1] = roots[-1] @ self.serial_root(values[RHO])
         return roots
+
+    def serial_root(self, rho):
+        times = np.cumsum([0, *self.design.gaps])
+        return np.linalg.cholesky(rho ** abs(times[:, None] - times) / (1 - rho**2))
+
+    def factor_root(self, values):
+        """Return the root of the covariance of the series that the whitened time factor spans."""
+        own = values[RHO] + values["persistence"] * (MAX_CORRELATION - values[RHO])
+        return np.linalg.solve(self.serial_root(values[RHO]), self.serial_root(own))
 
     def is_smooth(self, name, modes):
         return self.serial and len(self.shape) - 1 in modes and not name.startswith("coef")
@@ -122,6 +130,12 @@ class Case:
         """Return a model of the data drawn, and a state that is a draw from its posterior."""
         tucker, white = draw_from_prior(self.shape, self.rank, self.prior, rng)
         values = {RHO: np.array(MAX_CORRELATION * rng.random())} if self.serial else {}
+        if self.serial and self.persists and len(self.shape) - 1 not in self.noise_modes:
+            values["persistence"], noise = np.array(rng.random()), white - mean_of(tucker)
+            series = self.factor_root(values) @ rng.standard_normal(tucker.factors[-1].shape)
+            left, _, right = np.linalg.svd(series, full_matrices=False)
+            tucker.factors[-1] = left @ right
+            white = mean_of(tucker) + noise
         for mode in self.noise_modes[:1]:
             sds = self.priors.unit_spreads * np.sqrt(2.0 / rng.gamma(2.0, size=self.shape[mode]))
             sd = np.exp(np.log(sds).mean())
@@ -211,6 +225,13 @@ class Case:
                 found |= {name: np.log(own.flat[0]), f"{name} spread": (np.log(own) ** 2).mean()}
         if self.serial:
             found |= {RHO: float(values[RHO]), "near 1": np.log(1 - values[RHO])}
+        if "persistence" in values:
+            white = np.linalg.qr(np.linalg.solve(self.factor_root(values), tucker.factors[-1]))[0]
+            found |= {f"whitened leverage {t}": (row**2).sum() for t, row in enumerate(white)}
+            found["lagged whitened factor"] = (white[1:] * white[:-1]).sum()
+            found["whitened factor mean"] = (white.sum(axis=0) ** 2).sum()
+            found["persistence"] = float(values["persistence"])
+            found["middling persistence"] = abs(values["persistence"] - 0.5)
         if self.levels:
             ordered = np.sort(
                 state.filled.reshape(self.shape)[0][~missing[0]]

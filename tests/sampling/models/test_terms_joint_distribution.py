@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from sktucker._sampling.terms import empty_times
 from sktucker._sampling.terms.correlation import Correlation
 from sktucker._sampling.terms.covariates import Covariates
 from sktucker._sampling.terms.effects import Effects
@@ -51,6 +52,12 @@ ALONE = {
         Case(level=(), effects=MAIN, noise_modes=(0, 2), serial=True),
         RHO,
     ),
+    "persistence": (Correlation, Case((2, 2, 9), serial=True), "persistence"),
+    "shifts of a persistent factor": (
+        Shift,
+        Case((2, 6), (2, 2), level=(), effects=[(0,)], serial=True),
+        "effects_0",
+    ),
     "units": (Units, Case(**ALL, noise_modes=(1, 0), serial=True), "noise_scales_1"),
     "units of a full-rank mode": (
         Units,
@@ -97,7 +104,7 @@ def test_a_terms_update_keeps_the_joint_law(name):
     kind, case, moving = ALONE[name]
 
     def move(model, state, rng):
-        for number in range(8):
+        for number in range(12):
             for term in (term for term in model.terms if type(term) is kind):
                 term.update(state, number, number % 3 == 2, rng)
 
@@ -110,9 +117,15 @@ def test_a_terms_update_keeps_the_joint_law(name):
     [
         (Correlation, Case((2, 3), (2, 2), serial=True), RHO),
         (Correlation, Case((1, 2), (1, 1), serial=True), RHO),
+        (Correlation, Case((1, 6), (1, 1), serial=True), RHO),
         (Units, Case((6, 2), (2, 2), noise_modes=(1,), serial=True), "noise_scales_1"),
     ],
-    ids=["correlation", "correlation of two cells", "units of two times"],
+    ids=[
+        "correlation",
+        "correlation of two cells",
+        "correlation of one series",
+        "units of two times",
+    ],
 )
 def test_with_few_cells_the_priors_parts_in_an_update_show(kind, case, moving):
     def move(model, state, rng):
@@ -121,6 +134,30 @@ def test_with_few_cells_the_priors_parts_in_an_update_show(kind, case, moving):
             term.update(state, number, False, rng)
 
     check(case, move, [moving], n_replicates=1500)
+
+
+@pytest.mark.slow
+def test_the_update_of_a_persistent_time_factor_keeps_the_joint_law():
+    def move(model, state, rng):
+        for number in range(12):
+            model.update_tucker(state, number % 3 == 2, rng)
+
+    check(Case((2, 2, 9), serial=True), move, ["lagged whitened factor"], n_replicates=1000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("persists", [False, True])
+def test_the_time_factor_keeps_its_law_at_empty_times(persists, monkeypatch):
+    monkeypatch.setattr(empty_times, "_LONGEST", 2)
+    gaps = np.s_[..., 0], np.s_[..., 2:5], np.s_[..., -2:]
+    case = Case((2, 9), (2, 2), serial=True, persists=persists, gaps=gaps)
+
+    def move(model, state, rng):
+        for _ in range(6):
+            model.terms[0].update_unseen(state, rng)
+        model.sampler.update_missing(state, False, rng)
+
+    check(case, move, ["leverage 1 3", "leverage 1 8"], n_replicates=1000)
 
 
 @pytest.mark.parametrize(
@@ -167,6 +204,7 @@ TOGETHER = {
     "everything": Case(
         **ALL, coef_modes=(1,), noise_modes=(1, 0), serial=True, gaps=SCATTERED + EMPTY_TIMES[2:]
     ),
+    "one correlation": Case(**ALL, serial=True, persists=False, gaps=EMPTY_TIMES),
     "ranks with effects": Case(level=(0,), effects=MAIN[1:], levels=[4, 5, 6], gaps=SCATTERED),
     "ranks with covariates": Case(level=(0,), covariates=[(1,), (0, 2)], levels=[14, 1]),
     "ranks with everything": Case(

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import MAX_TRIES, summing_kernel
+from sktucker._compiled.kernels import MAX_TRIES, summing_kernel, summing_routine
 from sktucker._sampling.term_names import CORRELATION, FACTOR_CORRELATION, PERSISTENCE
 from sktucker._sampling.terms.block import Values
 from sktucker._sampling.terms.empty_times import update_empty_times
@@ -66,51 +66,42 @@ class Correlation(Term):
 
     def shape_noise(self, noise: Noise, values: Values) -> Noise:
         correlation = float(values[CORRELATION])
+        serial = Whitener.serial(correlation, self.gaps)
         if PERSISTENCE not in values:
-            return replace(noise, serial=Whitener.serial(correlation, self.gaps))
-        prior = self._factor_prior(correlation, float(values[PERSISTENCE]))
-        return replace(noise, serial=prior.noise, time_factor=prior)
-
-    def _factor_prior(self, correlation: float, persistence: float) -> TimeFactorPrior:
-        both = correlation, _factor_correlation(correlation, persistence)
-        return TimeFactorPrior(*(Whitener.serial(own, self.gaps) for own in both))
+            return replace(noise, serial=serial)
+        own = Whitener.serial(
+            _factor_correlation(correlation, float(values[PERSISTENCE])), self.gaps
+        )
+        return replace(noise, serial=serial, time_factor=TimeFactorPrior(serial, own))
 
     def estimate(self, state: ChainState, residual: Array) -> None:
         """Match the correlation of observed neighbours."""
         now, before = residual[:, 1:], residual[:, :-1]
         squares = np.nansum(now**2 + before**2) / 2
         ratio = np.nansum(now * before) / squares if squares > 0 else 0.0
-        self._set(state, CORRELATION, float(np.clip(ratio, 0.0, _HIGHEST_ESTIMATE)))
+        self._set(state, float(np.clip(ratio, 0.0, _HIGHEST_ESTIMATE)))
 
     def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
-        """Slice-sample its arcsine, whose standard error is about the same everywhere."""
+        """Slice-sample the persistence, and then the correlation's arcsine.
+
+        The standard error of that is about the same everywhere.
+        """
         frame = open_frame(state.tucker, len(state.noise.shape) - 1, rng)
         factor, values = state.noise.serial.undo(frame.free), state.values
-        shared = partial(_log_density, self.gaps, *_all_series(state, factor), factor, frame.weight)
-        density: Callable[[float], float] = shared
+        density = partial(
+            _log_density, self.gaps, *_all_series(state, factor), factor, frame.weight
+        )
+        angle, persistence = asin(values[CORRELATION]), 0.0
         if PERSISTENCE in values:
-            own = partial(self._persistence_density, factor, float(values[CORRELATION]))
-            self._set(state, PERSISTENCE, _slice_step(own, float(values[PERSISTENCE]), 1.0, rng))
-            density = partial(self._with_factor_prior, shared, factor, float(values[PERSISTENCE]))
-        angle, width = asin(values[CORRELATION]), _BRACKET / sqrt(state.filled.size)
-        if (moved := _slice_step(density, angle, width, rng)) != angle:
-            self._set(state, CORRELATION, sin(moved))
-            close_frame(state.tucker, frame, state.noise.serial.apply(factor))
+            persistence = _slice_step(partial(density, angle), float(values[PERSISTENCE]), 1.0, rng)
+            values[PERSISTENCE] = np.array(persistence)
+        width = _BRACKET / sqrt(state.filled.size)
+        angle = _slice_step(lambda trial: density(trial, persistence), angle, width, rng)
+        self._set(state, sin(angle))
+        close_frame(state.tucker, frame, state.noise.serial.apply(factor))
 
-    def _persistence_density(self, factor: Array, correlation: float, persistence: float) -> float:
-        if not 0 <= persistence <= 1:
-            return -inf
-        return self._factor_prior(correlation, persistence).log_density(factor)
-
-    def _with_factor_prior(
-        self, shared: Callable[[float], float], factor: Array, persistence: float, angle: float
-    ) -> float:
-        if (density := shared(angle)) == -inf:
-            return density
-        return density + self._factor_prior(sin(angle), persistence).log_density(factor)
-
-    def _set(self, state: ChainState, name: str, value: float) -> None:
-        state.values[name] = np.array(value)
+    def _set(self, state: ChainState, correlation: float) -> None:
+        state.values[CORRELATION] = np.array(correlation)
         state.noise = self.shape_noise(state.noise, state.values)
 
     def update_unseen(self, state: ChainState, rng: Generator) -> None:
@@ -152,9 +143,10 @@ def _log_density(
     factor: Array,
     weight: Weight,
     angle: float,
+    persistence: float,
 ) -> float:
-    """Return the log density of the correlation's arcsine."""
-    if not 0 <= angle <= _MAX_ANGLE:
+    """Return the joint log density of the correlation's arcsine and the persistence."""
+    if not (0 <= angle <= _MAX_ANGLE and 0 <= persistence <= 1):
         return -inf
     (diagonal, below), total = serial_bands(sin(angle), gaps), log(cos(angle))
     for t in range(len(diagonal)):
@@ -163,12 +155,30 @@ def _log_density(
             2 * diagonal[t] * lagged[t] + below[t] * same[t - 1]
         )
         total += n_series * log(diagonal[t]) - residual_squares / 2
+    gram = _whitened_gram(factor, diagonal, below)
+    if persistence > 0:
+        # The factor's own prior, as `time_factor` has it. This weight is |X' X|^(T / 2).
+        own, own_below = serial_bands(
+            sin(angle) + persistence * (MAX_CORRELATION - sin(angle)), gaps
+        )
+        volume = Weight(np.zeros(gram.shape), weight.prior_eigenvalues, len(diagonal), 0.0)
+        own_volume = log_weight(_whitened_gram(factor, own, own_below), volume)
+        if own_volume == -inf:
+            return -inf
+        total += log_weight(gram, volume) - own_volume
+        for t in range(len(diagonal)):
+            total += len(factor) * log(own[t] / diagonal[t])
+    return total + log_weight(gram, weight)
+
+
+@summing_routine
+def _whitened_gram(factor: Array, diagonal: Array, below: Array) -> Array:
     free, gram = np.empty(factor.shape), np.empty((len(factor), len(factor)))
     for i in range(len(factor)):
         whiten_row(factor[i], diagonal, below, free[i])
         for j in range(i + 1):
             gram[i, j] = gram[j, i] = inner(free[i], free[j])
-    return total + log_weight(gram, weight)
+    return gram
 
 
 def _all_series(state: ChainState, factor: Array) -> _Series:

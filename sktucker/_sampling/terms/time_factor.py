@@ -31,13 +31,6 @@ class TimeFactorPrior:
     noise: Whitener
     own: Whitener
 
-    def log_density(self, series: Array) -> float:
-        """Return the log density of the space that some unwhitened series span."""
-        rank, length = series.shape
-        volumes = (_log_volume(whitener.apply(series)) for whitener in (self.own, self.noise))
-        log_det = np.log(self.own.diagonal / self.noise.diagonal).sum()
-        return float(rank * log_det - length * (next(volumes) - next(volumes)))
-
     def draw_root(self, series: Array, rng: Generator) -> Array:
         """Draw H, where M = H' H is Wishart given the series."""
         rank, length = series.shape
@@ -92,7 +85,3 @@ def _triangle(rows: Array) -> Array:
     """Return the upper triangular root of the rows' Gram matrix, with a positive diagonal."""
     triangle = np.asarray(np.linalg.qr(rows.T, mode="r"))
     return np.asarray(triangle * np.sign(triangle.diagonal())[:, np.newaxis])
-
-
-def _log_volume(rows: Array) -> float:
-    return float(np.linalg.slogdet(rows @ rows.T)[1] / 2)

@@ -39,8 +39,13 @@ class Fold(NamedTuple):
     is_deep: Array
 
     def loss(self, losses: Array, units_mode: int | None) -> Loss:
-        """Group losses by variable. Those deep in gaps are far larger, so are kept apart."""
-        return Loss(losses, 2 * self.cells.along(units_mode) + self.is_deep)
+        """Group losses by variable. Those deep in gaps are far larger, so are kept apart.
+
+        They also weigh less. The cells of one gap err together, and a short run has not settled
+        there, least of all at a high rank.
+        """
+        weights = np.where(self.is_deep, 1 / (2 * _REACH + 1), 1.0)
+        return Loss(losses, 2 * self.cells.along(units_mode) + self.is_deep, weights)
 
 
 def part_of(data: Storage, size: int, rng: Generator, bridged: int | None = None) -> list[Array]:

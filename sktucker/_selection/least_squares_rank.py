@@ -119,6 +119,6 @@ def _thinned_trials(data: Storage, effects: EffectModes) -> Callable[[Shape], Lo
         overlap = np.nansum(kept.values * means(kept.cells))
         fit_squares = residual - training.sum_of_squares + 2 * overlap
         losses = values**2 - 2 * values * means(held_out.cells) + fit_squares / len(values)
-        return Loss(losses, held_out.cells.along(None))
+        return Loss(losses, held_out.cells.along(None), np.ones(len(losses)))
 
     return cache(loss) if hidden.any() and training.sum_of_squares else None

@@ -25,10 +25,11 @@ def pinball_losses(values: Array, quantiles_at: Callable[[float], Array]) -> Arr
 
 
 class Loss(NamedTuple):
-    """A positive loss for each cell held out, and the group whose losses are of like size."""
+    """Each held-out cell's positive loss, its group of losses of like size, and its weight."""
 
     values: Array
     groups: Array
+    weights: Array
 
     @classmethod
     def joined(cls, parts: Iterable["Loss"]) -> "Loss":
@@ -37,25 +38,26 @@ class Loss(NamedTuple):
 
     @property
     def mean(self) -> float:
-        """The geometric mean of the groups' mean losses, each weighted by its cells."""
-        return float(np.exp(np.log(self._group_means()).mean()))
+        """The geometric mean of the groups' mean losses, each with the weight of its cells."""
+        return float(np.exp(np.average(np.log(self._group_means()), weights=self.weights)))
 
     @property
     def relative_error(self) -> float:
         """The standard error of the mean, as a fraction of it."""
-        return _standard_error(self.values / self._group_means())
+        return self._average(self.values / self._group_means())[1]
 
     def gain_over(self, other: "Loss") -> tuple[float, float]:
         """Return the fraction of another's loss that this saves, and its standard error."""
         means = np.maximum(self._group_means(), other._group_means())
-        gains = (other.values - self.values) / means
-        return float(gains.mean()), _standard_error(gains)
+        return self._average((other.values - self.values) / means)
+
+    def _average(self, values: Array) -> tuple[float, float]:
+        """Return a weighted mean, and its standard error."""
+        shares = self.weights / self.weights.sum()
+        mean = float(shares @ values)
+        return mean, sqrt(shares**2 @ (values - mean) ** 2)
 
     def _group_means(self) -> Array:
         counts = np.maximum(np.bincount(self.groups), 1)
         means = np.bincount(self.groups, self.values) / counts
         return np.maximum(means, np.finfo(float).tiny)[self.groups]
-
-
-def _standard_error(values: Array) -> float:
-    return float(values.std() / sqrt(len(values)))

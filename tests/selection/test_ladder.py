@@ -48,12 +48,15 @@ def test_the_pinball_loss_is_least_for_the_true_distribution_and_is_half_the_crp
 
 def test_each_variable_weighs_alike_whatever_its_units():
     variables = np.array([0, 0, 1, 1])
-    old, new = (Loss(np.array([1e6, 1e6, own, own]), variables) for own in (2, 1))
+    old, new = (Loss(np.array([1e6, 1e6, own, own]), variables, np.ones(4)) for own in (2, 1))
     assert new.gain_over(old)[0] == 0.25
     assert new.mean == pytest.approx(1e3)
 
 
 def test_a_gain_that_rests_on_one_cell_is_within_its_error():
-    low, high = (Loss(np.array(own), np.zeros(100, int)) for own in ([1] * 99 + [60], [1.1] * 100))
+    low, high = (
+        Loss(np.array(own), np.zeros(100, int), np.ones(100))
+        for own in ([1] * 99 + [60], [1.1] * 100)
+    )
     gain, error = high.gain_over(low)
     assert 0 < gain < error

@@ -226,7 +226,10 @@ class Case:
         if self.serial:
             found |= {RHO: float(values[RHO]), "near 1": np.log(1 - values[RHO])}
         if "persistence" in values:
-            white = np.linalg.qr(np.linalg.solve(self.factor_root(values), tucker.factors[-1]))[0]
+            white, root = np.linalg.qr(
+                np.linalg.solve(self.factor_root(values), tucker.factors[-1])
+            )
+            found["factor roughness"] = np.linalg.slogdet(root)[1]
             found |= {f"whitened leverage {t}": (row**2).sum() for t, row in enumerate(white)}
             found["lagged whitened factor"] = (white[1:] * white[:-1]).sum()
             found["whitened factor mean"] = (white.sum(axis=0) ** 2).sum()

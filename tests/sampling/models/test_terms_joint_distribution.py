@@ -142,7 +142,10 @@ def test_the_update_of_a_persistent_time_factor_keeps_the_joint_law():
         for number in range(12):
             model.update_tucker(state, number % 3 == 2, rng)
 
-    check(Case((2, 2, 9), serial=True), move, ["lagged whitened factor"], n_replicates=1000)
+    # A weak signal leaves the factor to its prior.
+    case = Case((2, 2, 9), serial=True)
+    case.prior = case.prior._replace(tau_scale=10.0)
+    check(case, move, ["lagged whitened factor"], n_replicates=1000)
 
 
 @pytest.mark.slow

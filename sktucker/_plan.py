@@ -32,9 +32,9 @@ LARGEST_HAMILTONIAN_CORE, LARGEST_HAMILTONIAN_RANK = 4_000, 10
 # numbers. Where the moments of every cell take less memory than that, those are kept instead.
 MOST_KEPT_DRAWS, MOST_KEPT_ENTRIES = 256, 2**24
 # Beside moments it keeps fewer, which serve only the loadings' sds and `sample_posterior`.
-MOST_SPARE_DRAWS, MOST_SPARE_ENTRIES = 128, 2**22
-# However large they are, it has room for so many.
-LEAST_KEPT_DRAWS = 16
+MOST_SPARE_DRAWS, MOST_SPARE_ENTRIES = 128, 2**20
+# However large they are, it has room for so many. An array with moments can afford more.
+LEAST_KEPT_DRAWS, LEAST_SPARE_DRAWS = 16, 32
 
 
 class Plan(NamedTuple):
@@ -131,7 +131,7 @@ def most_kept_draws(plan: Plan, draw_size: int) -> int:
     """Return the number of factored draws that a chain has room for."""
     if plan.keeps_draws:
         return min(max(MOST_KEPT_ENTRIES // draw_size, LEAST_KEPT_DRAWS), MOST_KEPT_DRAWS)
-    return min(max(MOST_SPARE_ENTRIES // draw_size, LEAST_KEPT_DRAWS), MOST_SPARE_DRAWS)
+    return min(max(MOST_SPARE_ENTRIES // draw_size, LEAST_SPARE_DRAWS), MOST_SPARE_DRAWS)
 
 
 def _plan(facts: Facts, sampler: str, reason: str) -> Plan:

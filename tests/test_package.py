@@ -18,7 +18,7 @@ import sktucker
 ROOT = Path(sktucker.__file__).parent
 # A module imports from its own layer and those below it.
 LAYERS = [
-    ["__init__", "plot", "model_selection", "metrics", "datasets"],
+    ["__init__", "__main__", "plot", "model_selection", "metrics", "datasets"],
     ["_estimators", "_selection"],
     ["_data"],
     ["_scoring"],
@@ -176,6 +176,48 @@ def test_kernels_work_where_no_cache_can_be_written(installed):
 
 def cached_in(folder):
     return {"env": os.environ | {"NUMBA_CACHE_DIR": str(folder)}}
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_a_terminal_is_told_once_of_compiling(tmp_path, is_terminal):
+    program = (
+        f"import sys; sys.stderr = sys.stdout; sys.stdout.isatty = lambda: {is_terminal}; "
+        + SMALL_KERNEL
+        + "; core._conditional(np.ones(1, 'f4'), 1.0, 3.0, np.ones(1), np.ones(1, int))"
+    )
+    first, later = (run(program, **cached_in(tmp_path)) for _ in range(2))
+    assert (first.count("is compiling"), later) == (is_terminal, "0.75 1\n")
+
+
+@pytest.mark.slow
+def test_a_cache_that_cannot_be_written_is_still_read(tmp_path):
+    run(SMALL_KERNEL, **cached_in(tmp_path))
+    read_only = "import os, tempfile; tempfile.TemporaryFile = lambda dir: os.listdir(dir / 'no'); "
+    assert run(read_only + SMALL_KERNEL, **cached_in(tmp_path)) == "0.75 1\n"
+
+
+USERS_FITS = """
+import numpy as np, sparse, sktucker as s
+from sktucker.model_selection import suggest_model
+X = s.datasets.make_tucker((30, 20, 5), 3, signal_sd=2, random_state=1)[0]
+gappy = np.where(np.random.default_rng(1).random(X.shape) < 0.1, np.nan, X)
+rare = np.where(np.random.default_rng(1).random((300, 400, 10)) < 0.02, 1.0, np.nan)
+rare = sparse.COO.from_numpy(rare * np.random.default_rng(2).random(rare.shape), fill_value=np.nan)
+short = {"n_draws": 10, "n_warmup": 10}
+for model in suggest_model(gappy), s.BayesianTucker(**short), s.ScaleFreeTucker(**short):
+    model.fit(gappy).transform_std(X), model.impute(gappy), model.sample_posterior(of="data")
+s.ScaleFreeTucker(2, **short).fit(s.datasets.make_tucker((60, 60, 6), 2, levels=(0.97, 0.03))[0])
+s.HOOITucker(1, effects="main").fit(rare), s.BayesianTucker(1, **short).fit(rare)
+"""
+
+
+@pytest.mark.slow
+def test_the_compile_command_leaves_nothing_to_compile(tmp_path):
+    subprocess.run([sys.executable, "-m", "sktucker", "compile"], check=True, **cached_in(tmp_path))
+    before = set(tmp_path.rglob("*.nbc"))
+    run(USERS_FITS, **cached_in(tmp_path))
+    assert sorted(path.name for path in set(tmp_path.rglob("*.nbc")) - before) == []
+    assert len(before) > 40
 
 
 def test_kernels_work_on_a_full_disk(tmp_path):

@@ -23,6 +23,8 @@ import platformdirs
 import scipy
 from numba.core import caching, compiler, serialize
 
+from sktucker._compiled.notice import announce_compiling
+
 _UNUSED_SECONDS = 30 * 24 * 3600
 _COMPILED_LAYERS = ("_compiled", "_tensor", "_sampling", "_scoring")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -31,32 +33,35 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 class CodeCache(caching.NullCache):
     """One kernel's machine code, in a checksummed file for each signature."""
 
-    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
-        self._folder = folder
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
-        with suppress(Exception):
-            stored = self._path(sig, target_context.codegen()).read_bytes()
-            checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-            if checksum == hashlib.sha256(code).digest():
-                return compiler.CompileResult._rebuild(target_context, *pickle.loads(code))
+        for folder in _readable_folders():
+            with suppress(Exception):
+                stored = (folder / self._file_name(sig, target_context.codegen())).read_bytes()
+                checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+                if checksum == hashlib.sha256(code).digest():
+                    return compiler.CompileResult._rebuild(target_context, *pickle.loads(code))
+        announce_compiling(cache_folder() is not None)
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        if cres.library.has_dynamic_globals:
-            # Such code holds addresses that mean nothing to another process.
+        # Code with dynamic globals holds addresses that mean nothing to another process.
+        if cres.library.has_dynamic_globals or (folder := cache_folder()) is None:
             return
         with suppress(Exception):
             code = serialize.dumps(cres._reduce())
-            _write_whole(self._path(sig, cres.codegen), hashlib.sha256(code).digest() + code)
+            _write_whole(
+                folder / self._file_name(sig, cres.codegen), hashlib.sha256(code).digest() + code
+            )
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _file_name(self, signature: Any, codegen: Any) -> str:
         versions = numba.__version__, scipy.__version__, sys.version
         build = str(signature), codegen.magic_tuple(), versions
         digest = hashlib.sha256(repr(build).encode()).hexdigest()[:16]
-        return self._folder / f"{self._name}-{digest}.nbc"
+        return f"{self._name}-{digest}.nbc"
 
 
 def _write_whole(path: Path, content: bytes) -> None:
@@ -85,6 +90,18 @@ def cache_folder() -> Path | None:
     return None
 
 
+@cache
+def _readable_folders() -> list[Path]:
+    """List this source's folders up to the writable one. An image's own may be read-only."""
+    folders = []
+    with suppress(OSError):
+        for home in _homes():
+            folders.append(home / _source_digest())
+            if folders[-1] == cache_folder():
+                break
+    return folders
+
+
 def _homes() -> Iterator[Path]:
     if chosen := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
         yield Path(chosen, "sktucker")
@@ -94,6 +111,7 @@ def _homes() -> Iterator[Path]:
             yield default
 
 
+@cache
 def _source_digest() -> str:
     package, digest = Path(__file__).parent.parent, hashlib.sha256()
     paths = [path for layer in _COMPILED_LAYERS for path in (package / layer).rglob("[!.]*.py")]

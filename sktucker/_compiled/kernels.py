@@ -16,7 +16,7 @@ from numba.experimental import structref
 from numba.extending import register_jitable
 from numpy.random import Generator
 
-from sktucker._compiled.code_cache import CodeCache, cache_folder
+from sktucker._compiled.code_cache import CodeCache
 from sktucker._compiled.interrupts import deferred_interrupt
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -34,8 +34,7 @@ def _cached(function: Function, options: dict[str, Any]) -> Function:
     dispatcher: Any = numba.njit(nogil=True, **options)(function)
     if dispatcher is not function:
         dispatcher.compile = deferred_interrupt()(dispatcher.compile)
-        if (folder := cache_folder()) is not None:
-            dispatcher._cache = CodeCache(function, folder)
+        dispatcher._cache = CodeCache(function)
     return dispatcher
 
 

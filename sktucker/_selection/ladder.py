@@ -42,9 +42,9 @@ def rungs_within(core: Array, shape: Shape) -> list[Shape]:
     return ranks[::-1]
 
 
-def highest_rung(shape: Shape, n_observed: int) -> Shape:
-    """Return the largest automatic rank that leaves the noise some cells."""
-    rank = bounded(shape)
+def highest_rung(shape: Shape, n_observed: int, limits: Shape | None = None) -> Shape:
+    """Return the largest automatic rank, within any limits, that leaves the noise some cells."""
+    rank = bounded(limits or shape)
     while max(rank) > 1 and n_parameters(shape, rank) > MOST_PARAMETERS * n_observed:
         rank = limited(rank, max(rank) - 1)
     return rank

@@ -79,7 +79,13 @@ def sampler_rank(data: Storage, request: Request, fraction: float | None) -> Est
 
     rank = climb(ranks, rank, beats, _PATIENCE)
     if shrinks:
-        roomy = _roomy(trial(rank).supported, top, shrinks)
+        supported = trial(rank).supported
+        roomy = _roomy(supported, top, shrinks)
+        if rank == highest_rung(data.shape, data.n_observed):
+            # What some modes do not need may go to those that used all they had.
+            sizes = zip(data.shape, supported, rank, roomy, strict=True)
+            limits = tuple(size if used == had else entry for size, used, had, entry in sizes)
+            roomy = highest_rung(data.shape, data.n_observed, limits)
         rank = rank if beats(roomy, rank) else roomy
     else:
         rank = trimmed(rank, beats)

@@ -116,7 +116,10 @@ class Changes(NamedTuple):
                 yield best._replace(pairs=(pair,))
 
     def noise_modes(self, best: Candidate) -> Iterator[Candidate]:
-        """Yield each further mode of noise scales."""
+        """Yield each further mode of noise scales, and the later ones without the first."""
+        if len(best.noise_modes) > 1:
+            # The first was chosen before the other terms and the rank.
+            yield best._replace(noise_modes=best.noise_modes[1:])
         for mode in () if best.is_ordinal else self._modes_with(_CELLS_A_SCALE):
             if mode not in best.noise_modes:
                 yield best._replace(noise_modes=(*best.noise_modes, mode))

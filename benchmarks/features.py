@@ -4,6 +4,9 @@ An array is a file NAME.npz that holds X, with the samples first and NaN for mis
 classes y. Each method gives the same number of scores of the centred cells, and a ridge classifier
 is judged on them by its error rate over three folds. That is done on the array as it is, and again
 with 60 % of its cells hidden. The arrays of PREPARED are first transformed, as is usual for them.
+
+First, for arrays with few samples, it prints the spread of new samples' scores over that of the
+training samples'.
 """
 
 import argparse
@@ -79,10 +82,28 @@ def methods(n_scores: int, shape: tuple[int, ...]) -> dict[str, list[Any]]:
     }
 
 
+def labelled(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    stored = np.load(path)
+    return PREPARED.get(path.stem, np.asarray)(stored["X"].astype(float)), stored["y"]
+
+
+def spreads(paths: list[Path]) -> Rows:
+    warnings.simplefilter("ignore")
+    for path in paths:
+        X = np.random.default_rng(0).permutation(labelled(path)[0])
+        if (n := len(X) * (N_FOLDS - 1) // N_FOLDS) > 2 * N_SCORES:
+            continue
+        X -= np.nan_to_num(np.nanmean(X[:n], axis=0))
+        for rank in n // 4, n // 2, n, "auto":
+            model = BayesianTucker(rank, n_draws="auto", target_ess=25, random_state=0).fit(X[:n])
+            old, new = ((model.transform(own) ** 2).mean(axis=0) for own in (X[:n], X[n:]))
+            ratios = np.sqrt(new / old)
+            yield [path.stem, n, rank, model.rank_[0], np.median(ratios), ratios.max()]
+
+
 def error_rates(path: Path, hidden: float, n_repeats: int) -> list[float]:
     warnings.simplefilter("ignore")
-    stored = np.load(path)
-    X, y = PREPARED.get(path.stem, np.asarray)(stored["X"].astype(float)), stored["y"]
+    X, y = labelled(path)
     X = np.where(np.random.default_rng(0).random(X.shape) < hidden, np.nan, X) / np.nanstd(X)
     # With more scores than half the training samples, new samples' scores are far too small.
     n_scores = min(N_SCORES, len(X) * (N_FOLDS - 1) // N_FOLDS // 2)
@@ -115,6 +136,8 @@ if __name__ == "__main__":
     paths = [path for path in sorted(given.folder.glob("*.npz")) if "y" in np.load(path)]
     if not paths:
         parser.error(f"{given.folder} has no .npz file with X and y")
+    header = ["array", "training samples", "rank", "scores", "median ratio", "largest"]
+    print_table("Spread of new samples' scores", header, spreads(paths))
     for hidden in 0.0, HIDDEN:
         rows = table(paths, hidden, given.repeats, given.jobs)
         print_table(f"Error rates, {hidden:.0%} hidden", ["array", *methods(1, ())], rows)

@@ -12,8 +12,9 @@ from sktucker._estimators.problem import Problem
 from sktucker._estimators.run import Run
 from sktucker._estimators.run_length import DEFAULT_ESS, LEAST_DRAWS
 from sktucker._estimators.specification import Specification
-from sktucker._sampling.runner.diagnostics import MAX_R_HAT, ess, r_hat
+from sktucker._sampling.runner.diagnostics import MAX_R_HAT, r_hat
 from sktucker._sampling.term_names import COEF, CORRELATION, SCALES, coef_name, scales_name
+from sktucker._tensor.products import Array
 
 # Monte Carlo errors, in posterior standard deviations. The first adds 9 % to the expected squared
 # error of the fitted values. Missing cells may be far less well determined, and some always lag: so
@@ -64,10 +65,10 @@ def watched_traces(problem: Problem, spec: Specification) -> list[str]:
 
 
 class Checks(NamedTuple):
-    """A posterior, and the names of the traces that must settle."""
+    """A posterior, and the effective sample size of each trace that must settle."""
 
     posterior: Posterior
-    watched: list[str]
+    watched: dict[str, Array]
     target_ess: int
 
     @property
@@ -90,7 +91,7 @@ class Checks(NamedTuple):
     def failures(self) -> list[Failure]:
         """Return the failed checks, with the cells first."""
         n_chains, n_draws = self.run.traces["mean_cells"].shape[:2]
-        size = float(np.median(ess(self.run.traces["mean_cells"])))
+        size = float(np.median(self.watched["mean_cells"]))
         if n_chains * n_draws < LEAST_DRAWS or isnan(size):
             count = n_chains * n_draws
             return [Failure(f"{count} draws are too few to trust the cells' means and intervals")]
@@ -121,7 +122,7 @@ class Checks(NamedTuple):
 
     def _of_trace(self, name: str) -> Failure | None:
         trace = self.run.traces[name]
-        sizes, ratios = np.ravel(ess(trace)), np.ravel(r_hat(trace))
+        sizes, ratios = np.ravel(self.watched[name]), np.ravel(r_hat(trace))
         severities = (
             np.maximum(MIN_ESS / sizes, (ratios - 1) / (MAX_R_HAT - 1))
             / min(self.slack, _MOST_SLACK) ** 2

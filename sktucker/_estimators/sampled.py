@@ -375,7 +375,8 @@ class SampledTucker(BaseTucker):
         self._set_estimates(data, spec)
         cautions = empty_slice_warnings(data, empty)
         cautions += posterior.likelihood.misfits(posterior, data, self.rank_)
-        cautions += Checks(posterior, watched, self.target_ess).warnings(type(self), data)
+        sizes = {name: stages.ess(name) for name in watched}
+        cautions += Checks(posterior, sizes, self.target_ess).warnings(type(self), data)
         if posterior.terms.serial_mode is not None:
             cautions += unread_times(data.labels, posterior.terms.serial_mode)
         return cautions + cap_warnings(estimate, self.rank_)

@@ -44,6 +44,8 @@ class Stages:
     bar: Any
     summary: Summary = field(default_factory=dict)
     traces: dict[str, Array] = field(default_factory=dict)
+    # The effective sample sizes of those traces that have been asked for.
+    _sizes: dict[str, Array] = field(default_factory=dict, init=False)
     # Whether factored draws are kept even if the mean's summary does not need them.
     keeps_spare_draws: bool = True
 
@@ -69,7 +71,7 @@ class Stages:
         drawn = self._run(schedule, cells)
         to_data_order(drawn.summary, drawn.traces, self.problem.axes)
         pool(drawn.summary, self.summary)
-        self.summary = drawn.summary
+        self.summary, self._sizes = drawn.summary, {}
         self.summary["draws"].thin(factored)
         self.agreement = self.agreement.extended(drawn.by_chain, len(self.chains))
         self.traces = {
@@ -107,6 +109,12 @@ class Stages:
             growth = min(max(_MARGIN * target / size, _LEAST_GROWTH), _MOST_GROWTH)
             more = min(ceil(growth * self.n_draws), most) - self.n_draws if size < target else 0
 
+    def ess(self, name: str) -> Array:
+        """Return the effective sample size of each entry of a trace."""
+        if name not in self._sizes:
+            self._sizes[name] = ess(self.traces[name])
+        return self._sizes[name]
+
     def run(self, identity: dict[str, Any]) -> Run:
         """Return all that is kept of the chains."""
         chains = [chain.save(self.problem.model) for chain in self.chains]
@@ -136,7 +144,7 @@ class Stages:
         # No further draws mend the error that comes of keeping only some.
         thinning = 1 / self.agreement.n_draws - 1 / (len(self.chains) * self.n_draws)
         square = max(np.mean(own**2) for own in self.agreement.errors().values()) - thinning
-        sizes = [float(np.min(ess(self.traces[name]))) for name in watched]
+        sizes = [float(np.min(self.ess(name))) for name in watched]
         return min(*sizes, float(1 / square) if square > 0 else np.inf)
 
 

@@ -1,7 +1,7 @@
 """The limit that few samples set on the automatic rank of mode 0.
 
-Components past half their number may describe single training samples. New samples then score far
-less on them, which misleads whatever was trained on the scores.
+Components past half their number may describe single training samples. New samples' scores on them
+are then far too small or too large, which misleads whatever was trained on the scores.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from sktucker._tensor.products import Array, Shape
 # Mode 0 may always have so many components.
 _FEW_SCORES = 8
 # Left-out samples' principal components must have this fraction of the others' spread. A Tucker
-# fit, whose loadings have fewer parameters, then has about 0.6 or more.
+# fit has more, since its loadings have fewer parameters.
 _LEAST_SPREAD = 1 / 3
 _N_FOLDS = 8
 

@@ -245,7 +245,9 @@ def rows_of(covariates: Covariates, rows: slice) -> Covariates:
 
 def some_of(n_items: int, size: int) -> Array:
     """Return a fixed random sample of positions, in order."""
-    return np.sort(fixed_generator().choice(n_items, min(n_items, size), replace=False))
+    if size >= n_items:
+        return np.arange(n_items)
+    return np.sort(fixed_generator().choice(n_items, size, replace=False))
 
 
 def first_marked(marked: Array) -> Shape | None:

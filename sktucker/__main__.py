@@ -10,8 +10,10 @@ import numpy as np
 from joblib import Parallel, cpu_count, delayed
 from scipy.sparse import coo_array
 
-from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
 from sktucker._compiled.code_cache import cache_folder
+from sktucker._estimators.bayesian import BayesianTucker
+from sktucker._estimators.hooi import HOOITucker
+from sktucker._estimators.scale_free import ScaleFreeTucker
 from sktucker.datasets import make_tucker
 
 _SHORT: dict[str, Any] = {"n_draws": 8, "n_warmup": 8, "random_state": 0}

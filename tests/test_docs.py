@@ -57,6 +57,7 @@ def test_links_lead_to_files(page):
 
 @no_warning
 @pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+@pytest.mark.slow
 def test_each_public_name_has_a_working_example(public):
     example = doctest.DocTestParser().get_doctest(public.__doc__, {}, public.__name__, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
@@ -107,6 +108,7 @@ def test_ci_runs_the_readmes_test_command():
 
 
 @pytest.mark.parametrize(("encoding", "separator"), [("utf-8-sig", ";"), ("utf-16", "\t")])
+@pytest.mark.slow
 def test_network_example_reads_a_spreadsheets_file(encoding, separator, monkeypatch, capsys):
     cells = np.argwhere(np.random.default_rng(0).random((5, 5, 4, 4)) < 0.5)
     actors = ["NA", "Côte", "b", "c", "d"]

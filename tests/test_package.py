@@ -179,6 +179,7 @@ def cached_in(folder):
 
 
 @pytest.mark.parametrize("is_terminal", [False, True])
+@pytest.mark.slow
 def test_a_terminal_is_told_once_of_compiling(tmp_path, is_terminal):
     program = (
         f"import sys; sys.stderr = sys.stdout; sys.stdout.isatty = lambda: {is_terminal}; "

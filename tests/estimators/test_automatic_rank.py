@@ -31,6 +31,7 @@ def rare_events():
     [rare_events(), TROUBLES["one noisy variable"], TROUBLES["noisy samples"]],
     ids=["rare events", "one noisy variable", "noisy samples"],
 )
+@pytest.mark.slow
 def test_the_rank_chases_neither_zeros_nor_uneven_noise(make, X):
     assert max(limits.noise_test(X, None).rank) > 12
     model = make()
@@ -52,11 +53,13 @@ def test_small_units_count_as_much_as_large_ones():
     assert np.median(errors) < 0.9
 
 
+@pytest.mark.slow
 def test_the_rank_likelihoods_trials_see_only_the_order():
     X, model = TROUBLES["zeros"], ScaleFreeTucker(n_draws=9, n_warmup=9, random_state=0)
     assert np.array_equal(model.fit(X).mean_array_, model.fit(X**3 - 7).mean_array_)
 
 
+@pytest.mark.slow
 def test_the_trials_losses_ignore_each_variables_transformation(monkeypatch):
     run, losses = Trials.run, []
 

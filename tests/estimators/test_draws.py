@@ -170,10 +170,10 @@ def test_a_sparse_fit_draws_the_cells_that_are_asked_for(make_sampler, fill, mon
         model.sample_posterior(7, cells=cells)
 
 
-def test_a_large_complete_array_is_not_kept(monkeypatch):
-    monkeypatch.setattr(_plan, "SMALL_CELLS", 0)
+def test_a_large_complete_array_is_not_kept():
+    large = np.tile(FULL, (400, 1, 1))
     with pytest.raises(ValueError, match="no missing cell"):
-        BayesianTucker(1, **SHORT).fit(FULL).sample_posterior(of="data")
+        BayesianTucker(1, **SHORT).fit(large).sample_posterior(of="data")
 
 
 @pytest.mark.parametrize("options", [{"n_draws": 0}, {"of": "noise"}, {"random_state": -1}])

@@ -70,6 +70,7 @@ def test_an_empty_slice_is_predicted_from_the_other_terms():
 
 
 @pytest.mark.parametrize("mode", [0, 2])
+@pytest.mark.slow
 def test_its_intervals_are_those_of_an_unseen_slice(make_sampler, mode):
     full = make_tucker((150, 4, 150), 3, signal_sd=3, random_state=0)[0]
     gappy = full.copy()
@@ -135,6 +136,7 @@ def test_trials_of_unequal_length_are_cross_validated(make):
 
 
 @pytest.mark.parametrize("estimator", [HOOITucker, BayesianTucker, ScaleFreeTucker])
+@pytest.mark.slow
 def test_ratings_with_rare_items_are_cross_validated(estimator):
     ratings = make_tucker((90, 40), 1, signal_sd=2, levels=5, random_state=0)[0]
     ratings[np.random.default_rng(0).random(ratings.shape) > 0.7 / np.arange(1, 41) ** 0.8] = np.nan

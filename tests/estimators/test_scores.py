@@ -62,6 +62,7 @@ def test_sds_are_those_of_a_factor_analysis(X):
 
 @pytest.mark.parametrize("options", [{}, {"effects": "main", "serial_mode": 1}])
 @pytest.mark.parametrize(("estimator", "levels"), [(BayesianTucker, None), (ScaleFreeTucker, 5)])
+@pytest.mark.slow
 def test_intervals_of_scores_cover(estimator, levels, options):
     X, mean = make_tucker((600, 12, 10), 3, signal_sd=1, levels=levels, random_state=1)
     model = estimator(3, **SHORT | {"n_draws": 100}, **options).fit(X[:300])

@@ -22,9 +22,8 @@ def terms(log_scales):
         "effects_0_1": FittedTerm((0, 1), RNG.normal(size=(9, 5, 1)), 0, variance=0.3),
         "coef_x": FittedTerm((), np.full((1, 1, 1), 1.5), 0, covariate="x"),
     }
-    return FittedTerms(
-        SHAPE, pieces, {}, {}, log_scales, 1, 0.8, np.diff(TIMES), 1.0, np.empty(0, int)
-    )
+    serial = {"serial_mode": 1, "correlation": 0.8, "gaps": np.diff(TIMES), "step": 1.0}
+    return FittedTerms.none(SHAPE)._replace(additive_terms=pieces, log_scales=log_scales, **serial)
 
 
 def law(x, scale=1.0):

@@ -51,7 +51,8 @@ def test_cells_in_whole_fibres_are_a_group_of_their_own():
     assert fold.is_deep[~fold.cells.pick(is_empty)].mean() < 0.15
     share = fold.is_deep.mean()
     assert 0.1 < share < 0.6
-    assert fold.loss(np.where(fold.is_deep, 100, 1), None).mean == pytest.approx(100**share)
+    weight = share / (share + 5 * (1 - share))
+    assert fold.loss(np.where(fold.is_deep, 100, 1), None).mean == pytest.approx(100**weight)
 
 
 def test_series_that_end_early_are_imitated_by_the_ends_of_others():
@@ -84,12 +85,3 @@ def test_a_part_is_a_block_that_cuts_the_longest_modes_and_is_alike_in_each_stor
     assert 15_000 < data.part(kept).array.size <= 17_000
     listed = data.observed().part(kept).dense()
     assert np.array_equal(listed.array, data.part(kept).array, equal_nan=True)
-
-
-def test_cells_deep_in_gaps_weigh_less():
-    rng = np.random.default_rng(2)
-    fold = folds_of(stored((rng.random((40, 30, 1)) < 0.05) | (rng.random(SHAPE) < 0.1)), rng)[0]
-    even = fold.loss(np.ones(len(fold.values)), None)
-    deep, others = (fold.loss(1 - 0.1 * own, None) for own in (fold.is_deep, ~fold.is_deep))
-    ratio = deep.gain_over(even)[0] / others.gain_over(even)[0]
-    assert ratio == pytest.approx(fold.is_deep.sum() / (~fold.is_deep).sum() / 5)

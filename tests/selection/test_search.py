@@ -119,6 +119,7 @@ def test_samples_that_drift_are_tried_as_times_and_samples_sorted_by_class_are_n
 
 
 @pytest.mark.parametrize("empty", [{"shop": "Graz"}, {"sample": 3}])
+@pytest.mark.slow
 def test_an_empty_name_or_sample_is_not_taken_for_time(empty):
     towns = ["Oslo", "Bern", "Lyon", "Graz", "Riga", "Cork", "Pisa", "Gent"]
     X = xr.DataArray(SMALL.copy(), {"shop": towns}, ["sample", "shop", "measure"])

@@ -9,17 +9,17 @@ from sktucker._data.labels import Labels
 from sktucker._data.storage.base import Storage
 from sktucker._data.storage.dense import DenseStorage
 from sktucker._data.storage.sparse import sparse_storage
-from sktucker._plan import stays_uncopied
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
 
 # Its keys are part of the saved format.
 Copy = dict[str, Any]
+_LARGEST_COMPLETE = 250_000
 
 
 def kept_copy(data: Storage) -> Copy:
     """Copy an array. A large one with no missing cell has nothing to draw, and is left out."""
-    if data.is_complete and stays_uncopied(prod(data.shape)):
+    if data.is_complete and prod(data.shape) > _LARGEST_COMPLETE:
         return {}
     if isinstance(array := data.array, SparseArray):
         return {

@@ -119,9 +119,8 @@ class SampledTucker(BaseTucker):
         ndarray of shape (n_new, rank_[0])
         """
         new = self._read_samples(read_zero_copy, X, covariates)
-        return (
-            new.mapped(self._posterior.scorer(self._white_components).score_sds) * self._score_sizes
-        )
+        scorer = self._posterior.scorer(self._white_components)
+        return new.mapped(scorer.score_sds) * self._score_sizes
 
     def inverse_transform(self, X: Any, *, covariates: Any = None) -> Array:
         return self._inverse_transform(X, covariates)
@@ -336,14 +335,9 @@ class SampledTucker(BaseTucker):
     def _fit(self, data: Storage, covariates: Covariates, rng: Generator) -> list[Warning]:
         earlier = getattr(self, "_posterior", None) if self.warm_start else None
         arguments, likelihood = self.get_params(deep=False), self._likelihood(self._layout)
-        spec, plan = (
-            Specification.read(arguments, self._layout, covariates),
-            earlier and earlier.plan,
-        )
-        rank, whole = (
-            given_rank(self.rank, self._layout),
-            in_working_storage(data, likelihood, spec),
-        )
+        spec = Specification.read(arguments, self._layout, covariates)
+        rank, plan = given_rank(self.rank, self._layout), earlier and earlier.plan
+        whole = in_working_storage(data, likelihood, spec)
         empty = find_empty_slices(whole, spec.bridged_mode(likelihood.variable_mode))
         data, inner = without_empty_slices(whole, empty), spec.inner(whole, empty)
         rank = rank and within(rank, data.shape)

@@ -19,7 +19,8 @@ _LARGEST_COMPLETE = 250_000
 
 def kept_copy(data: Storage) -> Copy:
     """Copy an array. A large one with no missing cell has nothing to draw, and is left out."""
-    if data.is_complete and prod(data.shape) > _LARGEST_COMPLETE:
+    # An array in chunks is complete, and is not in this process.
+    if data.is_complete and (prod(data.shape) > _LARGEST_COMPLETE or not data.n_stored):
         return {}
     if isinstance(array := data.array, SparseArray):
         return {
@@ -27,7 +28,7 @@ def kept_copy(data: Storage) -> Copy:
             "values": array.values,
             "fill": array.fill,
         }
-    return {"values": np.array(data.dense().array, float)}
+    return {"values": np.array(array, float)}
 
 
 def open_copy(copy: Copy, labels: Labels) -> Storage:

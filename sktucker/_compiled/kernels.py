@@ -18,6 +18,7 @@ from numpy.random import Generator
 
 from sktucker._compiled.code_cache import CodeCache
 from sktucker._compiled.interrupts import deferred_interrupt
+from sktucker._compiled.pipeline import compiler_class
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,7 +27,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 MAX_TRIES = 200
 
 # Nothing calls these loops from C, so they need no wrapper for that.
-_COMMON: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_COMMON: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "pipeline_class": compiler_class(),
+}
 _STRICT = _COMMON | {"fastmath": False}
 _FUSING = _COMMON | {"fastmath": {"contract"}}
 _SUMMING = _COMMON | {"fastmath": {"reassoc", "contract"}}

@@ -21,6 +21,21 @@ def within(rank: Sequence[int], limits: Sequence[int]) -> Shape:
     return attainable(list(map(min, rank, limits)))
 
 
+def with_spare(rank: Shape, n_spare: int, shape: Shape) -> Shape:
+    """Return a rank with so many more components in each mode, as far as the shape allows."""
+    return within([entry + n_spare for entry in rank], shape)
+
+
+def stages_below(rank: Shape, above: int = 0) -> list[Shape]:
+    """List the ranks through which every start grows: at most 1, 2, 4 and so on in each mode.
+
+    Starting at the whole rank, weak components would lock on to the errors of strong ones, or of a
+    crude fill. Stages of at most ``above`` components are left out.
+    """
+    powers = range(above.bit_length(), (max(rank) - 1).bit_length())
+    return [limited(rank, 2**power) for power in powers]
+
+
 def n_parameters(shape: Shape, rank: Shape) -> int:
     """Return the dimension of the set of arrays of a rank."""
     return prod(rank) + sum(r * (n - r) for n, r in zip(shape, rank, strict=True))

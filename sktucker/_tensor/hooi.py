@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.chunked_fit import chunked_residual, chunked_start, visit_chunked
-from sktucker._tensor.dimensions import attainable, n_parameters
+from sktucker._tensor.dimensions import n_parameters, stages_below
 from sktucker._tensor.hosvd import leading_vectors, refine_vectors, truncated_hosvd
 from sktucker._tensor.products import (
     Array,
@@ -139,18 +139,12 @@ def refill(array: Array, missing: Array | None, tucker: Tucker) -> float:
 
 
 def with_first_guess(array: Array, missing: Array | None, rank: Shape, rng: Generator) -> Array:
-    """Return a copy with its missing cells filled by short fits of rank 1, 2, 4 and so on.
-
-    Starting at the whole rank, the weak components would lock on to the errors of a crude fill.
-    A complete array is returned as it is.
-    """
+    """Return a copy with its missing cells filled by fits of lower rank, or a complete array."""
     if missing is None:
         return array
     # Where most cells are missing, the sweeps stop long before they have forgotten the first fill.
     intercept = np.mean(array, where=~missing) if missing.mean() > 0.5 else 0.0
-    filled, limit = np.where(missing, np.float64(intercept), array), 1
-    while limit < max(rank):
-        lower = attainable([min(entry, limit) for entry in rank])
+    filled = np.where(missing, np.float64(intercept), array)
+    for lower in stages_below(rank):
         hooi(filled, missing, lower, rng, max_iter=10, tol=1e-3)
-        limit *= 2
     return filled

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._tensor.chunked import Chunked
-from sktucker._tensor.dimensions import attainable, n_parameters
+from sktucker._tensor.dimensions import attainable, n_parameters, with_spare, within
 from sktucker._tensor.hooi import hooi
 from sktucker._tensor.hosvd import canonical_form, fixed_generator, slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, matrix_pair, sum_of_squares
@@ -188,7 +188,7 @@ def bounded(rank: Sequence[int], multiple: int = 1) -> Shape:
 
 def beyond_cap(rank: Shape, shape: Shape) -> Shape | None:
     """Return a rank a third larger, if the limits would stop even two more components a mode."""
-    more = attainable([min(r + 2, n) for r, n in zip(rank, shape, strict=True)])
+    more = with_spare(rank, 2, shape)
     if bounded(more) == more:
         return None
-    return attainable([min(ceil(4 * r / 3), n) for r, n in zip(rank, shape, strict=True)])
+    return within([ceil(4 * r / 3) for r in rank], shape)

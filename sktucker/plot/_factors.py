@@ -9,7 +9,7 @@ from sktucker._data.arguments import check_choice, resolve_mode
 from sktucker._data.times import is_sequence
 from sktucker._estimators.base import BaseTucker
 from sktucker._estimators.inspection import layout_of
-from sktucker._tensor.dimensions import attainable
+from sktucker._tensor.dimensions import with_spare
 from sktucker._tensor.hosvd import canonical_form, slice_energies, truncated_hosvd
 from sktucker._tensor.products import Array, sum_of_squares
 from sktucker.plot._axes import check_estimator, get_axes, labelled_scatter, set_texts
@@ -122,7 +122,7 @@ def _components(estimator: BaseTucker, mode: int, remove_additive: bool) -> tupl
     for k in range(rest.ndim):
         rest = rest - rest.mean(axis=tuple(j for j in range(rest.ndim) if j != k), keepdims=True)
     # Additive effects have rank 2 in every mode, so taking them out adds at most that.
-    rank = attainable([min(r + 2, n) for r, n in zip(estimator.rank_, rest.shape, strict=True)])
+    rank = with_spare(estimator.rank_, 2, rest.shape)
     core, factors = canonical_form(truncated_hosvd(rest, rank, np.random.default_rng(0)))
     energies = slice_energies(core)[mode]
     kept = np.count_nonzero(energies > 1e-20 * sum_of_squares(estimator.core_))

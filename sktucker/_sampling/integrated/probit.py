@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, ndtri
 from sktucker._sampling.integrated.likelihood import ModalLikelihood, Point
 from sktucker._sampling.integrated.mass import Information, Mass, PriorPrecisions
 from sktucker._sampling.latent.segments import ABOVE, BELOW
-from sktucker._tensor.dimensions import attainable, n_parameters
+from sktucker._tensor.dimensions import n_parameters, stages_below, with_spare
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import Array, Shape, Tucker, expand, sum_of_squares, unfold
 from sktucker._tensor.sparse.spectral import Unfoldings
@@ -46,11 +46,9 @@ class Probit:
 
     def fit(self, rank: Shape) -> Point:
         """Double the rank until it has components to spare, and then drop those."""
-        shape = self._likelihood.shape
-        stages = [attainable(np.minimum(np.add(rank, more), shape).tolist()) for more in _SPARE]
-        sizes = 2 ** np.arange(1, (max(stages[0]) - 1).bit_length())
+        stages = [with_spare(rank, n_spare, self._likelihood.shape) for n_spare in _SPARE]
         point = self._nothing()
-        for own in [*(attainable(np.minimum(stages[0], n).tolist()) for n in sizes), *stages]:
+        for own in *stages_below(stages[0], above=1), *stages:
             point = self._refitted(point, own)
         return point
 

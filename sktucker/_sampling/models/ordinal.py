@@ -30,7 +30,7 @@ from sktucker._sampling.tucker.contractions import mean_as_pair
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import LONGEST_PERIOD
-from sktucker._tensor.dimensions import attainable
+from sktucker._tensor.dimensions import limited
 from sktucker._tensor.hooi import hooi, with_first_guess
 from sktucker._tensor.products import Array, Shape, Tucker, skinny_product
 from sktucker._tensor.sparse.cells import Cells
@@ -118,7 +118,7 @@ class OrdinalOnEveryCell(_OrdinalAugmentation):
         return states
 
     def first_array(self, model: TuckerModel, rng: Generator) -> Array:
-        rank = attainable([min(_FIRST_RANK, size) for size in self.shape])
+        rank = limited(self.shape, _FIRST_RANK)
         latent = self._plain_starts(model.prior, rank, [rng])[0][1]
         return np.ascontiguousarray(np.moveaxis(latent, 0, self.variable_mode or 0))
 

@@ -17,7 +17,7 @@ from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import State
-from sktucker._tensor.dimensions import attainable, limited
+from sktucker._tensor.dimensions import stages_below, with_spare
 from sktucker._tensor.products import Array, Shape, sum_of_squares
 from sktucker._tensor.stopping import RESOLUTION
 
@@ -58,13 +58,10 @@ class Pilot(NamedTuple):
 
     def _settled(self, rank: Shape, rng: Generator, filled: Array | None) -> ChainState:
         state = self._first_state(rng, filled)
-        roomy = attainable(
-            [min(r + _SPARE, n) for r, n in zip(rank, self.model.shape, strict=True)]
-        )
-        # Starting at the whole rank, weak components would lock on to the errors of a crude fill.
+        roomy = with_spare(rank, _SPARE, self.model.shape)
         is_crude = filled is None and self.sampler.runs.n_cells
-        for power in range((max(rank) - 1).bit_length() if is_crude else 0):
-            self._run_stage(state, limited(rank, 2**power), rng, afresh=True)
+        for lower in stages_below(rank) if is_crude else ():
+            self._run_stage(state, lower, rng, afresh=True)
         stages = [(roomy, True), (roomy, True), (rank, False), (rank, False)]
         for own, afresh in stages if self.model.terms else stages[-1:]:
             self._run_stage(state, own, rng, afresh)

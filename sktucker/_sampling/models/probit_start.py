@@ -2,7 +2,8 @@
 
 When most cells share one category, normal scores are far from the latent array. A chain started
 from them takes thousands of sweeps to reach the right scale, and often settles where one
-component only stands in for the nonlinearity. This fit affects the start alone.
+component only stands in for the nonlinearity. A pilot run cannot take this fit's place, since with
+no intercept it finds each variable's level too slowly. This fit affects the start alone.
 """
 
 from functools import cache
@@ -15,7 +16,7 @@ from scipy.special import log_ndtr, ndtri
 
 from sktucker._compiled.kernels import summing_kernel
 from sktucker._sampling.latent.ordering import Ordering
-from sktucker._tensor.dimensions import attainable, n_parameters
+from sktucker._tensor.dimensions import n_parameters, with_spare
 from sktucker._tensor.hooi import hooi
 from sktucker._tensor.hosvd import canonical_form, slice_energies
 from sktucker._tensor.products import (
@@ -44,7 +45,7 @@ def probit_fit(
     sides, splits = _split(ordering)
     mean, cuts = scores, splits
     for spare in _SPARE:
-        roomy = attainable([min(r + spare, n) for r, n in zip(rank, scores.shape, strict=True)])
+        roomy = with_spare(rank, spare, scores.shape)
         tucker = canonical_form(hooi(mean, None, roomy, rng, max_iter=3, tol=1e-4).tucker)
         del mean
         problem = _Problem(sides, tucker, cuts)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sktucker._tensor.dimensions import attainable
+from sktucker._tensor.dimensions import stages_below, with_spare
 from sktucker._tensor.hooi import LeastSquaresFit
 from sktucker._tensor.hosvd import canonical_form
 from sktucker._tensor.products import Shape, Tucker
@@ -63,15 +63,11 @@ def first_fit(fitter: Fitter, terms: Sequence[Shape] | None) -> SparseFit:
 
 
 def staged_fit(fitter: Fitter, fit: SparseFit, rank: Shape) -> SparseFit:
-    """Double a fit's rank until it has a component to spare, and then drop that.
-
-    Starting at the whole rank, weak components would lock on to the errors of strong ones.
-    """
-    roomy = attainable([min(r + 1, n) for r, n in zip(rank, fitter.array.shape, strict=True)])
-    size = max(fit.tucker.core.shape)
-    while any(np.less(fit.tucker.core.shape, rank)):
-        size *= 2
-        fit = refitted(fitter, fit, attainable([min(r, size) for r in roomy]))
+    """Grow a fit until it has a component to spare, and then drop that."""
+    roomy = with_spare(rank, 1, fitter.array.shape)
+    for stage in *stages_below(roomy, above=max(fit.tucker.core.shape)), roomy:
+        if any(np.less(fit.tucker.core.shape, rank)):
+            fit = refitted(fitter, fit, stage)
     return refitted(fitter, fit, rank)
 
 

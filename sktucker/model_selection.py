@@ -78,7 +78,8 @@ def compare_models(
 
     A tenth of the cells is held out, in the shapes of the array's own gaps. About twenty short runs
     then try each likelihood, serial noise, effects, noise scales and the rank, a round at a time.
-    Of an array with over 131,072 cells they use a part, and only the rank is tried on more.
+    Of an array with over 131,072 cells they use a part, and only the rank and the likelihood are
+    tried on more.
 
     Parameters
     ----------

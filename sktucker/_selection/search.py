@@ -86,7 +86,7 @@ class _Search:
         self._factor = 1.0
         top = bounded(layout.shape, _PAST_CAP)
         self._rungs = rungs(top, stride=2)
-        self._runners_up: list[dict[str, Any]] = []
+        self._runners_up: dict[str, list[Candidate]] = {}
         self._automatic_rank: Shape | None = None
 
     def run(self) -> None:
@@ -101,7 +101,7 @@ class _Search:
         self._round("effects", changes.effects(self._best))
         self._try("noise scales", changes.noise_modes(self._best))
         self._climb(self._rungs)
-        self._try("runners-up", [self._best._replace(**own) for own in self._runners_up])
+        self._try_runners_up(_FIELDS)
         self._climb(self._rungs)
         self._try("noise scales", changes.noise_modes(self._best))
 
@@ -126,6 +126,9 @@ class _Search:
         self._try("rank", [best])
         self._factor = loss / self._loss(best)
         self._climb(self._rungs[self._rungs.index(best.rank) :])
+        if self._best.rank != best.rank:
+            # A likelihood that lost at a low rank may win at a high one.
+            self._try_runners_up(["likelihood"])
 
     def rows(self) -> list[Row]:
         """Return all that was tried, best first."""
@@ -158,9 +161,20 @@ class _Search:
         winner, *others = sorted(entrants, key=self._loss)
         unlike = [own for own in others if own.is_ordinal != winner.is_ordinal]
         plain = [own for own in others if own.is_ordinal and own.variable_mode is None]
-        for other in others[:1] + unlike[:1] + plain[:1]:
-            if self._loss(other) < _FAR_BEHIND * self._loss(winner):
-                self._runners_up.append({name: getattr(other, name) for name in _FIELDS[subject]})
+        self._runners_up[subject] = [
+            other
+            for other in others[:1] + unlike[:1] + plain[:1]
+            if self._loss(other) < _FAR_BEHIND * self._loss(winner)
+        ]
+
+    def _try_runners_up(self, subjects: Iterable[str]) -> None:
+        """Give the best model, in turn, each choice that nearly won some rounds."""
+        choices = [
+            {name: getattr(other, name) for name in _FIELDS[subject]}
+            for subject in subjects
+            for other in self._runners_up[subject]
+        ]
+        self._try("runners-up", [self._best._replace(**own) for own in choices])
 
     def _try(self, subject: str, candidates: Iterable[Candidate]) -> None:
         """Run some trials, which all start from the same earlier ones, in any order."""

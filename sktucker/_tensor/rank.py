@@ -178,10 +178,10 @@ def _padded(rank: Shape, shape: Shape) -> Shape:
 def bounded(rank: Sequence[int], multiple: int = 1) -> Shape:
     """Lower the largest entries until the rank is attainable and within the automatic limits.
 
-    A ``multiple`` widens those limits, that of the core by its square.
+    A ``multiple`` widens those limits, that of the core by its cube.
     """
     entries = [min(entry, multiple * MAX_AUTO_RANK) for entry in rank]
-    while prod(entries) > multiple**2 * MAX_AUTO_CORE:
+    while prod(entries) > multiple**3 * MAX_AUTO_CORE:
         entries[entries.index(max(entries))] -= 1
     return attainable(entries)
 

@@ -144,7 +144,15 @@ def test_terms_are_tried_on_a_part_and_the_rank_climbs_on_the_whole(monkeypatch)
     X = (mean + np.random.default_rng(0).normal(size=mean.shape)) * np.logspace(0, 3, 4)
     table = compare_models(X, random_state=0)
     assert table["estimator"][0].rank == 24
+    # The likelihood that nearly won on the part is tried again at that rank.
+    kinds = {type(own) for own in table["estimator"] if own.rank == 24}
+    assert kinds == {BayesianTucker, ScaleFreeTucker}
     assert (np.diff(table["loss"]) >= 0).all()
+
+
+def test_a_suggested_rank_may_double_every_mode_of_the_largest_automatic_core():
+    assert limits.bounded((70, 70, 70)) == (32, 32, 32)
+    assert limits.bounded((70, 70, 70), multiple=2) == (64, 64, 64)
 
 
 def test_a_sparse_array_too_large_to_be_dense_is_read_from_its_cells():

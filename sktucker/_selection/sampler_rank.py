@@ -20,7 +20,7 @@ from sktucker._selection.ladder import climb, first_rung, highest_rung, rungs, t
 from sktucker._selection.least_squares_rank import least_squares_rank
 from sktucker._selection.loss import Loss
 from sktucker._selection.trials import Trial, Trials
-from sktucker._tensor.dimensions import limited, within
+from sktucker._tensor.dimensions import limited, with_spare
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Shape
 from sktucker._tensor.rank import beyond_cap, bounded, with_room
@@ -94,4 +94,4 @@ def sampler_rank(data: Storage, request: Request, fraction: float | None) -> Est
 
 
 def _roomy(rank: Shape, top: Shape, shrinks: bool) -> Shape:
-    return bounded(within([entry + _SPARE * shrinks for entry in rank], top))
+    return bounded(with_spare(rank, _SPARE * shrinks, top))

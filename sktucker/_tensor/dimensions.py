@@ -27,7 +27,7 @@ def with_spare(rank: Shape, n_spare: int, shape: Shape) -> Shape:
 
 
 def stages_below(rank: Shape, above: int = 0) -> list[Shape]:
-    """List the ranks through which every start grows: at most 1, 2, 4 and so on in each mode.
+    """List the ranks through which a start grows: at most 1, 2, 4 and so on in each mode.
 
     Starting at the whole rank, weak components would lock on to the errors of strong ones, or of a
     crude fill. Stages of at most ``above`` components are left out.

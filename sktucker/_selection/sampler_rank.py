@@ -89,7 +89,8 @@ def sampler_rank(data: Storage, request: Request, fraction: float | None) -> Est
         rank = rank if beats(roomy, rank) else roomy
     else:
         rank = trimmed(rank, beats)
-    rank = fit_for_new_samples(rank, data.shape[0], tried[-1].arrays[0])
+    end = tried[-1].ends[0]
+    rank = fit_for_new_samples(rank, data.shape[0], None if end is None else end.filled)
     return checked_against_cap(rank, data.shape, loss)
 
 

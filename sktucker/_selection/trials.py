@@ -16,12 +16,13 @@ from sktucker._estimators.specification import Specification
 from sktucker._estimators.stages import Stages, first_agreement
 from sktucker._plan import Facts, candidate_plans, is_mostly_missing
 from sktucker._sampling.runner.chains import Chain
+from sktucker._sampling.runner.model import Snapshot
 from sktucker._sampling.runner.threads import one_blas_thread
 from sktucker._selection.held_out import Fold, folds_of, part_of
 from sktucker._selection.loss import Loss, pinball_losses
 from sktucker._tensor.dimensions import within
 from sktucker._tensor.hosvd import fixed_generator
-from sktucker._tensor.products import Array, Shape
+from sktucker._tensor.products import Shape
 from sktucker._tensor.rank import NoiseTest
 from sktucker._tensor.spreads import as_units, slice_spreads, uneven_mode
 
@@ -44,8 +45,8 @@ class Trial(NamedTuple):
     seconds: float
     # The number of components in each mode that the first fold's data supported.
     supported: Shape
-    # Where each run left the complete array on the model's scale, if it held every cell.
-    arrays: list[Array | None]
+    # Where each run ended, if it held every cell.
+    ends: list[Snapshot | None]
 
 
 class Trials:
@@ -124,18 +125,18 @@ class Trials:
     ) -> Trial:
         """Try a model. It starts from any earlier trial, which must have had this likelihood."""
         began, rank = perf_counter(), within(rank, self.shape)
-        spec, starts = spec.part(self._kept), list[Array | None]([None] * len(self._folds))
+        spec, starts = spec.part(self._kept), list[Snapshot | None]([None] * len(self._folds))
         if earlier is not None:
-            starts = earlier.arrays
+            starts = earlier.ends
         with one_blas_thread():
             fits = [
                 _short_fit(fold.training, likelihood, spec, prior, rank, start)
                 for fold, start in zip(self._folds, starts, strict=True)
             ]
-            posteriors, problems, arrays = zip(*fits, strict=True)
+            posteriors, problems, ends = zip(*fits, strict=True)
             supported = posteriors[0].decomposition(problems[0])[1]
         loss = Loss.joined(map(self._loss, posteriors, self._folds))
-        return Trial(loss, perf_counter() - began, supported, list(arrays))
+        return Trial(loss, perf_counter() - began, supported, list(ends))
 
     def _loss(self, posterior: Posterior, fold: Fold) -> Loss:
         floors = self._floors[fold.cells.along(self._units_mode)]
@@ -156,8 +157,8 @@ def _short_fit(
     spec: Specification,
     prior: str,
     rank: Shape,
-    start: Array | None,
-) -> tuple[Posterior, Problem, Array | None]:
+    start: Snapshot | None,
+) -> tuple[Posterior, Problem, Snapshot | None]:
     """Run one chain, from a fixed seed and with no checks.
 
     It is never the Hamiltonian sampler's, whose tuning alone takes longer than this.
@@ -173,12 +174,11 @@ def _short_fit(
         likelihood, checked, intercept, prior, 0, facts, candidate_plans(facts, "auto")
     )
     problem, rng = request.problem(data, rank), fixed_generator()
-    earlier = None if start is None else start.transpose(problem.axes)
+    earlier = start and start.transposed(problem.axes)
     chain = Chain(problem.model.trial_start(problem.rank, earlier, rng), rng)
     with tqdm(disable=True) as bar:
         stages = Stages(problem, [chain], first_agreement(data), 1, 1, bar, keeps_spare_draws=False)
         stages.draw(_DRAWS, _WARM_UP)
     posterior = Posterior.of(stages.run({}), problem, request)
-    if (end := problem.model.complete_array(stages.chains[0].state)) is not None:
-        end = end.transpose(np.argsort(problem.axes))
-    return posterior, problem, end
+    end = problem.model.snapshot(stages.chains[0].state)
+    return posterior, problem, end and end.transposed(tuple(np.argsort(problem.axes)))

@@ -161,3 +161,28 @@ def test_the_adaptive_prior_learns_which_modes_have_spare_components():
     model.fit(X)
     medians = [np.median(model.trace_[f"concentration_{mode}"]) for mode in (0, 2)]
     assert medians[1] < 1 < medians[0]
+
+
+@pytest.mark.parametrize(
+    ("missing", "arguments"),
+    [
+        (0.0, {}),
+        (0.0, {"rank": 5, "prior": "adaptive"}),
+        (0.3, {"rank": 5}),
+        (0.88, {"rank": 5, "sampler": "rowwise"}),
+        (0.2, {"rank": 5, "noise_modes": [1], "serial_mode": 2}),
+    ],
+)
+def test_a_dominant_component_does_not_cost_the_weak_ones(missing, arguments):
+    rng, shape = np.random.default_rng(0), (30, 20, 15)
+    frames = [np.linalg.qr(rng.normal(size=(n, 4)))[0] for n in shape]
+    sizes = np.array([60, 50, 40, 30]) / (1 - missing) ** 0.5
+    weak = np.einsum("r,ir,jr,kr->ijk", sizes, *frames)
+    level = np.einsum("i,j,k->ijk", *(rng.normal(1, 0.3, n) for n in shape))
+    noise = np.where(rng.random(shape) < missing, np.nan, rng.normal(size=shape))
+
+    def error(mean):
+        model = BayesianTucker(n_warmup=100, n_draws=200, random_state=0, **arguments)
+        return np.sum((model.fit(mean + noise).reconstruct() - mean) ** 2)
+
+    assert error(weak + 1000 * level) < 1.2 * error(weak + level) < 0.15 * np.sum(weak**2)

@@ -59,10 +59,10 @@ def test_the_posterior_agrees_with_that_in_memory(X):
 
 
 def test_a_pickle_continues_on_the_same_values_however_they_are_cut(X):
-    model = BayesianTucker(warm_start=True, n_jobs=2, **SHORT).fit(da.from_array(X, CHUNKS[0]))
-    assert model.effective_rank_ == (3, 2, 2)
+    model = BayesianTucker(warm_start=True, n_jobs=2, **SHORT | {"n_warmup": 40})
+    assert model.fit(da.from_array(X, CHUNKS[0])).effective_rank_ == (3, 2, 2)
     model = pickle.loads(pickle.dumps(model))
-    assert model.fit(da.from_array(X, CHUNKS[1])).n_iter_ == 16
+    assert model.fit(da.from_array(X, CHUNKS[1])).n_iter_ == 52
     for other in -X, X[::-1]:
         with pytest.raises(ValueError, match="X is other data"):
             model.fit(da.from_array(other, CHUNKS[0]))

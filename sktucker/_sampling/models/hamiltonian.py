@@ -22,7 +22,7 @@ from sktucker._sampling.latent.sorted_cells import SortedCells
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.traced_cells import observed_cells
 from sktucker._sampling.runner.factored_draws import FactoredDraw
-from sktucker._sampling.runner.model import Draw
+from sktucker._sampling.runner.model import Draw, Snapshot
 from sktucker._sampling.runner.parts_mean import PartsMeanRecorder
 from sktucker._sampling.term_names import SAMPLE_STATS
 from sktucker._sampling.terms.state import ChainState
@@ -89,10 +89,12 @@ class HamiltonianModel:
             for rng in rngs
         ]
 
-    def trial_start(self, rank: Shape, earlier: Array | None, rng: Generator) -> HamiltonianState:
+    def trial_start(
+        self, rank: Shape, earlier: Snapshot | None, rng: Generator
+    ) -> HamiltonianState:
         return self.starts(rank, [rng])[0]
 
-    def complete_array(self, state: HamiltonianState) -> None:
+    def snapshot(self, state: HamiltonianState) -> None:
         """The modal category's cells have no latent values."""
 
     def _start(self, point: Point, probit: Probit, rng: Generator) -> ChainState:

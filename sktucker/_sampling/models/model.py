@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from sktucker._sampling.models.sampler import Sampler
 from sktucker._sampling.runner.factored_draws import FactoredDraw, MeanParts
-from sktucker._sampling.runner.model import Draw, MeanRecorder
+from sktucker._sampling.runner.model import Draw, MeanRecorder, Snapshot
 from sktucker._sampling.term_names import CORRELATION, INTERCEPT
 from sktucker._sampling.terms.block import Block, Values
 from sktucker._sampling.terms.noise import Noise
@@ -93,12 +93,14 @@ class TuckerModel:
     def starts(self, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         return self.augmentation.starts(self, rank, rngs)
 
-    def trial_start(self, rank: Shape, earlier: Array | None, rng: Generator) -> ChainState:
+    def trial_start(self, rank: Shape, earlier: Snapshot | None, rng: Generator) -> ChainState:
         has_every_cell = prod(self.sampler.grid.shape) == prod(self.shape)
         return self.sampler.trial_start(self, rank, earlier if has_every_cell else None, rng)
 
-    def complete_array(self, state: ChainState) -> Array | None:
-        return state.filled.reshape(self.shape) if state.filled.size == prod(self.shape) else None
+    def snapshot(self, state: ChainState) -> Snapshot | None:
+        if state.filled.size != prod(self.shape):
+            return None
+        return Snapshot(state.filled.reshape(self.shape), state.mean().reshape(self.shape))
 
     def first_values(self) -> Values:
         """Return the terms' unknowns before anything is known of them."""

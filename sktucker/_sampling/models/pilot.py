@@ -13,8 +13,10 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._sampling.models.model import TuckerModel
+from sktucker._sampling.runner.model import Snapshot
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.state import ChainState
+from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.dimensions import stages_below, with_spare
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 
 # The sweeps of a stage, before a full run and before a trial.
 _SWEEPS, TRIAL_SWEEPS = 28, 8
-_SETTLING_SWEEPS = 3
+_SETTLING_SWEEPS, _NOISE_ROUNDS, _BLOCK_ROUNDS = 3, 3, 4
 # The terms are fitted alone for at most so many rounds, until the noise falls by under this
 # fraction.
 _MAX_ROUNDS, _LEAST_FALL = 30, 0.01
@@ -42,61 +44,89 @@ class Pilot(NamedTuple):
     n_sweeps: int = _SWEEPS
 
     def starts(
-        self, rank: Shape, rngs: list[Generator], filled: Array | None = None
+        self, rank: Shape, rngs: list[Generator], earlier: Snapshot | None = None
     ) -> list[ChainState]:
         """Scatter a state for each generator about the end of a pilot run.
 
-        Given an earlier run's complete array, the pilot run starts from that.
+        Given the end of an earlier run, the pilot run needs only its last stages.
         """
-        state = self._settled(rank, rngs[0], filled)
+        rng = rngs[0]
+        state = self._grown(rank, rng) if earlier is None else self._resumed(earlier, rng)
+        for _ in range(2 if self.model.terms else 1):
+            self._run_stage(state, rank, rng)
         states = [
             self.model.state(state.tucker, dict(state.values), state.filled.copy()) for _ in rngs
         ]
-        for scattered, rng in zip(states, rngs, strict=True):
-            self._refit(scattered, rank, rng)
+        for scattered, own in zip(states, rngs, strict=True):
+            self._refit(scattered, rank, own)
         return states
 
-    def _settled(self, rank: Shape, rng: Generator, filled: Array | None) -> ChainState:
-        state = self._first_state(rng, filled)
-        roomy = with_spare(rank, _SPARE, self.model.shape)
-        is_crude = filled is None and self.sampler.runs.n_cells
-        for lower in stages_below(rank) if is_crude else ():
-            self._run_stage(state, lower, rng, afresh=True)
-        stages = [(roomy, True), (roomy, True), (rank, False), (rank, False)]
-        for own, afresh in stages if self.model.terms else stages[-1:]:
-            self._run_stage(state, own, rng, afresh)
-        return state
-
-    def _first_state(self, rng: Generator, filled: Array | None) -> ChainState:
-        """Return a state in which the terms alone explain the array."""
-        factors = [np.full((size, 1), size**-0.5) for size in self.model.shape]
-        ones = np.ones(len(factors))
-        tucker = State(np.zeros([1] * len(factors)), factors, ones, 1.0, 1.0, ones)
-        augmentation = self.model.augmentation
-        if filled is None:
-            array = augmentation.first_array(self.model, rng)
-        else:
-            latent = augmentation.latent_values(self.sampler, np.ascontiguousarray(filled))
-            array = augmentation.with_latent_values(self.sampler, latent)
-        state = self.model.state(tucker, self.model.first_values(), array)
-        for term in (term for term in self.model.terms if term.blocks):
-            term.estimate(state, state.residual(white=False))
-        earlier = np.inf
+    def _grown(self, rank: Shape, rng: Generator) -> ChainState:
+        """Fit the terms alone, and then raise the rank in stages."""
+        state = self._terms_alone(self.model.augmentation.first_array(self.model, rng))
+        last_variance = np.inf
         for number in range(_MAX_ROUNDS):
             self._update_additive(state, number, rng)
             # Wait two rounds, or the noise would absorb effects that are not yet fitted.
             if number >= 2:
                 self._estimate_noise(state)
-                tucker.noise_variance = self._noise_variance(state)
-            if filled is None:
-                self.sampler.update_missing(state, False, rng)
-            if number >= 5 and tucker.noise_variance > (1 - _LEAST_FALL) * earlier:
+                state.tucker.noise_variance = self._noise_variance(state)
+            self.sampler.update_missing(state, False, rng)
+            if number >= 5 and state.tucker.noise_variance > (1 - _LEAST_FALL) * last_variance:
                 break
-            earlier = tucker.noise_variance
+            last_variance = state.tucker.noise_variance
+        lower = stages_below(rank) if self.sampler.runs.n_cells else []
+        roomy = [with_spare(rank, _SPARE, self.model.shape)] * (2 if self.model.terms else 0)
+        for own in lower + roomy:
+            self._run_stage(state, own, rng)
+            # Under a poor estimate of the noise, the Tucker part takes up the blocks' errors, and
+            # would keep them.
+            self._fit_blocks_alone(state, rng)
         return state
 
+    def _resumed(self, earlier: Snapshot, rng: Generator) -> ChainState:
+        """Estimate the noise from an earlier run's residual, and fit the blocks under it."""
+        augmentation = self.model.augmentation
+        latent = augmentation.latent_values(self.sampler, np.ascontiguousarray(earlier.filled))
+        state = self._terms_alone(augmentation.with_latent_values(self.sampler, latent))
+        residual = self._observed((earlier.filled - earlier.mean).reshape(state.filled.shape))
+        for term in self._noise_terms * _NOISE_ROUNDS:
+            rows, columns = state.noise.sizes
+            scaled = residual / rows[:, np.newaxis] / columns
+            squares = np.nansum(scaled**2) / state.noise.inflation
+            floor = 2 * self.model.noise_prior(state)[1]
+            state.tucker.noise_variance = (squares + floor) / np.isfinite(scaled).sum()
+            term.estimate(state, scaled)
+        self._fit_blocks_alone(state, rng)
+        return state
+
+    def _terms_alone(self, filled: Array) -> ChainState:
+        """Return a state with no Tucker part, and with any intercept at the mean."""
+        factors = [np.full((size, 1), size**-0.5) for size in self.model.shape]
+        ones = np.ones(len(factors))
+        tucker = State(np.zeros([1] * len(factors)), factors, ones, 1.0, 1.0, ones)
+        state = self.model.state(tucker, self.model.first_values(), filled)
+        for term in self._additive_terms:
+            term.estimate(state, state.residual(white=False))
+        return state
+
+    @property
+    def _additive_terms(self) -> list[Term]:
+        return [term for term in self.model.terms if term.blocks]
+
+    @property
+    def _noise_terms(self) -> list[Term]:
+        return [term for term in self.model.terms if not term.blocks]
+
+    def _fit_blocks_alone(self, state: ChainState, rng: Generator) -> None:
+        if state.blocks:
+            state.tucker.core = np.zeros(state.tucker.core.shape)
+            state.touch()
+            for number in range(_BLOCK_ROUNDS):
+                self._update_additive(state, number, rng)
+
     def _update_additive(self, state: ChainState, number: int, rng: Generator) -> None:
-        for term in (term for term in self.model.terms if term.blocks):
+        for term in self._additive_terms:
             state.tucker.noise_variance = self._noise_variance(state)
             term.update(state, number, False, rng)
         state.tucker.noise_variance = self._noise_variance(state)
@@ -112,7 +142,7 @@ class Pilot(NamedTuple):
 
     def _estimate_noise(self, state: ChainState) -> None:
         """Jump each noise term to its estimate, with the unwhitened Tucker array held."""
-        for term in (term for term in self.model.terms if not term.blocks):
+        for term in self._noise_terms:
             before, core = state.noise, state.tucker.core
             term.estimate(state, self._observed(state.residual(white=False)))
             if state.noise is not before:
@@ -133,21 +163,14 @@ class Pilot(NamedTuple):
         for _ in range(_SETTLING_SWEEPS):
             self.model.update_tucker(state, False, rng)
 
-    def _run_stage(self, state: ChainState, rank: Shape, rng: Generator, afresh: bool) -> None:
-        """Sample at a rank, and estimate the noise. With ``afresh``, fit the blocks alone again.
-
-        Under a poor estimate of the noise, the Tucker part takes up the blocks' errors, and would
-        keep them.
-        """
+    def _run_stage(self, state: ChainState, rank: Shape, rng: Generator) -> None:
+        """Sample at a rank, and estimate the noise."""
         self._refit(state, rank, rng)
         for number in range(self.n_sweeps):
             self.model.sweep(state, number, rng)
         self._estimate_noise(state)
-        if afresh and state.blocks:
-            state.tucker.core = np.zeros(state.tucker.core.shape)
-            state.touch()
-            for number in range(4):
-                self._update_additive(state, number, rng)
+        # Cells that were drawn under a larger noise would look like signal to the next fit.
+        self.model.augmentation.update(self.sampler, state, 0, False, rng)
 
 
 def _hold_tucker(state: ChainState, before: Noise, core: Array) -> None:

@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpotrf, dtrtrs
 
 from sktucker._sampling.models.traced_cells import observed_cells
 from sktucker._sampling.runner.factored_draws import MeanParts
-from sktucker._sampling.runner.model import MeanRecorder
+from sktucker._sampling.runner.model import MeanRecorder, Snapshot
 from sktucker._sampling.runner.parts_mean import PartsMean, PartsMeanRecorder
 from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.grid import Grid
@@ -51,9 +51,9 @@ class Sampler(ABC):
         """Return a starting state for each generator."""
 
     def trial_start(
-        self, model: TuckerModel, rank: Shape, filled: Array | None, rng: Generator
+        self, model: TuckerModel, rank: Shape, earlier: Snapshot | None, rng: Generator
     ) -> ChainState:
-        """Return a state for a short run, from an earlier run's complete array if that helps."""
+        """Return a state for a short run, from the end of an earlier run if that helps."""
         return model.starts(rank, [rng])[0]
 
     def terms_due(self, terms: list[Term], number: int) -> tuple[list[Term], int]:

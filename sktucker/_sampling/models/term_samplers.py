@@ -19,7 +19,7 @@ from sktucker._sampling.models.pilot import TRIAL_SWEEPS, Pilot
 from sktucker._sampling.models.sampler import Sampler
 from sktucker._sampling.models.traced_cells import cells_among
 from sktucker._sampling.runner.dense_mean import DenseMean, DenseMeanRecorder
-from sktucker._sampling.runner.model import MeanRecorder
+from sktucker._sampling.runner.model import MeanRecorder, Snapshot
 from sktucker._sampling.terms.design import Design
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
@@ -50,9 +50,9 @@ class TermSampler(Sampler):
         return Pilot(model, self).starts(rank, rngs)
 
     def trial_start(
-        self, model: TuckerModel, rank: Shape, filled: Array | None, rng: Generator
+        self, model: TuckerModel, rank: Shape, earlier: Snapshot | None, rng: Generator
     ) -> ChainState:
-        return Pilot(model, self, TRIAL_SWEEPS).starts(rank, [rng], filled)[0]
+        return Pilot(model, self, TRIAL_SWEEPS).starts(rank, [rng], earlier)[0]
 
     def update_missing(self, state: ChainState, reflect: bool, rng: Generator) -> None:
         """Under serial noise, each is drawn given its neighbours."""

@@ -21,6 +21,16 @@ class Draw(NamedTuple):
     averaged: dict[str, Array]
 
 
+class Snapshot(NamedTuple):
+    """A state's normal array, with its missing or latent cells, and that array's mean."""
+
+    filled: Array
+    mean: Array
+
+    def transposed(self, axes: Shape) -> "Snapshot":
+        return Snapshot(self.filled.transpose(axes), self.mean.transpose(axes))
+
+
 class MeanRecorder(Protocol):
     """Summarises one chain's draws of the mean array."""
 
@@ -45,11 +55,11 @@ class Model(Protocol):
     def starts(self, rank: Shape, rngs: list[Generator]) -> list[Any]:
         """Return a starting state for each generator."""
 
-    def trial_start(self, rank: Shape, earlier: Array | None, rng: Generator) -> Any:
-        """Return a state for a short run, from another's `complete_array` if that helps."""
+    def trial_start(self, rank: Shape, earlier: Snapshot | None, rng: Generator) -> Any:
+        """Return a state for a short run, from another's `snapshot` if that helps."""
 
-    def complete_array(self, state: Any) -> Array | None:
-        """Return a state's normal array, with its missing or latent cells, if it holds them all."""
+    def snapshot(self, state: Any) -> Snapshot | None:
+        """Return what another model can use of a state, if the state holds every cell."""
 
     def sweep(self, state: Any, number: int, rng: Generator) -> None:
         """Advance a state in place. ``number`` counts the chain's earlier sweeps."""

@@ -1,34 +1,57 @@
 """The state that a chain starts from."""
 
+from math import prod, sqrt
+
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._sampling.tucker.state import Prior, State
+from sktucker._sampling.tucker.state import MAX_TAU_SQUARED, Prior, State
 from sktucker._tensor.hosvd import canonical_form, orthonormal_frame, slice_energies
-from sktucker._tensor.products import Tucker, sum_of_squares
+from sktucker._tensor.products import Array, Tucker
 
-# The norm of the random vector added to each unit column, to start chains apart.
-_SCATTER = 0.2
+# The norm of the random vector added to each unit column, to start chains apart. It is at most so
+# many times the column's own uncertainty, or a dominant component's error would drown the others.
+_SCATTER, _MOST_ERRORS = 0.2, 3.0
+_FLIP_FLOP_ROUNDS = 5
 
 
 def scattered_state(
     tucker: Tucker, noise_variance: float, prior: Prior, rng: Generator, tilt: float = _SCATTER
 ) -> State:
     """Return a state with randomly tilted factors and variances."""
-    tucker, factors, prior_eigenvalues = canonical_form(tucker), [], []
+    tucker, factors = canonical_form(tucker), []
     for factor, energies in zip(tucker.factors, slice_energies(tucker.core), strict=True):
-        noise = tilt * rng.standard_normal(factor.shape) / np.sqrt(len(factor))
-        factors.append(orthonormal_frame(factor + noise))
-        weights = np.ones(len(energies))
-        if prior.heteroscedastic:
-            weights = (energies / noise_variance + 1) * rng.lognormal(size=len(energies))
-        prior_eigenvalues.append(weights / weights.sum())
-    tau_squared = (sum_of_squares(tucker.core) / noise_variance + 1) * rng.lognormal()
+        errors = (energies / noise_variance + 1) ** -0.5
+        sds = np.minimum(tilt / sqrt(len(factor)), _MOST_ERRORS * errors)
+        factors.append(orthonormal_frame(factor + sds * rng.standard_normal(factor.shape)))
+    squares = tucker.core**2 / noise_variance + 1
+    if prior.heteroscedastic:
+        weights = [own * rng.lognormal(size=len(own)) for own in _separable_variances(squares)]
+        tau_squared = prod(float(own.sum()) for own in weights)
+    else:
+        weights = [np.ones(size) for size in squares.shape]
+        tau_squared = float(squares.sum()) * rng.lognormal()
     return State(
         tucker.core,
         factors,
-        np.concatenate(prior_eigenvalues),
-        tau_squared,
+        np.concatenate([own / own.sum() for own in weights]),
+        min(tau_squared, MAX_TAU_SQUARED),
         noise_variance,
         np.ones(len(factors)),
     )
+
+
+def _separable_variances(squares: Array) -> list[Array]:
+    """Fit each entry's variance as a product of one weight from each mode, by maximum likelihood.
+
+    The slices' sums of squares would not do as weights. Beside a dominant component, such as the
+    level of uncentred data, their products are far too small for the others' entries. The first
+    sweep would shrink those away, and a chain seldom finds a lost component again.
+    """
+    weights = [np.ones(size) for size in squares.shape]
+    for _ in range(_FLIP_FLOP_ROUNDS):
+        for mode, own in enumerate(weights):
+            means = squares.mean(tuple(k for k in range(squares.ndim) if k != mode), keepdims=True)
+            squares = squares / means
+            own *= means.ravel()
+    return weights

@@ -9,6 +9,9 @@ import numpy as np
 
 from sktucker._tensor.products import Array, Shape
 
+# The prior is cut off here so that data with no noise at all cannot overflow.
+MAX_TAU_SQUARED = 1e30
+
 
 @lru_cache(maxsize=256)
 def as_arrays(*shapes: Shape) -> tuple[Array, ...]:

@@ -13,13 +13,11 @@ from numpy.random import Generator
 
 from sktucker._compiled.kernels import MAX_TRIES, Handle, bare_routine, handle, kernel, routine
 from sktucker._sampling.tucker.slices import core_variances, others_variances, rolled
-from sktucker._sampling.tucker.state import Prior, State
+from sktucker._sampling.tucker.state import MAX_TAU_SQUARED, Prior, State
 from sktucker._tensor.products import Array, sum_of_squares
 
 # The slice sampler's bracket, on the log scale: wide enough for a component that is spare.
 _BRACKET = 3.0
-# The prior is cut off here so that data with no noise at all cannot overflow.
-_MAX_TAU_SQUARED = 1e30
 # A double's layout, and how many numbers under 2 may be multiplied without overflow.
 _MANTISSA_BITS, _BIAS, _RUN = 52, 1023, 1000
 
@@ -182,7 +180,7 @@ def _log_density(
 ) -> float:
     """Return the log posterior density of a log weight, up to a constant."""
     tau_squared = weight + others.weight
-    if tau_squared > _MAX_TAU_SQUARED:
+    if tau_squared > MAX_TAU_SQUARED:
         return -inf
     # (tau^2, prior eigenvalues) -> weights has Jacobian tau^2 ** -(rank - 1); the log scale adds
     # the weight.

@@ -30,13 +30,16 @@ _LEAST_CHARGE, _MOST_CHARGE, _CHANCE = 0.005, 0.015, 0.25
 # Spare components do little harm but cost time. So past this size, each unit of the square root of
 # the rank must save the least charge too.
 _FREE_RANK = 12
-# What each round decides, and the multiple of its winner's loss past which a loser is dropped.
+# What each round decides.
 _FIELDS = {
     "likelihood": ("is_ordinal", "variable_mode", "noise_modes"),
     "serial noise": ("serial_mode",),
     "effects": ("has_effects", "pairs"),
 }
-_FAR_BEHIND = 1.2
+# The choices of effects are many, and mostly predict alike, so only the best few are repeated.
+_MOST_EFFECTS = 3
+# A further mode of noise scales may make up for this multiple of the best loss.
+_WITHIN_REACH = 1.05
 # A suggested rank may have so many times the components of an automatic one.
 _PAST_CAP = 2
 # A rank may be too low if the data support this fraction of its components in some mode.
@@ -86,7 +89,7 @@ class _Search:
         self._factor = 1.0
         top = bounded(layout.shape, _PAST_CAP)
         self._rungs = rungs(top, stride=2)
-        self._runners_up: dict[str, list[Candidate]] = {}
+        self._rounds: dict[str, dict[Candidate, float]] = {}
         self._automatic_rank: Shape | None = None
 
     def run(self) -> None:
@@ -101,9 +104,11 @@ class _Search:
         self._round("effects", changes.effects(self._best))
         self._try("noise scales", changes.noise_modes(self._best))
         self._climb(self._rungs)
-        self._try_runners_up(_FIELDS)
+        self._repeat("likelihood")
+        self._revisit_noise_modes(changes)
+        self._repeat("serial noise")
+        self._repeat("effects", _MOST_EFFECTS)
         self._climb(self._rungs)
-        self._try("noise scales", changes.noise_modes(self._best))
 
     def may_want_higher_rank(self) -> bool:
         """Tell whether the data supported all of some mode's components, and it could have more."""
@@ -127,8 +132,7 @@ class _Search:
         self._factor = loss / self._loss(best)
         self._climb(self._rungs[self._rungs.index(best.rank) :])
         if self._best.rank != best.rank:
-            # A likelihood that lost at a low rank may win at a high one.
-            self._try_runners_up(["likelihood"])
+            self._repeat("likelihood")
 
     def rows(self) -> list[Row]:
         """Return all that was tried, best first."""
@@ -151,30 +155,31 @@ class _Search:
         return Row(estimator, loss, loss * trial.loss.relative_error, trial.seconds)
 
     def _round(self, subject: str, candidates: Iterable[Candidate]) -> None:
-        """Try some alternatives, and note those that might win with other terms and another rank.
-
-        They are the second best, the best with the other likelihood, and the best with one
-        transformation, unless they are far behind.
-        """
+        """Try some alternatives to the best model, and note the losses of all."""
         entrants = [*([self._best] if self._tried else []), *candidates]
         self._try(subject, entrants)
-        winner, *others = sorted(entrants, key=self._loss)
-        unlike = [own for own in others if own.is_ordinal != winner.is_ordinal]
-        plain = [own for own in others if own.is_ordinal and own.variable_mode is None]
-        self._runners_up[subject] = [
-            other
-            for other in others[:1] + unlike[:1] + plain[:1]
-            if self._loss(other) < _FAR_BEHIND * self._loss(winner)
-        ]
+        self._rounds[subject] = {own: self._loss(own) for own in entrants}
 
-    def _try_runners_up(self, subjects: Iterable[str]) -> None:
-        """Give the best model, in turn, each choice that nearly won some rounds."""
-        choices = [
-            {name: getattr(other, name) for name in _FIELDS[subject]}
-            for subject in subjects
-            for other in self._runners_up[subject]
-        ]
-        self._try("runners-up", [self._best._replace(**own) for own in choices])
+    def _repeat(self, subject: str, most: int | None = None) -> None:
+        """Give the best model each choice that lost a round narrowly, up to so many of the best.
+
+        The more that other terms and another rank have saved since, the less that round says. So a
+        choice is tried again if it lost by less than half of that saving, on the log scale.
+        """
+        best, losses = self._best, self._rounds[subject]
+        least = min(losses.values())
+        reach = least * sqrt(least / self._loss(best))
+        near = [own for own in sorted(losses, key=losses.__getitem__) if losses[own] <= reach]
+        choices = [{name: getattr(own, name) for name in _FIELDS[subject]} for own in near[:most]]
+        self._round(subject, [best._replace(**own) for own in choices])
+
+    def _revisit_noise_modes(self, changes: Changes) -> None:
+        """Change the best normal model's noise modes, as further entrants for the likelihood."""
+        normal = min((own for own in self._tried if not own.is_ordinal), key=self._loss)
+        if self._loss(normal) <= _WITHIN_REACH * self._loss(self._best):
+            entrants = list(changes.noise_modes(normal))
+            self._try("noise scales", entrants)
+            self._rounds["likelihood"] |= {own: self._loss(own) for own in entrants}
 
     def _try(self, subject: str, candidates: Iterable[Candidate]) -> None:
         """Run some trials, which all start from the same earlier ones, in any order."""

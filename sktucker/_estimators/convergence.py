@@ -9,9 +9,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sktucker._data.storage.base import Storage
 from sktucker._estimators.posterior import Posterior
 from sktucker._estimators.problem import Problem
-from sktucker._estimators.run import Run
 from sktucker._estimators.run_length import DEFAULT_ESS, LEAST_DRAWS
 from sktucker._estimators.specification import Specification
+from sktucker._sampling.runner.agreement import Agreement
 from sktucker._sampling.runner.diagnostics import MAX_R_HAT, r_hat
 from sktucker._sampling.term_names import COEF, CORRELATION, SCALES, coef_name, scales_name
 from sktucker._tensor.products import Array
@@ -66,9 +66,10 @@ def watched_traces(problem: Problem, spec: Specification) -> list[str]:
 
 
 class Checks(NamedTuple):
-    """A posterior, and the effective sample size of each trace that must settle."""
+    """A run's traces and agreement, and the effective sample sizes of those that must settle."""
 
-    posterior: Posterior
+    traces: dict[str, Array]
+    agreement: Agreement
     watched: dict[str, Array]
     target_ess: int
 
@@ -77,21 +78,17 @@ class Checks(NamedTuple):
         """The multiple of the usual Monte Carlo error that the target allows."""
         return max(sqrt(DEFAULT_ESS / self.target_ess), 1.0)
 
-    @property
-    def run(self) -> Run:
-        return self.posterior.run
-
-    def warnings(self, estimator: type, data: Storage) -> list[Warning]:
+    def warnings(self, estimator: type, posterior: Posterior, data: Storage) -> list[Warning]:
         """Name the first few failed checks, with the first's advice unless better is known."""
         if not (failures := self.failures()):
             return []
         found = "; and ".join(failure.text for failure in failures[:_MOST_NAMED])
-        advice = self.posterior.likelihood.advice(self.posterior, data) or failures[0].advice
+        advice = posterior.likelihood.advice(posterior, data) or failures[0].advice
         return [ConvergenceWarning(f"{estimator.__name__} has not converged: {found}. {advice}")]
 
     def failures(self) -> list[Failure]:
         """Return the failed checks, with the cells first."""
-        n_chains, n_draws = self.run.traces["mean_cells"].shape[:2]
+        n_chains, n_draws = self.traces["mean_cells"].shape[:2]
         size = float(np.median(self.watched["mean_cells"]))
         if n_chains * n_draws < LEAST_DRAWS or isnan(size):
             count = n_chains * n_draws
@@ -100,7 +97,7 @@ class Checks(NamedTuple):
         return [failure for failure in (self._of_cells(size), *others) if failure]
 
     def _of_cells(self, traced_ess: float) -> Failure | None:
-        errors = self.run.agreement.errors() if self.run.agreement else {"observed": np.zeros(1)}
+        errors = self.agreement.errors()
         sizes = {kind: float(np.sqrt(np.mean(own**2))) for kind, own in errors.items()}
         # The traced cells show a drift that the chains share.
         sizes["observed"] = max(sizes["observed"], traced_ess**-0.5)
@@ -120,12 +117,12 @@ class Checks(NamedTuple):
                     f"{error:.2f} posterior standard deviations, over the limit of "
                     f"{slack * limit:.2f}, so another seed would move {_MOVED[kind]} and their "
                     "intervals",
-                    cure if self.run.n_draws >= _LONG_RUN else _MORE_DRAWS,
+                    cure if self.traces["mean_cells"].shape[1] >= _LONG_RUN else _MORE_DRAWS,
                 )
         return None
 
     def _of_trace(self, name: str) -> Failure | None:
-        trace = self.run.traces[name]
+        trace = self.traces[name]
         sizes, ratios = np.ravel(self.watched[name]), np.ravel(r_hat(trace))
         severities = (
             np.maximum(MIN_ESS / sizes, (ratios - 1) / (MAX_R_HAT - 1))
@@ -146,7 +143,7 @@ class Checks(NamedTuple):
 
     def _effect(self, name: str, entry: int) -> str | None:
         """Say what an unsettled trace does to the results, unless that is too little to matter."""
-        trace = self.run.traces[name]
+        trace = self.traces[name]
         trace = trace.reshape(*trace.shape[:2], -1)[..., entry]
         half = trace.shape[1] // 2
         means = trace[:, : 2 * half].reshape(-1, half).mean(axis=1)

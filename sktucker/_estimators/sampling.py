@@ -34,21 +34,18 @@ class Sampled(NamedTuple):
 
     # In the storage that the fit used.
     data: Storage
+    posterior: Posterior
     checks: Checks
     tucker: Tucker
     effective_rank: Shape
     estimate: Estimate
-
-    @property
-    def posterior(self) -> Posterior:
-        return self.checks.posterior
 
     def warnings(self, estimator: type) -> list[Warning]:
         """Return what the user of an estimator should be told about the fit."""
         posterior, data, rank = self.posterior, self.data, self.tucker.core.shape
         cautions = empty_slice_warnings(data, posterior.terms.empty_slices)
         cautions += posterior.likelihood.misfits(posterior.rough(), data, rank)
-        cautions += self.checks.warnings(estimator, data)
+        cautions += self.checks.warnings(estimator, posterior, data)
         if posterior.terms.serial_mode is not None:
             cautions += unread_times(data.labels, posterior.terms.serial_mode)
         return cautions + cap_warnings(self.estimate, rank)
@@ -98,7 +95,7 @@ def sample_model(
         identity = _identity(data, request, empty, asked) if last_run is None else last_run.identity
         posterior = Posterior.of(stages.run(identity), problem, request)
         tucker, effective_rank = posterior.decomposition(problem)
-        sizes = {name: stages.ess(name) for name in watched}
+        checks = stages.checks(watched, arguments["target_ess"])
     if empty:
         data, posterior = whole, posterior.with_empty_slices(empty, spec, whole)
     posterior = replace(
@@ -107,8 +104,7 @@ def sample_model(
         rotation=arguments["rotation"],
         training=kept_copy(data),
     )
-    checks = Checks(posterior, sizes, arguments["target_ess"])
-    return Sampled(data, checks, tucker, effective_rank, estimate)
+    return Sampled(data, posterior, checks, tucker, effective_rank, estimate)
 
 
 def _identity(

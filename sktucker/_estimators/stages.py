@@ -12,6 +12,7 @@ from numpy.random import Generator
 from tqdm import tqdm
 
 from sktucker._data.storage.base import Storage
+from sktucker._estimators.convergence import Checks
 from sktucker._estimators.problem import Problem
 from sktucker._estimators.run import Run, to_data_order
 from sktucker._estimators.run_length import DEFAULT_ESS, LEAST_DRAWS, shortened
@@ -26,6 +27,8 @@ from sktucker._tensor.products import Array
 # An automatic run's cap on each chain's draws is a budget over the cells, within two bounds. That
 # is for the default target, and it is in proportion for another.
 MOST_DRAWS, _LOWEST_CAP, _CELL_DRAW_BUDGET = 5_000, 1_000, 10**9
+# Draws that fail their checks join the warm-up while the sweeps times the cells are within this.
+_CELL_WARM_UP_BUDGET = 10**8
 _FIRST_WARM_UP, _SHORTEST_STAGE = 50, 100
 # A stage aims a little past what seems needed, within these multiples of the draws so far.
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.25, 4.0
@@ -111,6 +114,22 @@ class Stages:
             growth = min(max(_MARGIN * target / size, _LEAST_GROWTH), _MOST_GROWTH)
             more = min(ceil(growth * self.n_draws), most) - self.n_draws if size < target else 0
 
+    def redraw_while_failing(self, most: int, target: int, watched: list[str]) -> None:
+        """Count draws that fail their checks as warm-up, of at most so many sweeps, and draw anew.
+
+        A drift may be too slow to show in a short warm-up, and still end soon.
+        """
+        most = min(most, _CELL_WARM_UP_BUDGET // prod(self.problem.model.shape))
+        while self.chains[0].n_sweeps <= most and self.checks(watched, target).failures():
+            self.summary, self.traces = {}, {}
+            self.agreement = first_agreement(self.problem.data)
+            self.draw_enough(target, watched)
+
+    def checks(self, watched: list[str], target: int) -> Checks:
+        """Return the convergence checks of the draws so far."""
+        sizes = {name: self.ess(name) for name in watched}
+        return Checks(self.traces, self.agreement, sizes, target)
+
     def ess(self, name: str) -> Array:
         """Return the effective sample size of each entry of a trace."""
         if name not in self._sizes:
@@ -165,10 +184,12 @@ def sample(
             stages = Stages(problem, new_chains(problem, int(arguments["n_chains"]), rng), *options)
         else:
             stages = Stages(problem, [], *options).continuing(earlier)
-        n_warmup = n_warmup if earlier is None else 0
+        n_warmup, longest = (n_warmup, int(arguments["n_warmup"])) if earlier is None else (0, 0)
         if isinstance(arguments["n_draws"], str):
+            target = int(arguments["target_ess"])
             stages.settle(n_warmup, watched)
-            stages.draw_enough(int(arguments["target_ess"]), watched)
+            stages.draw_enough(target, watched)
+            stages.redraw_while_failing(longest, target, watched)
         else:
             stages.draw(int(arguments["n_draws"]), n_warmup)
     return stages

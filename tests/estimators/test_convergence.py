@@ -89,6 +89,28 @@ def test_stuck_chains_warn_at_the_lowest_target_too(X, stuck):
         model.fit(X)
 
 
+@pytest.mark.parametrize(
+    ("n_warmup", "budget", "warns"), [(1000, 10**8, False), (150, 10**8, True), (1000, 1, True)]
+)
+def test_draws_that_still_drift_become_warm_up_within_its_limits(
+    X, monkeypatch, recwarn, n_warmup, budget, warns
+):
+    sweep = TuckerModel.sweep
+
+    def drift(model, state, number, rng):
+        sweep(model, state, number, rng)
+        state.tucker.noise_variance *= 1 + max(1 - number / 400, 0)
+
+    monkeypatch.setattr(TuckerModel, "sweep", drift)
+    monkeypatch.setattr(stages, "_CELL_WARM_UP_BUDGET", budget)
+    options = {"n_draws": "auto", "target_ess": 25, "n_warmup": n_warmup, "random_state": 0}
+    model = BayesianTucker((3, 2, 2), **options).fit(X)
+    assert any(own.category is ConvergenceWarning for own in recwarn) == warns
+    discarded = model.n_iter_ - model.trace_["noise_variance"].shape[1]
+    assert discarded <= (150 if warns else n_warmup)
+    assert (model.noise_variance_ > 1.25) == warns
+
+
 def test_a_short_run_warns_whatever_its_target(make_sampler, X):
     with pytest.warns(ConvergenceWarning, match="40 draws are too few"):
         make_sampler(2, n_draws=20, n_chains=2, target_ess=10).fit(X)

@@ -280,3 +280,16 @@ def test_units_along_the_serial_mode_survive_a_time_that_is_far_off():
     model = BayesianTucker(2, n_draws=5, n_warmup=5, random_state=0, **terms).fit(X)
     sds = model.noise_scales_[2] * np.sqrt(model.noise_variance_)
     assert np.max(sds / X.std(axis=(0, 1))) < 3
+
+
+@pytest.mark.parametrize("noise_modes", [[0], [0, 1], [1, 0]])
+def test_a_series_with_no_two_neighbours_observed_gets_a_scale_like_the_others(noise_modes):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(2, 7, (60, 1)) + 0.02 * rng.normal(size=(60, 40)).cumsum(axis=1)
+    gappy = X.copy()
+    gappy[:3, np.arange(40) % 20 != 5] = np.nan
+    options = {"noise_modes": noise_modes, "serial_mode": 1, "n_warmup": 50, "n_draws": 100}
+    model = BayesianTucker(3, random_state=0, **options).fit(gappy)
+    scales = model.noise_scales_[0]
+    assert scales[:3].max() < 5 * np.median(scales)
+    assert np.abs(model.reconstruct() - X)[:3].max() < 0.4

@@ -82,7 +82,7 @@ class Scales(Term):
         """
         if self.serial:
             return np.asarray(residual / np.sqrt(noise.inflation))
-        return noise.serial.apply(residual) if noise.serial.links.any() else residual
+        return noise.serial.apply_across_gaps(residual) if noise.serial.links.any() else residual
 
     def _observed_sums(self, noise: Noise, matrix: Array) -> Array:
         return noise.grid.slice_sums(np.nan_to_num(matrix), self.mode)

@@ -56,6 +56,18 @@ class Whitener:
         _whiten(rows, self.diagonal, self.below, out.reshape(rows.shape))
         return out
 
+    def apply_across_gaps(self, series: Array) -> Array:
+        """Whiten stationary rows with NaN in them, each value given the last one that is there."""
+        white, seen = self.apply(series), ~np.isnan(series)
+        rows, times = np.nonzero(seen & np.isnan(white))
+        last_seen = np.maximum.accumulate(np.where(seen, np.arange(seen.shape[1]), 0), axis=1)
+        earlier = last_seen[rows, times - 1]
+        logs = np.log(np.maximum(self.links, np.finfo(float).tiny)).cumsum()
+        links = np.exp(logs[times] - logs[earlier]) * seen[rows, earlier]
+        innovations = series[rows, times] - links * np.nan_to_num(series[rows, earlier])
+        white[rows, times] = self.diagonal[0] * innovations / np.sqrt(1 - links**2)
+        return white
+
     def undo(self, white: Array) -> Array:
         """Undo `apply`."""
         series = np.array(white, order="C")

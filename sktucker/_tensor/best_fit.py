@@ -4,7 +4,8 @@ from typing import Any
 
 from numpy.random import Generator
 
-from sktucker._tensor.hooi import LeastSquaresFit, hooi, with_first_guess
+from sktucker._tensor.first_guess import with_first_guess
+from sktucker._tensor.hooi import LeastSquaresFit, hooi
 from sktucker._tensor.hosvd import leading_vectors
 from sktucker._tensor.products import (
     Array,

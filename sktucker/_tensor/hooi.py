@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from sktucker._tensor.chunked import Chunked
 from sktucker._tensor.chunked_fit import chunked_residual, chunked_start, visit_chunked
-from sktucker._tensor.dimensions import n_parameters, stages_below
+from sktucker._tensor.dimensions import n_parameters
 from sktucker._tensor.hosvd import leading_vectors, refine_vectors, truncated_hosvd
 from sktucker._tensor.products import (
     Array,
@@ -56,7 +56,7 @@ def hooi(
     """Fit by least squares, until the residual norm would fall by a fraction under ``tol``.
 
     With ``missing`` given, ``array`` is a working copy whose missing cells hold a first guess
-    (see `with_first_guess`). They are overwritten with the fitted values. ``total`` is the
+    (see first_guess.py). They are overwritten with the fitted values. ``total`` is the
     sum of squares of ``array``, if that is known.
     """
     if isinstance(array, Chunked):
@@ -136,15 +136,3 @@ def refill(array: Array, missing: Array | None, tucker: Tucker) -> float:
         fitted -= matrix[rows]
         residual += sum_of_squares(fitted)
     return residual
-
-
-def with_first_guess(array: Array, missing: Array | None, rank: Shape, rng: Generator) -> Array:
-    """Return a copy with its missing cells filled by fits of lower rank, or a complete array."""
-    if missing is None:
-        return array
-    # Where most cells are missing, the sweeps stop long before they have forgotten the first fill.
-    intercept = np.mean(array, where=~missing) if missing.mean() > 0.5 else 0.0
-    filled = np.where(missing, np.float64(intercept), array)
-    for lower in stages_below(rank):
-        hooi(filled, missing, lower, rng, max_iter=10, tol=1e-3)
-    return filled

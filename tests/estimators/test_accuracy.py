@@ -186,3 +186,18 @@ def test_a_dominant_component_does_not_cost_the_weak_ones(missing, arguments):
         return np.sum((model.fit(mean + noise).reconstruct() - mean) ** 2)
 
     assert error(weak + 1000 * level) < 1.2 * error(weak + level) < 0.15 * np.sum(weak**2)
+
+
+@pytest.mark.parametrize("level", [30, 1000])
+@pytest.mark.parametrize(
+    "model",
+    [HOOITucker(3), HOOITucker(), BayesianTucker(n_warmup=100, n_draws=100, random_state=0)],
+    ids=["given rank", "automatic rank", "sampler"],
+)
+def test_samples_that_are_mostly_missing_are_filled_at_their_own_level(model, level):
+    rng, shape = np.random.default_rng(0), (40, 5, 24)
+    mean = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(n, 2)) for n in shape))
+    mean += level * rng.normal(1, 0.2, (40, 1, 1))
+    X = mean + 0.1 * rng.normal(size=shape)
+    X[:4][rng.random((4, 5, 24)) < 0.9] = np.nan
+    assert np.sqrt(np.mean((model.fit(X).reconstruct() - mean)[:4] ** 2)) < 0.2

@@ -27,7 +27,8 @@ from sktucker._data.storage.base import (
 from sktucker._tensor.additive import additive_fit, effects_alone, split_additive
 from sktucker._tensor.best_fit import best_fit
 from sktucker._tensor.empty_slices import EmptySlices
-from sktucker._tensor.hooi import LeastSquaresFit, hooi, with_first_guess
+from sktucker._tensor.first_guess import with_first_guess
+from sktucker._tensor.hooi import LeastSquaresFit, hooi
 from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Array, Shape, blocks, sum_of_squares
 from sktucker._tensor.rank import NoiseTest, noise_test

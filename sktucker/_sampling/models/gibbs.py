@@ -28,7 +28,8 @@ from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import Prior
 from sktucker._sampling.tucker.sweep import update_given_factors
 from sktucker._tensor.chunked import Chunked
-from sktucker._tensor.hooi import hooi, with_first_guess
+from sktucker._tensor.first_guess import with_first_guess
+from sktucker._tensor.hooi import hooi
 from sktucker._tensor.products import Array, Shape, Tucker, project, sum_of_squares, unfold
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells

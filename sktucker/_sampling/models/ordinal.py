@@ -31,7 +31,8 @@ from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import LONGEST_PERIOD
 from sktucker._tensor.dimensions import limited
-from sktucker._tensor.hooi import hooi, with_first_guess
+from sktucker._tensor.first_guess import with_first_guess
+from sktucker._tensor.hooi import hooi
 from sktucker._tensor.products import Array, Shape, Tucker, skinny_product
 from sktucker._tensor.sparse.cells import Cells
 

@@ -36,8 +36,8 @@ _FIELDS = {
     "serial noise": ("serial_mode",),
     "effects": ("has_effects", "pairs"),
 }
-# The choices of effects are many, and mostly predict alike, so only the best few are repeated.
-_MOST_EFFECTS = 3
+# A round is repeated with at most so many of its entrants, the winner among them.
+_MOST_REPEATED = 4
 # A further mode of noise scales may make up for this multiple of the best loss.
 _WITHIN_REACH = 1.05
 # A suggested rank may have so many times the components of an automatic one.
@@ -107,7 +107,7 @@ class _Search:
         self._repeat("likelihood")
         self._revisit_noise_modes(changes)
         self._repeat("serial noise")
-        self._repeat("effects", _MOST_EFFECTS)
+        self._repeat("effects")
         self._climb(self._rungs)
 
     def may_want_higher_rank(self) -> bool:
@@ -160,17 +160,16 @@ class _Search:
         self._try(subject, entrants)
         self._rounds[subject] = {own: self._loss(own) for own in entrants}
 
-    def _repeat(self, subject: str, most: int | None = None) -> None:
-        """Give the best model each choice that lost a round narrowly, up to so many of the best.
+    def _repeat(self, subject: str) -> None:
+        """Give the best model the choices that lost a round by less than has been saved since.
 
-        The more that other terms and another rank have saved since, the less that round says. So a
-        choice is tried again if it lost by less than half of that saving, on the log scale.
+        The more that other terms and another rank have saved, the less that round says.
         """
         best, losses = self._best, self._rounds[subject]
-        least = min(losses.values())
-        reach = least * sqrt(least / self._loss(best))
-        near = [own for own in sorted(losses, key=losses.__getitem__) if losses[own] <= reach]
-        choices = [{name: getattr(own, name) for name in _FIELDS[subject]} for own in near[:most]]
+        leaders = sorted(losses, key=losses.__getitem__)[:_MOST_REPEATED]
+        least = losses[leaders[0]]
+        near = [own for own in leaders if losses[own] / least <= least / self._loss(best)]
+        choices = [{name: getattr(own, name) for name in _FIELDS[subject]} for own in near]
         self._round(subject, [best._replace(**own) for own in choices])
 
     def _revisit_noise_modes(self, changes: Changes) -> None:

@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 # The data of a sampler whose whole array is latent, and the array of a state with nothing to draw.
 NO_VALUES = np.empty(0)
 
+# A point fit's spare components take a while to shrink, and would count against a high rank.
+_SHRINKING_SWEEPS = 16
+
 
 @dataclass(frozen=True)
 class Sampler(ABC):
@@ -54,7 +57,10 @@ class Sampler(ABC):
         self, model: TuckerModel, rank: Shape, earlier: Snapshot | None, rng: Generator
     ) -> ChainState:
         """Return a state for a short run, from the end of an earlier run if that helps."""
-        return model.starts(rank, [rng])[0]
+        state = model.starts(rank, [rng])[0]
+        for number in range(_SHRINKING_SWEEPS):
+            model.sweep(state, number, rng)
+        return state
 
     def terms_due(self, terms: list[Term], number: int) -> tuple[list[Term], int]:
         """Return the terms to move in a sweep, and how often each has moved before."""

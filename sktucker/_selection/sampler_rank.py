@@ -25,7 +25,7 @@ from sktucker._tensor.hosvd import fixed_generator
 from sktucker._tensor.products import Shape
 from sktucker._tensor.rank import beyond_cap, bounded, with_room
 
-# A higher rung must save this fraction of the loss, and a standard error.
+# A higher rung must save this fraction of the loss.
 _WORTHWHILE = 0.005
 _PATIENCE = 2
 # The components that each mode has to spare, if the prior shrinks them away.
@@ -77,7 +77,11 @@ def sampler_rank(data: Storage, request: Request, fraction: float | None) -> Est
         gain, error = loss(challenger).gain_over(held)
         return gain > max(_WORTHWHILE, error)
 
-    rank = climb(ranks, rank, beats, _PATIENCE)
+    def may_beat(holder: Shape, challenger: Shape) -> bool:
+        return loss(challenger).gain_over(loss(holder))[0] > _WORTHWHILE
+
+    # If the prior shrinks spare components away, too low a rank is the worse mistake.
+    rank = climb(ranks, rank, may_beat if shrinks else beats, _PATIENCE)
     if shrinks:
         supported = trial(rank).supported
         roomy = _roomy(supported, top, shrinks)

@@ -6,7 +6,8 @@ import sparse
 from sklearn.decomposition import PCA
 
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
-from sktucker._selection.trials import Trials
+from sktucker._selection.loss import Loss
+from sktucker._selection.trials import Trial, Trials
 from sktucker._tensor import rank as limits
 from sktucker._tensor.dimensions import attainable
 from sktucker.datasets import make_tucker
@@ -146,3 +147,18 @@ def test_a_share_ignores_what_the_model_ignores():
     units = X * np.r_[1e3, np.ones(7)]
     assert BayesianTucker(0.99, noise_modes=[2], **short).fit(units).rank_ == RANK
     assert len({ScaleFreeTucker(0.8, **short).fit(own).rank_ for own in (X, X**3, units)}) == 1
+
+
+@pytest.mark.parametrize(("prior", "climbs"), [("heteroscedastic", True), ("homoscedastic", False)])
+def test_a_gain_within_its_standard_error_raises_the_rank_if_spare_components_shrink(
+    monkeypatch, prior, climbs
+):
+    def run(trials, likelihood, spec, prior, rank, earlier):
+        # Each doubling saves about 3 % of the mean loss, which is less than its standard error.
+        losses = np.resize([1 + 0.4 * np.log2(max(rank)) / 5, 1 - 0.7 * np.log2(max(rank)) / 5], 4)
+        return Trial(Loss(losses, np.zeros(4, int), np.ones(4)), 0.0, rank, [None])
+
+    monkeypatch.setattr(Trials, "run", run)
+    X = make_tucker((30, 30, 30), 2, random_state=0)[0]
+    model = BayesianTucker(prior=prior, effects="main", n_draws=2, n_warmup=0).fit(X)
+    assert (max(model.rank_) > 20) == climbs

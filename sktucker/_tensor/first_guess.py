@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._tensor.dimensions import stages_below
-from sktucker._tensor.hooi import hooi
+from sktucker._tensor.hooi import hooi, refill
 from sktucker._tensor.hosvd import truncated_hosvd
 from sktucker._tensor.products import Array, Shape, Tucker, sum_of_squares
 
@@ -20,9 +20,7 @@ def with_first_guess(array: Array, missing: Array | None, rank: Shape, rng: Gene
     filled = np.where(missing, np.float64(intercept), array)
     start = truncated_hosvd(filled, (1,) * array.ndim, rng)
     filled[missing] = 0.0
-    first = _rank_one_fit(filled, ~missing, start)
-    # With no sweeps, this only fills the cells.
-    hooi(filled, missing, first.core.shape, rng, max_iter=0, tol=0.0, start=first)
+    refill(filled, missing, _rank_one_fit(filled, ~missing, start))
     for lower in stages_below(rank, above=1):
         hooi(filled, missing, lower, rng, max_iter=10, tol=1e-3)
     return filled

@@ -88,8 +88,9 @@ class ScaleFreeTucker(SampledTucker):
     target_ess : int, default=400
         The effective sample size at which ``n_draws="auto"`` stops. Below 400, its warm-up and its
         cap on draws shrink in proportion, and the convergence warning allows more Monte Carlo
-        error. A run that is stuck still warns. Predictions gain little past 50, but the ends of
-        intervals for coefficients need the default.
+        error. A short run that would warn counts as warm-up and is drawn anew, within
+        ``n_warmup`` sweeps. A run that is stuck still warns. Predictions gain little past 50, but
+        the ends of intervals for coefficients need the default.
     whiten : bool, default=True
         As in PCA, whether each score is scaled to a mean square of about 1. False leaves it at the
         size of its component, and gives ``components_`` rows of length 1. That usually suits a

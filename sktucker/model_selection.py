@@ -77,7 +77,7 @@ def compare_models(
     """Try samplers, terms and ranks on held-out cells of an array, and list them, best first.
 
     A tenth of the cells is held out, in the shapes of the array's own gaps. About twenty short runs
-    then try each likelihood, serial noise, effects, noise scales and the rank, a round at a time.
+    then try serial noise, each likelihood, noise scales, effects and the rank, a round at a time.
     Of an array with over 131,072 cells they use a part, and only the rank and the likelihood are
     tried on more.
 

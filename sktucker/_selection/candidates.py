@@ -90,12 +90,18 @@ class Changes(NamedTuple):
 
     def likelihoods(self, first: Candidate) -> Iterator[Candidate]:
         """Yield each likelihood, without variables and with those of each mode."""
-        yield from (first, first._replace(is_ordinal=True))
-        for mode in filter(self.trials.varies_within, self._modes_with(_CELLS_A_VARIABLE)):
-            yield first._replace(noise_modes=(mode,))
-            # A transformation for each sample would rule out transform.
-            if mode > 0:
-                yield first._replace(is_ordinal=True, variable_mode=mode)
+        for mode in None, *self._variable_modes():
+            yield from self.likelihoods_along(first, mode)
+
+    def likelihoods_along(self, first: Candidate, mode: int | None) -> Iterator[Candidate]:
+        """Yield both likelihoods, with a mode's slices as variables if they can be."""
+        mode = mode if mode in self._variable_modes() else None
+        yield first._replace(noise_modes=() if mode is None else (mode,))
+        # A transformation for each sample would rule out transform.
+        yield first._replace(is_ordinal=True, variable_mode=mode or None)
+
+    def _variable_modes(self) -> list[int]:
+        return list(filter(self.trials.varies_within, self._modes_with(_CELLS_A_VARIABLE)))
 
     def serial_modes(self, best: Candidate) -> Iterator[Candidate]:
         """Yield serial noise along each mode that may be time."""

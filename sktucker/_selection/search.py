@@ -38,8 +38,6 @@ _FIELDS = {
 }
 # A round is repeated with at most so many of its entrants, the winner among them.
 _MOST_REPEATED = 4
-# A further mode of noise scales may make up for this multiple of the best loss.
-_WITHIN_REACH = 1.05
 # A suggested rank may have so many times the components of an automatic one.
 _PAST_CAP = 2
 # A rank may be too low if the data support this fraction of its components in some mode.
@@ -96,16 +94,20 @@ class _Search:
         rank = first_rung(self._rungs, self._trials.shape, self._trials.n_observed)
         changes = Changes(self._layout, self._trials, self._bridged)
         first = Candidate(rank, serial_mode=self._bridged)
-        self._round("likelihood", changes.likelihoods(first))
+        # Serial noise may save far more than any likelihood, and change which of them is best.
+        self._try("likelihood", changes.likelihoods_along(first, self._uneven_mode))
         chance = _CHANCE * self._tried[self._best].loss.relative_error
         self._charge = min(max(chance, _LEAST_CHARGE), _MOST_CHARGE)
         self._round("serial noise", changes.serial_modes(self._best))
+        first = first._replace(serial_mode=self._best.serial_mode)
+        self._round("likelihood", changes.likelihoods(first))
+        normal = min((own for own in self._tried if not own.is_ordinal), key=self._loss)
+        self._round("likelihood", [*self._rounds["likelihood"], *changes.noise_modes(normal)])
         self._try_automatic_rank(self._best)
         self._round("effects", changes.effects(self._best))
-        self._try("noise scales", changes.noise_modes(self._best))
         self._climb(self._rungs)
         self._repeat("likelihood")
-        self._revisit_noise_modes(changes)
+        self._try("noise scales", changes.noise_modes(self._best))
         self._repeat("serial noise")
         self._repeat("effects")
         self._climb(self._rungs)
@@ -163,22 +165,16 @@ class _Search:
     def _repeat(self, subject: str) -> None:
         """Give the best model the choices that lost a round by less than has been saved since.
 
-        The more that other terms and another rank have saved, the less that round says.
+        The more that other terms and another rank have saved, the less that round says. Nor does it
+        say much of those that lost by under a standard error.
         """
         best, losses = self._best, self._rounds[subject]
         leaders = sorted(losses, key=losses.__getitem__)[:_MOST_REPEATED]
         least = losses[leaders[0]]
-        near = [own for own in leaders if losses[own] / least <= least / self._loss(best)]
+        margin = max(least / self._loss(best), 1 + self._tried[best].loss.relative_error)
+        near = [own for own in leaders if losses[own] <= margin * least]
         choices = [{name: getattr(own, name) for name in _FIELDS[subject]} for own in near]
         self._round(subject, [best._replace(**own) for own in choices])
-
-    def _revisit_noise_modes(self, changes: Changes) -> None:
-        """Change the best normal model's noise modes, as further entrants for the likelihood."""
-        normal = min((own for own in self._tried if not own.is_ordinal), key=self._loss)
-        if self._loss(normal) <= _WITHIN_REACH * self._loss(self._best):
-            entrants = list(changes.noise_modes(normal))
-            self._try("noise scales", entrants)
-            self._rounds["likelihood"] |= {own: self._loss(own) for own in entrants}
 
     def _try(self, subject: str, candidates: Iterable[Candidate]) -> None:
         """Run some trials, which all start from the same earlier ones, in any order."""

@@ -10,8 +10,6 @@ from sklearn.exceptions import NotFittedError
 
 from sktucker import BayesianTucker, ScaleFreeTucker
 from sktucker._selection import search
-from sktucker._selection.loss import Loss
-from sktucker._selection.trials import Trial, Trials
 from sktucker._tensor import rank as limits
 from sktucker.datasets import make_tucker
 from sktucker.model_selection import compare_models, suggest_model
@@ -150,24 +148,6 @@ def test_terms_are_tried_on_a_part_and_the_rank_climbs_on_the_whole(monkeypatch)
     kinds = {type(own) for own in table["estimator"] if own.rank == 24}
     assert kinds == {BayesianTucker, ScaleFreeTucker}
     assert (np.diff(table["loss"]) >= 0).all()
-
-
-@pytest.mark.parametrize(("serial_gain", "variable_mode"), [(0.5, 2), (0.95, None)])
-def test_a_losing_likelihood_is_tried_again_if_much_is_gained_since(
-    monkeypatch, serial_gain, variable_mode
-):
-    def run(trials, likelihood, spec, prior, rank, earlier):
-        is_serial = spec.serial_mode == 1
-        loss = serial_gain if is_serial else 1.0
-        if spec.noise_modes or likelihood.variable_mode == 1:
-            loss *= 2
-        if likelihood.variable_mode == 2:
-            loss *= 0.8 if is_serial else 1.2
-        return Trial(Loss(np.full(9, loss), np.zeros(9, int), np.ones(9)), 0.0, rank, [None])
-
-    monkeypatch.setattr(Trials, "run", run)
-    arguments = suggest_model(SMALL, random_state=0).get_params()
-    assert (arguments["serial_mode"], arguments.get("variable_mode")) == (1, variable_mode)
 
 
 def test_a_suggested_rank_may_double_every_mode_of_the_largest_automatic_core():

@@ -1,0 +1,67 @@
+"""The search's rounds reach the best model, where each trial's loss is set by a formula."""
+
+import numpy as np
+import pytest
+
+from sktucker import BayesianTucker
+from sktucker._selection.loss import Loss
+from sktucker._selection.trials import Trial, Trials
+from sktucker.model_selection import suggest_model
+
+X = np.random.default_rng(0).normal(size=(14, 8, 3))
+
+
+@pytest.fixture
+def suggested(monkeypatch):
+    def suggest(loss_of, relative_error=0.0):
+        def run(trials, likelihood, spec, prior, rank, earlier):
+            # The standard error of the mean of these four is the relative error.
+            spread = 1 + 2 * relative_error * np.array([-1, -1, 1, 1])
+            values = loss_of(likelihood.variable_mode, spec) * spread
+            return Trial(Loss(values, np.zeros(4, int), np.ones(4)), 0.0, rank, [None])
+
+        monkeypatch.setattr(Trials, "run", run)
+        monkeypatch.setattr(Trials, "noise_test", lambda trials: None)
+        return suggest_model(X, random_state=0)
+
+    return suggest
+
+
+def test_likelihoods_are_compared_with_the_serial_noise_that_won(suggested):
+    def loss_of(variable_mode, spec):
+        if spec.serial_mode == 1:
+            return 0.5 if variable_mode == 2 else 0.9
+        return 3.0 if variable_mode == 2 else 1.0
+
+    model = suggested(loss_of)
+    assert (model.serial_mode, model.get_params().get("variable_mode")) == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("with_pair", "relative_error", "is_tried_again"),
+    [(0.5, 0.0, True), (0.95, 0.0, False), (0.95, 0.3, True)],
+)
+def test_a_loser_is_tried_again_if_it_lost_by_less_than_the_gain_since_or_a_standard_error(
+    suggested, with_pair, relative_error, is_tried_again
+):
+    def loss_of(variable_mode, spec):
+        has_pair = (0, 1) in (spec.effects or ())
+        if spec.noise_modes or variable_mode == 1:
+            return 3.0
+        if variable_mode == 2:
+            return 0.8 * with_pair if has_pair else 1.2
+        return with_pair if has_pair else 1.0
+
+    model = suggested(loss_of, relative_error)
+    assert (0, 1) in model.effects
+    assert (model.get_params().get("variable_mode") == 2) == is_tried_again
+
+
+def test_a_normal_model_that_needs_two_modes_of_noise_scales_can_win(suggested):
+    def loss_of(variable_mode, spec):
+        if variable_mode == 1:
+            return 1.0
+        return {(2,): 1.5, (0, 2): 0.7}.get(tuple(sorted(spec.noise_modes)), 2.0)
+
+    model = suggested(loss_of)
+    assert (type(model), sorted(model.noise_modes)) == (BayesianTucker, [0, 2])

@@ -292,4 +292,5 @@ def test_a_series_with_no_two_neighbours_observed_gets_a_scale_like_the_others(n
     model = BayesianTucker(3, random_state=0, **options).fit(gappy)
     scales = model.noise_scales_[0]
     assert scales[:3].max() < 5 * np.median(scales)
-    assert np.abs(model.reconstruct() - X)[:3].max() < 0.4
+    # An observed cell's prediction leaves out its noise, and a random walk may hold all its level.
+    assert np.abs(model.reconstruct() - X)[np.isnan(gappy)].max() < 0.25

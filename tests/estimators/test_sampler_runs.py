@@ -221,26 +221,6 @@ def test_chains_sent_as_read_only_files_give_the_same_result(make_sampler, X, tm
     assert b"memmap" not in pickle.dumps(mapped)
 
 
-@pytest.mark.parametrize("has_gap", [True, False])
-def test_chains_with_terms_share_a_start_only_if_no_gap_is_filled(
-    make_sampler, X, monkeypatch, has_gap
-):
-    starts, fills = TuckerModel.starts, []
-
-    def recorded(model, *arguments):
-        states = starts(model, *arguments)
-        cells = model.sampler.missing if has_gap else slice(None)
-        fills.extend(state.filled.ravel()[cells].copy() for state in states)
-        return states
-
-    monkeypatch.setattr(TuckerModel, "starts", recorded)
-    X[0, 0] = np.nan if has_gap else X[0, 0]
-    make_sampler(2, effects="main", n_chains=2).fit(X)
-    first, second = fills
-    assert first.size >= X.shape[2]
-    assert_array_equal(first != second, has_gap)
-
-
 def test_an_overflow_stops_the_fit(X, monkeypatch):
     starts = TuckerModel.starts
 

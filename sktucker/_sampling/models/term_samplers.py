@@ -47,13 +47,7 @@ class TermSampler(Sampler):
         """Return a rough least-squares fit of the whitened array, and its residual."""
 
     def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
-        """Give each chain its own pilot run if cells are filled in.
-
-        A chain is slow to forget how its pilot run filled a wide gap. Chains that shared one would
-        err alike there, and would agree however poorly they mixed.
-        """
-        groups = [[rng] for rng in rngs] if self.runs.n_cells else [rngs]
-        return [state for own in groups for state in Pilot(model, self).starts(rank, own)]
+        return Pilot(model, self).starts(rank, rngs)
 
     def trial_start(
         self, model: TuckerModel, rank: Shape, earlier: Snapshot | None, rng: Generator

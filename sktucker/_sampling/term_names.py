@@ -10,7 +10,7 @@ CORRELATION, FACTOR_CORRELATION = "serial_correlation", "factor_correlation"
 PERSISTENCE = "persistence"
 COEF, SCALES = "coef_", "noise_scales_"
 # These traces describe the sampler, and not the posterior.
-ACCEPTANCE, DIVERGING = SAMPLE_STATS = "acceptance_rate", "diverging"
+SAMPLE_STATS = "acceptance_rate", "diverging"
 
 
 def effect_name(modes: Shape) -> str:

@@ -76,10 +76,10 @@ def compare_models(
 ) -> dict[str, Any]:
     """Try samplers, terms and ranks on held-out cells of an array, and list them, best first.
 
-    A tenth of the cells is held out, in the shapes of the array's own gaps. About twenty short runs
-    then try serial noise, each likelihood, noise scales, effects and the rank, a round at a time.
-    Of an array with over 131,072 cells they use a part, and only the rank and the likelihood are
-    tried on more.
+    A tenth of the cells is held out, up to half of them in the shapes of the array's own gaps.
+    About twenty short runs then try serial noise, each likelihood, noise scales, effects and the
+    rank, a round at a time. Of an array with over 131,072 cells they use a part, and only the rank
+    and the likelihood are tried on more.
 
     Parameters
     ----------
@@ -98,11 +98,11 @@ def compare_models(
         Ready for ``pandas.DataFrame``. "estimator" lists the unfitted samplers. "loss" is the
         pinball loss of the predictive quantiles, in the data's units, or its geometric mean over
         variables whose units differ, or a weighted mean if those are mostly tied. It is raised by
-        half a percent for each term, or by more if it is uncertain, and likewise for a rank over
-        12. "loss_std" is its standard error. The rows share their cells, so their differences are
-        surer than that. "fit_time" is the seconds that the trial took. Nothing is tried with under
-        100 observed cells, under 30 that differ from the median, or over four million zeros that
-        are not stored. The one row then has a loss of NaN.
+        half a percent for each term, or by more if it is uncertain. "loss_std" is its standard
+        error. The rows share their cells, so their differences are surer than that. "fit_time" is
+        the seconds that the trial took. Nothing is tried with under 100 observed cells, under 30
+        that differ from the median, or over four million zeros that are not stored. The one row
+        then has a loss of NaN.
 
     See Also
     --------

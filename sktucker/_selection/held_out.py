@@ -15,12 +15,15 @@ from sktucker._tensor.sparse.cells import Cells
 
 # A fold has about this fraction of the observed cells.
 HELD_OUT = 0.1
-# Shifted gaps are to give at least this much, if the array has as many.
-_LEAST_IN_GAPS = 0.08
+# Shifted gaps are to give this fraction of what is asked of them, if the array has as many.
+_NEARLY_ENOUGH = 0.8
 # Gaps do not run along a mode if neighbours there are missing this often, relative to all cells.
 _SCATTERED = 0.9
 # A cell is deep in a gap if so many on each side of it are missing too.
 _REACH = 2
+# Such a cell has this weight in a loss. The cells of one gap err together, and a short run has not
+# settled there, least of all at a high rank.
+_DEEP_WEIGHT = 0.5
 # Folds are added until they hold so many cells, or there are so many of them.
 _ENOUGH_CELLS, _MOST_FOLDS = 2000, 5
 # Nothing can be compared with fewer observed cells than this, or fewer that differ from the median.
@@ -39,12 +42,8 @@ class Fold(NamedTuple):
     is_deep: Array
 
     def loss(self, losses: Array, units_mode: int | None) -> Loss:
-        """Group losses by variable. Those deep in gaps are far larger, so are kept apart.
-
-        They also weigh less. The cells of one gap err together, and a short run has not settled
-        there, least of all at a high rank.
-        """
-        weights = np.where(self.is_deep, 1 / (2 * _REACH + 1), 1.0)
+        """Group losses by variable. Those deep in gaps are far larger, so are kept apart."""
+        weights = np.where(self.is_deep, _DEEP_WEIGHT, 1.0)
         return Loss(losses, 2 * self.cells.along(units_mode) + self.is_deep, weights)
 
 
@@ -76,8 +75,8 @@ def _seen(data: Storage, mode: int) -> Array:
     return np.broadcast_to(data.seen_along((mode,)).ravel(), data.shape[mode])
 
 
-def folds_of(data: Storage, rng: Generator) -> list[Fold]:
-    """Hide cells in the shapes of the array's own gaps, and at random if those are few."""
+def folds_of(data: Storage, rng: Generator, most_in_gaps: float = HELD_OUT) -> list[Fold]:
+    """Hide up to a fraction of the cells in shapes like the array's gaps, and others at random."""
     observed = data.observed().array
     cells, values = observed.cells, observed.values
     if len(values) < _LEAST_CELLS or np.sum(values != np.median(values)) < _LEAST_VARIED:
@@ -85,7 +84,7 @@ def folds_of(data: Storage, rng: Generator) -> list[Fold]:
     n_folds = min(ceil(_ENOUGH_CELLS / (HELD_OUT * len(values))), _MOST_FOLDS)
     places, folds = rng.random(len(values)), []
     for number in range(n_folds):
-        in_gaps = _in_shifted_gaps(data, cells, rng)
+        in_gaps = _in_shifted_gaps(data, cells, most_in_gaps, rng)
         hidden = in_gaps | ((places - number * HELD_OUT) % 1 < HELD_OUT - in_gaps.mean())
         if keep_slices_in_view(cells, hidden).any():
             training, own = data.without(cells, hidden), cells.subset(hidden)
@@ -102,8 +101,8 @@ def keep_slices_in_view(cells: Cells, hidden: Array) -> Array:
     return hidden
 
 
-def _in_shifted_gaps(data: Storage, cells: Cells, rng: Generator) -> Array:
-    """Mark the cells that fall in the array's gaps when those are shifted round one mode.
+def _in_shifted_gaps(data: Storage, cells: Cells, most: float, rng: Generator) -> Array:
+    """Mark up to a fraction of the cells: those in the array's gaps, shifted round one mode.
 
     Shifting keeps runs, fibres and blocks whole. The mode is the first along which the gaps differ
     enough. If they are many, a cell must fall in a gap under each of several shifts, and only a
@@ -111,14 +110,14 @@ def _in_shifted_gaps(data: Storage, cells: Cells, rng: Generator) -> Array:
     """
     missing = 1 - data.n_observed / prod(data.shape)
     if missing and not is_mostly_missing(data.shape, data.n_observed):
-        n_shifts = max(int(log(_LEAST_IN_GAPS) / log(missing)), 1)
+        n_shifts = max(int(log(_NEARLY_ENOUGH * most) / log(missing)), 1)
         for mode, size in enumerate(data.shape):
             hidden = np.full(len(cells), size > 1)
             for shift in 1 + rng.permutation(size - 1)[:n_shifts]:
                 hidden &= np.isnan(data.values_at(cells.shifted(mode, shift, wraps=True)))
             if hidden.mean() > missing**n_shifts / 3:
                 places = (cells.coords[mode] + _starts(data, cells, mode, rng)) % size
-                last = np.quantile(places[hidden], min(HELD_OUT / hidden.mean(), 1), method="lower")
+                last = np.quantile(places[hidden], min(most / hidden.mean(), 1), method="lower")
                 return np.asarray(hidden & (places <= last))
     return np.zeros(len(cells), bool)
 

@@ -4,7 +4,7 @@ It goes in rounds. Each tries some changes to the best model so far, and the bes
 """
 
 from collections.abc import Iterable
-from math import exp, nan, sqrt
+from math import exp, nan
 from typing import Any, NamedTuple
 
 from joblib import Parallel, delayed
@@ -27,9 +27,6 @@ from sktucker._tensor.rank import beyond_cap, bounded, with_room
 # Each term must save the first fraction of the loss. If the loss is uncertain, chance saves more,
 # so it must save so many standard errors, up to the second fraction.
 _LEAST_CHARGE, _MOST_CHARGE, _CHANCE = 0.005, 0.015, 0.25
-# Spare components do little harm but cost time. So past this size, each unit of the square root of
-# the rank must save the least charge too.
-_FREE_RANK = 12
 # What each round decides.
 _FIELDS = {
     "likelihood": ("is_ordinal", "variable_mode", "noise_modes"),
@@ -45,7 +42,7 @@ _NEARLY_ALL = 0.75
 
 
 class Row(NamedTuple):
-    """A model that was tried, its loss with the charge for its size, and its trial's time."""
+    """A model that was tried, its loss with the charge for its terms, and its trial's time."""
 
     estimator: SampledTucker
     loss: float
@@ -146,9 +143,8 @@ class _Search:
         return min(self._tried, key=self._loss)
 
     def _loss(self, candidate: Candidate) -> float:
-        size = sqrt(max(_FREE_RANK, *(candidate.rank or [1]))) - sqrt(_FREE_RANK)
-        n_terms = candidate.n_terms(self._layout.shape, self._uneven_mode)
-        charge = exp(self._charge * n_terms + _LEAST_CHARGE * size)
+        """Charge for each term. A rank needs no charge: short runs overstate a high one's loss."""
+        charge = exp(self._charge * candidate.n_terms(self._layout.shape, self._uneven_mode))
         return self._factor * self._tried[candidate].loss.mean * charge
 
     def _row(self, candidate: Candidate) -> Row:

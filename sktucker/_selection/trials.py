@@ -18,7 +18,7 @@ from sktucker._plan import Facts, candidate_plans, is_mostly_missing
 from sktucker._sampling.runner.chains import Chain
 from sktucker._sampling.runner.model import Snapshot
 from sktucker._sampling.runner.threads import one_blas_thread
-from sktucker._selection.held_out import Fold, folds_of, part_of
+from sktucker._selection.held_out import HELD_OUT, Fold, folds_of, part_of
 from sktucker._selection.loss import Loss, pinball_losses
 from sktucker._tensor.dimensions import within
 from sktucker._tensor.hosvd import fixed_generator
@@ -27,6 +27,9 @@ from sktucker._tensor.rank import NoiseTest
 from sktucker._tensor.spreads import as_units, slice_spreads, uneven_mode
 
 _WARM_UP, _DRAWS = 15, 40
+# When many models compete, a few gaps alone would rank them by chance, so half of the held-out
+# cells are scattered. One model's ranks are tried on gaps alone, where too high a rank fails first.
+_IN_GAPS_FOR_MODELS = HELD_OUT / 2
 # Models are compared variable by variable if the slices of a mode are this uneven in spread. A
 # Tucker array alone seldom makes them so.
 _OTHER_UNITS = 1.5
@@ -86,7 +89,8 @@ class Trials:
                 # A rare variable's loss may be zero, which has no logarithm. These weights let
                 # neither the largest counts nor the rarest variables decide alone.
                 self._weights, units_mode = as_units(slice_spreads(array, units_mode)) ** -0.5, None
-        self._units_mode, self._folds = units_mode, folds_of(self._part, rng)
+        in_gaps = _IN_GAPS_FOR_MODELS if request is None else HELD_OUT
+        self._units_mode, self._folds = units_mode, folds_of(self._part, rng, in_gaps)
         least, most = self._part.ranges(units_mode or 0)
         widths = np.zeros(1) if units_mode is None else most - least
         self._floors = _LOSS_FLOOR * np.where(widths > 0, widths, np.nanmax(widths))

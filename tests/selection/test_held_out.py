@@ -4,6 +4,7 @@ import pytest
 from sktucker._data.labels import Labels
 from sktucker._data.storage.dense import DenseStorage
 from sktucker._selection.held_out import folds_of, part_of
+from sktucker._selection.trials import Trials
 from sktucker._tensor.hosvd import fixed_generator
 
 SHAPE = 40, 30, 24
@@ -42,6 +43,15 @@ def test_missing_fibres_are_imitated_by_whole_fibres(mode):
     assert (hidden & (hidden.mean(axis=mode, keepdims=True) > 0.9)).sum() > 0.9 * hidden.sum()
 
 
+@pytest.mark.parametrize("share", [0.15, 0.4, 0.7])
+def test_models_are_compared_on_gaps_and_on_as_many_scattered_cells(share):
+    missing = np.broadcast_to(np.random.default_rng(2).random((40, 30, 1)) < share, SHAPE)
+    fold = Trials(stored(missing), VALUES.size, np.random.default_rng(1), None)._folds[0]
+    is_empty = np.isnan(fold.training.array).all(axis=2, keepdims=True)
+    assert 0.08 < len(fold.values) / np.sum(~missing) < 0.12
+    assert 0.35 < fold.cells.pick(is_empty).mean() < 0.65
+
+
 def test_cells_in_whole_fibres_are_a_group_of_their_own():
     rng = np.random.default_rng(2)
     missing = (rng.random((40, 30, 1)) < 0.05) | (rng.random(SHAPE) < 0.1)
@@ -51,7 +61,7 @@ def test_cells_in_whole_fibres_are_a_group_of_their_own():
     assert fold.is_deep[~fold.cells.pick(is_empty)].mean() < 0.15
     share = fold.is_deep.mean()
     assert 0.1 < share < 0.6
-    weight = share / (share + 5 * (1 - share))
+    weight = share / (share + 2 * (1 - share))
     assert fold.loss(np.where(fold.is_deep, 100, 1), None).mean == pytest.approx(100**weight)
 
 

@@ -65,3 +65,15 @@ def test_a_normal_model_that_needs_two_modes_of_noise_scales_can_win(suggested):
 
     model = suggested(loss_of)
     assert (type(model), sorted(model.noise_modes)) == (BayesianTucker, [0, 2])
+
+
+@pytest.mark.parametrize(("best_size", "saving"), [(24, 0.003), (48, 0.003), (12, 0.0)])
+def test_the_rank_rises_for_any_saving_and_stops_when_there_is_none(monkeypatch, best_size, saving):
+    def run(trials, likelihood, spec, prior, rank, earlier):
+        loss = 2.0 if max(rank) < 12 else 1 - saving * np.log2(min(max(rank), best_size))
+        return Trial(Loss(np.full(4, loss), np.zeros(4, int), np.ones(4)), 0.0, rank, [None])
+
+    monkeypatch.setattr(Trials, "run", run)
+    monkeypatch.setattr(Trials, "noise_test", lambda trials: None)
+    large = np.random.default_rng(0).normal(size=(100, 100, 4))
+    assert suggest_model(large, random_state=0).rank == best_size

@@ -19,8 +19,9 @@ class MisfitWarning(UserWarning):
     """The data plainly break an assumption of the model.
 
     A sampler's ``fit`` raises it if the noise differs greatly along a mode, if the residuals are
-    strongly serial, or if a normal model meets mostly tied cells or gross outliers. It names the
-    mode, and the argument that helps. Milder misfits pass in silence.
+    strongly serial, if a variable has only one observed cell, or if a normal model meets mostly
+    tied cells or gross outliers. It names the mode, and the argument that helps. Milder misfits
+    pass in silence.
 
     See Also
     --------

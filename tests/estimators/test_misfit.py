@@ -38,6 +38,32 @@ def test_a_gross_misfit_names_the_mode_and_the_cure(trouble, estimator, message,
     short(estimator, **cure).fit(named(TROUBLES[trouble]))
 
 
+@pytest.mark.parametrize("sampler", ["gibbs", "rowwise"])
+@pytest.mark.parametrize(
+    ("estimator", "options", "cure"),
+    [
+        (BayesianTucker, {"noise_modes": [2], "effects": "main"}, {"noise_modes": None}),
+        (ScaleFreeTucker, {}, {"variable_mode": None}),
+    ],
+)
+def test_a_variable_seen_once_is_named_and_the_cure_gives_its_intervals_a_width(
+    estimator, options, cure, sampler
+):
+    X = xr.DataArray(CLEAN.copy(), dims=["who", "when", "what"])
+    X[1:, :, 2] = X[0, 1:, 2] = np.nan
+    with pytest.warns(MisfitWarning, match=f"entry 2 .*what.*one observed.*{next(iter(cure))}"):
+        short(estimator, sampler=sampler, **options).fit(X)
+    low, high = short(estimator, sampler=sampler, **options | cure).fit(X).predictive_interval(0.9)
+    assert ((low < CLEAN) & (high > CLEAN))[..., 2].mean() > 0.6
+
+
+@pytest.mark.parametrize("estimator", [BayesianTucker, ScaleFreeTucker])
+def test_a_variable_that_is_seen_to_be_constant_does_not_warn(estimator):
+    X = hide(np.concatenate([CLEAN, np.ones((40, 30, 1))], axis=2))
+    options = {"noise_modes": [2], "effects": "main"} if estimator is BayesianTucker else {}
+    assert np.allclose(short(estimator, **options).fit(X).reconstruct()[..., -1], 1, atol=1e-3)
+
+
 def test_a_warning_from_within_a_search_points_at_the_users_line():
     with pytest.warns(MisfitWarning, match="serial") as caught:
         cross_val_score(make_pipeline(short()), TROUBLES["serial"], cv=2)

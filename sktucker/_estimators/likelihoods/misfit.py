@@ -171,6 +171,22 @@ def tie_warnings(data: Storage) -> list[Warning]:
     return [MisfitWarning(message)]
 
 
+def single_value_warnings(data: Storage, mode: int | None, cure: str) -> list[Warning]:
+    """Warn if a slice that is to have a scale of its own shows only one cell, and so no spread."""
+    if mode is None or data.is_complete:
+        return []
+    cells, counts = data.observed_along((mode,))
+    if not len(single := cells.coords[mode][counts == 1]):
+        return []
+    others = f" (and {len(single) - 1:,} more)" if len(single) > 1 else ""
+    message = (
+        f"The slice at {data.labels.describe(mode, single[0])}{others} has only one observed cell, "
+        "which cannot show its scale. Its other cells are predicted to have that same value, with "
+        f"intervals of no width. Drop the slice or, if all cells share one scale, {cure}."
+    )
+    return [MisfitWarning(message)]
+
+
 def noise_warnings(found: Finding, taken: list[int], labels: Labels) -> list[Warning]:
     """Warn if the noise differs greatly along a mode."""
     if found.size < _GROSS_UNEVENNESS:

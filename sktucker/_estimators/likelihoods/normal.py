@@ -120,16 +120,19 @@ class NormalLikelihood(Likelihood):
             list(posterior.terms.log_scales),
         )
         self._check_offset(posterior.terms, data, saturated)
+        # Only a slice with its own units and intercept is set aside as constant.
+        mode = posterior.terms.units_mode if len(posterior.terms.constant) else None
+        single = misfit.single_value_warnings(data, mode, "take its mode out of noise_modes")
         inspection = misfit.Inspection(data, posterior.residuals)
         if inspection.is_exact():
-            return []
+            return single
         if (ties := misfit.tie_warnings(data)) or saturated:
-            return ties
+            return single + ties
         found = max(inspection.unevenness(taken), inspection.swallowed_units(taken))
         serial = inspection.serial_warnings(posterior.terms.serial_mode)
         # Uneven noise has heavy tails too, and a cure of its own.
         uneven = misfit.noise_warnings(found, taken, data.labels)
-        return (uneven or inspection.outlier_warnings()) + serial
+        return single + (uneven or inspection.outlier_warnings()) + serial
 
     def _check_offset(self, terms: FittedTerms, data: Storage, saturated: bool) -> None:
         intercept, variance = terms.additive_terms.get(INTERCEPT), self.noise_variance

@@ -15,7 +15,7 @@ from sktucker._data.storage.base import Storage
 from sktucker._data.storage.sparse import sparse_storage
 from sktucker._estimators.fit import Fit
 from sktucker._estimators.likelihoods.base import Likelihood
-from sktucker._estimators.likelihoods.misfit import Inspection, Residuals
+from sktucker._estimators.likelihoods.misfit import Inspection, Residuals, single_value_warnings
 from sktucker._estimators.likelihoods.noiseless import noiseless_advice, noiseless_variables
 from sktucker._estimators.posterior import Posterior
 from sktucker._estimators.problem import Problem, Request
@@ -245,9 +245,11 @@ class OrdinalLikelihood(Likelihood):
         return Residuals(noise, squares - noise**2)
 
     def misfits(self, posterior: Posterior, data: Storage, rank: Shape) -> list[Warning]:
+        single = single_value_warnings(data, self.variable_mode, "pass variable_mode=None")
         if is_saturated(data.shape, rank, data.n_observed):
-            return []
-        return Inspection(data, posterior.residuals).serial_warnings(posterior.terms.serial_mode)
+            return single
+        inspection = Inspection(data, posterior.residuals)
+        return single + inspection.serial_warnings(posterior.terms.serial_mode)
 
     def advice(self, posterior: Posterior, data: Storage) -> str | None:
         def predict(cells: Cells) -> Array:

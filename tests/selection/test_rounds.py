@@ -13,22 +13,22 @@ X = np.random.default_rng(0).normal(size=(14, 8, 3))
 
 @pytest.fixture
 def suggested(monkeypatch):
-    def suggest(loss_of, relative_error=0.0):
+    def suggest(loss_of, relative_error=0.0, array=X):
         def run(trials, likelihood, spec, prior, rank, earlier):
             # The standard error of the mean of these four is the relative error.
             spread = 1 + 2 * relative_error * np.array([-1, -1, 1, 1])
-            values = loss_of(likelihood.variable_mode, spec) * spread
+            values = loss_of(likelihood.variable_mode, spec, rank) * spread
             return Trial(Loss(values, np.zeros(4, int), np.ones(4)), 0.0, rank, [None])
 
         monkeypatch.setattr(Trials, "run", run)
         monkeypatch.setattr(Trials, "noise_test", lambda trials: None)
-        return suggest_model(X, random_state=0)
+        return suggest_model(array, random_state=0)
 
     return suggest
 
 
 def test_likelihoods_are_compared_with_the_serial_noise_that_won(suggested):
-    def loss_of(variable_mode, spec):
+    def loss_of(variable_mode, spec, rank):
         if spec.serial_mode == 1:
             return 0.5 if variable_mode == 2 else 0.9
         return 3.0 if variable_mode == 2 else 1.0
@@ -44,7 +44,7 @@ def test_likelihoods_are_compared_with_the_serial_noise_that_won(suggested):
 def test_a_loser_is_tried_again_if_it_lost_by_less_than_the_gain_since_or_a_standard_error(
     suggested, with_pair, relative_error, is_tried_again
 ):
-    def loss_of(variable_mode, spec):
+    def loss_of(variable_mode, spec, rank):
         has_pair = (0, 1) in (spec.effects or ())
         if spec.noise_modes or variable_mode == 1:
             return 3.0
@@ -58,7 +58,7 @@ def test_a_loser_is_tried_again_if_it_lost_by_less_than_the_gain_since_or_a_stan
 
 
 def test_a_normal_model_that_needs_two_modes_of_noise_scales_can_win(suggested):
-    def loss_of(variable_mode, spec):
+    def loss_of(variable_mode, spec, rank):
         if variable_mode == 1:
             return 1.0
         return {(2,): 1.5, (0, 2): 0.7}.get(tuple(sorted(spec.noise_modes)), 2.0)
@@ -68,12 +68,9 @@ def test_a_normal_model_that_needs_two_modes_of_noise_scales_can_win(suggested):
 
 
 @pytest.mark.parametrize(("best_size", "saving"), [(24, 0.003), (48, 0.003), (12, 0.0)])
-def test_the_rank_rises_for_any_saving_and_stops_when_there_is_none(monkeypatch, best_size, saving):
-    def run(trials, likelihood, spec, prior, rank, earlier):
-        loss = 2.0 if max(rank) < 12 else 1 - saving * np.log2(min(max(rank), best_size))
-        return Trial(Loss(np.full(4, loss), np.zeros(4, int), np.ones(4)), 0.0, rank, [None])
+def test_the_rank_rises_for_any_saving_and_stops_when_there_is_none(suggested, best_size, saving):
+    def loss_of(variable_mode, spec, rank):
+        return 2.0 if max(rank) < 12 else 1 - saving * np.log2(min(max(rank), best_size))
 
-    monkeypatch.setattr(Trials, "run", run)
-    monkeypatch.setattr(Trials, "noise_test", lambda trials: None)
     large = np.random.default_rng(0).normal(size=(100, 100, 4))
-    assert suggest_model(large, random_state=0).rank == best_size
+    assert suggested(loss_of, array=large).rank == best_size

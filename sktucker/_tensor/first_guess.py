@@ -5,14 +5,20 @@ from numpy.random import Generator
 
 from sktucker._tensor.dimensions import stages_below
 from sktucker._tensor.hooi import hooi, refill
-from sktucker._tensor.hosvd import truncated_hosvd
+from sktucker._tensor.hosvd import canonical_form, slice_energies, truncated_hosvd
 from sktucker._tensor.products import Array, Shape, Tucker, sum_of_squares
 
-_RANK_ONE_SWEEPS = 3
+_RANK_ONE_SWEEPS, _MOST_SWEEPS = 3, 100
+# Each sweep lowers the threshold to this fraction of itself, or further.
+_SLOW_FALL = 0.9
+# The fill has settled if a sweep lowers the residual by under this fraction of the threshold.
+_SETTLED = 0.1
+# The threshold may then fall to this fraction of the largest eigenvalue that it keeps out.
+_FAST_FALL = 0.5
 
 
 def with_first_guess(array: Array, missing: Array | None, rank: Shape, rng: Generator) -> Array:
-    """Return a copy with its missing cells filled by fits of lower rank, or a complete array."""
+    """Return a copy with its missing cells filled by shrunken fits, or a complete array."""
     if missing is None:
         return array
     # Among mostly zeros, the leading vectors would follow a few large cells and not the level.
@@ -20,10 +26,40 @@ def with_first_guess(array: Array, missing: Array | None, rank: Shape, rng: Gene
     filled = np.where(missing, np.float64(intercept), array)
     start = truncated_hosvd(filled, (1,) * array.ndim, rng)
     filled[missing] = 0.0
-    refill(filled, missing, _rank_one_fit(filled, ~missing, start))
-    for lower in stages_below(rank, above=1):
-        hooi(filled, missing, lower, rng, max_iter=10, tol=1e-3)
+    residual = refill(filled, missing, _rank_one_fit(filled, ~missing, start))
+    if max(rank) > 1:
+        _refill_by_thresholding(filled, missing, residual, rank, rng)
     return filled
+
+
+def _refill_by_thresholding(
+    filled: Array, missing: Array, residual: float, rank: Shape, rng: Generator
+) -> None:
+    """Refill from fits whose eigenvalues are shrunk by a falling threshold, until all pass it.
+
+    A spare component would fit the errors of the fill, and so keep them for good. Under a threshold
+    that falls more slowly than those errors fade, the data's own components come in first.
+    """
+    # A fit needs only enough components that one in each mode is under the threshold.
+    stages, tucker = [*stages_below(rank, above=2), rank], None
+    threshold, gain = np.inf, 0.0
+    for _ in range(_MOST_SWEEPS):
+        fit = hooi(filled, None, stages[0], rng, max_iter=1, tol=0.0, start=tucker)
+        tucker = canonical_form(fit.tucker)
+        eigenvalues = slice_energies(tucker.core)
+        later = np.concatenate([own[1:] for own in eigenvalues])
+        waiting = later.max(where=later <= threshold, initial=0.0)
+        threshold = min(max(gain / _SETTLED, _FAST_FALL * waiting), _SLOW_FALL * threshold)
+        if threshold <= 0:
+            return
+        weights = [1 - threshold / np.maximum(own, threshold) for own in eigenvalues]
+        shrunk = Tucker(tucker.core, list(map(np.multiply, tucker.factors, weights)))
+        before, residual = residual, refill(filled, missing, shrunk)
+        gain = before - residual
+        if stages[0] == rank and later.min() > threshold:
+            return
+        if any(own[-1] and len(own) < most for own, most in zip(weights, rank, strict=True)):
+            stages, tucker = stages[1:], None
 
 
 def _rank_one_fit(zero_filled: Array, seen: Array, start: Tucker) -> Tucker:

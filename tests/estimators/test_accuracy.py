@@ -201,3 +201,18 @@ def test_samples_that_are_mostly_missing_are_filled_at_their_own_level(model, le
     X = mean + 0.1 * rng.normal(size=shape)
     X[:4][rng.random((4, 5, 24)) < 0.9] = np.nan
     assert np.sqrt(np.mean((model.fit(X).reconstruct() - mean)[:4] ** 2)) < 0.2
+
+
+@pytest.mark.parametrize("n_components", [3, 5])
+@pytest.mark.parametrize(
+    "model",
+    [HOOITucker(8), BayesianTucker(8, n_warmup=100, n_draws=100, random_state=0)],
+    ids=["least squares", "sampler"],
+)
+def test_spare_components_do_not_keep_the_first_fill_of_whole_fibres(model, n_components):
+    rng, shape = np.random.default_rng(0), (30, 25, 20)
+    mean = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(n, n_components)) for n in shape))
+    X = mean + 0.02 * rng.normal(size=shape)
+    hidden = rng.random(shape[:2]) < 0.35
+    X[hidden] = np.nan
+    assert np.sqrt(np.mean((model.fit(X).reconstruct() - mean)[hidden] ** 2)) < 0.02

@@ -294,3 +294,17 @@ def test_a_series_with_no_two_neighbours_observed_gets_a_scale_like_the_others(n
     assert scales[:3].max() < 5 * np.median(scales)
     # An observed cell's prediction leaves out its noise, and a random walk may hold all its level.
     assert np.abs(model.reconstruct() - X)[np.isnan(gappy)].max() < 0.25
+
+
+@pytest.mark.parametrize("noise_modes", [[2], [1, 2]])
+def test_scales_along_the_serial_mode_do_not_spoil_the_fill_of_missing_spectra(noise_modes):
+    rng = np.random.default_rng(0)
+    emission = np.exp(-((np.linspace(0, 1, 50)[:, None] - [0.55, 0.3, 0.15]) ** 2) / 0.02)
+    excitation = np.exp(-((np.linspace(0, 1, 60)[:, None] - [0.6, 0.55, 0.3]) ** 2) / 0.04)
+    amounts = 500 * np.vstack([np.eye(3), rng.random((2, 3)) / 2])
+    mean = np.einsum("ir,jr,kr->ijk", amounts, emission, excitation)
+    X = mean + 2 * rng.normal(size=mean.shape)
+    hidden = np.broadcast_to(rng.random((5, 1, 60)) < 0.25, X.shape)
+    options = {"noise_modes": noise_modes, "serial_mode": 2, "n_warmup": 50, "n_draws": 50}
+    model = BayesianTucker(8, random_state=0, **options).fit(np.where(hidden, np.nan, X))
+    assert np.sqrt(np.mean((model.reconstruct() - mean)[hidden] ** 2)) < 5

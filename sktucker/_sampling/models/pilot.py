@@ -7,6 +7,7 @@ point estimates, fits the whitened array by least squares, and samples for a whi
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from numpy.random import Generator
 
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.runner.model import Snapshot
+from sktucker._sampling.terms.block import Values
 from sktucker._sampling.terms.noise import Noise
+from sktucker._sampling.terms.scales import Scales
 from sktucker._sampling.terms.state import ChainState
-from sktucker._sampling.terms.term import Term
+from sktucker._sampling.terms.term import NoisePrior, Term
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.dimensions import stages_below, with_spare
@@ -63,7 +66,32 @@ class Pilot(NamedTuple):
 
     def _grown(self, rank: Shape, rng: Generator) -> ChainState:
         """Fit the terms alone, and then raise the rank in stages."""
-        state = self._terms_alone(self.model.augmentation.first_array(self.model, rng))
+        has_gaps = self.sampler.runs.n_cells > 0
+        early = self._with_scales_of_times_held() if has_gaps else self
+        state = early._fit_terms_alone(rng)
+        roomy = [with_spare(rank, _SPARE, self.model.shape)] * (2 if self.model.terms else 0)
+        for pilot, ranks in (early, stages_below(rank) if has_gaps else []), (self, roomy):
+            for own in ranks:
+                pilot._run_stage(state, own, rng)
+                # Under a poor estimate of the noise, the Tucker part takes up the blocks' errors,
+                # and would keep them.
+                pilot._fit_blocks_alone(state, rng)
+        return state
+
+    def _with_scales_of_times_held(self) -> Pilot:
+        """Return a pilot that holds any scales along the serial mode at 1.
+
+        At a low rank they would follow the signal in whichever series are observed, and jump from
+        time to time. Gaps would then be bridged badly, and later components would keep that fill.
+        """
+        terms = [
+            _HeldScales(term) if isinstance(term, Scales) and term.serial else term
+            for term in self.model.terms
+        ]
+        return self._replace(model=replace(self.model, terms=terms))
+
+    def _fit_terms_alone(self, rng: Generator) -> ChainState:
+        state = self._first_state(self.model.augmentation.first_array(self.model, rng))
         last_variance = np.inf
         for number in range(_MAX_ROUNDS):
             self._update_additive(state, number, rng)
@@ -75,20 +103,13 @@ class Pilot(NamedTuple):
             if number >= 5 and state.tucker.noise_variance > (1 - _LEAST_FALL) * last_variance:
                 break
             last_variance = state.tucker.noise_variance
-        lower = stages_below(rank) if self.sampler.runs.n_cells else []
-        roomy = [with_spare(rank, _SPARE, self.model.shape)] * (2 if self.model.terms else 0)
-        for own in lower + roomy:
-            self._run_stage(state, own, rng)
-            # Under a poor estimate of the noise, the Tucker part takes up the blocks' errors, and
-            # would keep them.
-            self._fit_blocks_alone(state, rng)
         return state
 
     def _resumed(self, earlier: Snapshot, rng: Generator) -> ChainState:
         """Estimate the noise from an earlier run's residual, and fit the blocks under it."""
         augmentation = self.model.augmentation
         latent = augmentation.latent_values(self.sampler, np.ascontiguousarray(earlier.filled))
-        state = self._terms_alone(augmentation.with_latent_values(self.sampler, latent))
+        state = self._first_state(augmentation.with_latent_values(self.sampler, latent))
         residual = self._observed((earlier.filled - earlier.mean).reshape(state.filled.shape))
         for term in self._noise_terms * _NOISE_ROUNDS:
             rows, columns = state.noise.sizes
@@ -100,7 +121,7 @@ class Pilot(NamedTuple):
         self._fit_blocks_alone(state, rng)
         return state
 
-    def _terms_alone(self, filled: Array) -> ChainState:
+    def _first_state(self, filled: Array) -> ChainState:
         """Return a state with no Tucker part, and with any intercept at the mean."""
         factors = [np.full((size, 1), size**-0.5) for size in self.model.shape]
         ones = np.ones(len(factors))
@@ -171,6 +192,22 @@ class Pilot(NamedTuple):
         self._estimate_noise(state)
         # Cells that were drawn under a larger noise would look like signal to the next fit.
         self.model.augmentation.update(self.sampler, state, 0, False, rng)
+
+
+@dataclass(frozen=True)
+class _HeldScales(Term):
+    """Scales that keep their place in the model and its prior, but stay at 1."""
+
+    term: Scales
+
+    def start(self) -> Values:
+        return {name: np.ones_like(own) for name, own in self.term.start().items()}
+
+    def shape_noise(self, noise: Noise, values: Values) -> Noise:
+        return self.term.shape_noise(noise, values)
+
+    def noise_prior(self, values: Values) -> NoisePrior:
+        return self.term.noise_prior(values)
 
 
 def _hold_tucker(state: ChainState, before: Noise, core: Array) -> None:

@@ -296,8 +296,8 @@ def test_a_series_with_no_two_neighbours_observed_gets_a_scale_like_the_others(n
     assert np.abs(model.reconstruct() - X)[np.isnan(gappy)].max() < 0.25
 
 
-@pytest.mark.parametrize("noise_modes", [[2], [1, 2]])
-def test_scales_along_the_serial_mode_do_not_spoil_the_fill_of_missing_spectra(noise_modes):
+def error_in_missing_spectra(**terms):
+    """Hide a quarter of five samples' emission spectra. Their noise has a deviation of 2."""
     rng = np.random.default_rng(0)
     emission = np.exp(-((np.linspace(0, 1, 50)[:, None] - [0.55, 0.3, 0.15]) ** 2) / 0.02)
     excitation = np.exp(-((np.linspace(0, 1, 60)[:, None] - [0.6, 0.55, 0.3]) ** 2) / 0.04)
@@ -305,6 +305,15 @@ def test_scales_along_the_serial_mode_do_not_spoil_the_fill_of_missing_spectra(n
     mean = np.einsum("ir,jr,kr->ijk", amounts, emission, excitation)
     X = mean + 2 * rng.normal(size=mean.shape)
     hidden = np.broadcast_to(rng.random((5, 1, 60)) < 0.25, X.shape)
-    options = {"noise_modes": noise_modes, "serial_mode": 2, "n_warmup": 50, "n_draws": 50}
-    model = BayesianTucker(8, random_state=0, **options).fit(np.where(hidden, np.nan, X))
-    assert np.sqrt(np.mean((model.reconstruct() - mean)[hidden] ** 2)) < 5
+    model = BayesianTucker(8, n_warmup=50, n_draws=50, random_state=0, **terms)
+    filled = model.fit(np.where(hidden, np.nan, X)).reconstruct()
+    return np.sqrt(np.mean((filled - mean)[hidden] ** 2))
+
+
+@pytest.mark.parametrize("noise_modes", [[2], [1, 2]])
+def test_scales_along_the_serial_mode_do_not_spoil_the_fill_of_missing_spectra(noise_modes):
+    assert error_in_missing_spectra(noise_modes=noise_modes, serial_mode=2) < 5
+
+
+def test_scales_alone_fill_missing_spectra_as_well_as_the_plain_model():
+    assert error_in_missing_spectra(noise_modes=[2]) < 1.5 * error_in_missing_spectra()

@@ -69,14 +69,19 @@ class Pilot(NamedTuple):
         has_gaps = self.sampler.runs.n_cells > 0
         early = self._with_scales_of_times_held() if has_gaps else self
         state = early._fit_terms_alone(rng)
-        roomy = [with_spare(rank, _SPARE, self.model.shape)] * (2 if self.model.terms else 0)
-        for pilot, ranks in (early, stages_below(rank) if has_gaps else []), (self, roomy):
-            for own in ranks:
-                pilot._run_stage(state, own, rng)
-                # Under a poor estimate of the noise, the Tucker part takes up the blocks' errors,
-                # and would keep them.
-                pilot._fit_blocks_alone(state, rng)
+        early._run_stages(state, stages_below(rank) if has_gaps else [], rng)
+        if self.model.terms:
+            roomy = with_spare(rank, _SPARE, self.model.shape)
+            self.sampler.guess_missing(state, roomy, rng)
+            self._run_stages(state, [roomy] * 2, rng)
         return state
+
+    def _run_stages(self, state: ChainState, ranks: list[Shape], rng: Generator) -> None:
+        for rank in ranks:
+            self._run_stage(state, rank, rng)
+            # Under a poor estimate of the noise, the Tucker part takes up the blocks' errors, and
+            # would keep them.
+            self._fit_blocks_alone(state, rng)
 
     def _with_scales_of_times_held(self) -> Pilot:
         """Return a pilot that holds any scales along the serial mode at 1.

@@ -26,6 +26,7 @@ from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.factors import UNIFORM
 from sktucker._sampling.tucker.state import Prior
 from sktucker._sampling.tucker.sweep import gaussian_sweep
+from sktucker._tensor.first_guess import with_first_guess
 from sktucker._tensor.hooi import hooi
 from sktucker._tensor.products import Array, Shape, Tucker, expand
 from sktucker._tensor.sparse.array import SparseArray
@@ -45,6 +46,9 @@ class TermSampler(Sampler):
     @abstractmethod
     def fit_white(self, state: ChainState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
         """Return a rough least-squares fit of the whitened array, and its residual."""
+
+    def guess_missing(self, state: ChainState, rank: Shape, rng: Generator) -> None:
+        """Fill the missing cells afresh, if a better guess than a pilot run's can be had."""
 
     def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         return Pilot(model, self).starts(rank, rngs)
@@ -86,6 +90,15 @@ class TermGibbs(TermSampler):
 
     def fit_white(self, state: ChainState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
         return hooi(state.whitened()[0], None, rank, rng, max_iter=5, tol=1e-3)[:2]
+
+    def guess_missing(self, state: ChainState, rank: Shape, rng: Generator) -> None:
+        """If the terms only scale the cells, the paper's model holds, and so does its start."""
+        if self.runs.n_cells and not (state.blocks or self.is_serial):
+            sizes, gaps = np.outer(*state.noise.sizes), np.zeros(self.shape, bool)
+            gaps.put(self.missing, True)
+            guess = with_first_guess((state.filled / sizes).reshape(self.shape), gaps, rank, rng)
+            state.filled.put(self.missing, guess.take(self.missing) * sizes.take(self.missing))
+            state.touch()
 
     def recorder(self, traced: Cells, keeps_draws: bool, is_warm_up: bool) -> MeanRecorder:
         return DenseMeanRecorder(self.shape, traced.flat())

@@ -30,7 +30,7 @@ from sktucker._sampling.tucker.contractions import mean_as_pair
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import LONGEST_PERIOD
-from sktucker._tensor.dimensions import limited
+from sktucker._tensor.dimensions import limited, stages_below
 from sktucker._tensor.first_guess import with_first_guess
 from sktucker._tensor.hooi import hooi
 from sktucker._tensor.products import Array, Shape, Tucker, skinny_product
@@ -148,7 +148,11 @@ class OrdinalOnEveryCell(_OrdinalAugmentation):
             scores.reshape(len(shifts), -1)[:] += shifts[:, None]
             return tucker, scores
         gaps = missing if missing.any() else None
-        scores = with_first_guess(scores, gaps, rank, rng)
+        scores = with_first_guess(scores, gaps, (1,) * len(rank), rng)
+        # A few rough stages suffice here. The chain starts with noise as large as the scores, under
+        # which it soon forgets this fill.
+        for lower in [] if gaps is None else stages_below(rank, above=1):
+            hooi(scores, gaps, lower, rng, max_iter=10, tol=1e-3)
         return hooi(scores, gaps, rank, rng, max_iter=20, tol=1e-4).tucker, scores
 
     def update(

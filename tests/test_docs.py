@@ -103,7 +103,7 @@ def test_serology_example_beats_the_imputers_and_ties_on_complete_data(monkeypat
     output = run_example("serology.py", monkeypatch, capsys)
     ranks, aucs = np.array(re.findall(r"rank (\d+) +(0\.\d+)", output), float).T
     gappy, *imputed, complete, pca = aucs
-    assert 1 < ranks[0] < 16
+    assert 1 < ranks[0] < 32, "The best rank is at an end of the grid."
     assert len(imputed) == 3
     assert gappy > max(imputed)
     assert abs(complete - pca) < 0.02

@@ -36,7 +36,7 @@ from sktucker.datasets import load_serology
 complete, outcome = load_serology()
 rng = np.random.default_rng(0)
 X = complete.where(rng.random(complete.shape) > rng.uniform(0.3, 0.9, (len(complete), 1, 1)))
-ranks = [1, 2, 4, 8, 12, 16]
+ranks = [1, 2, 4, 8, 16, 32]
 warnings.filterwarnings("ignore", r"\[IterativeImputer\] Early stopping")
 
 

@@ -16,8 +16,8 @@ from sktucker._tensor.stopping import RESOLUTION
 _SMALLEST, _LARGEST = 1e-140, 1e140
 # Within this multiple of its floor, the noise variance is too large by 5 % or more.
 _NEAR_FLOOR = 20
-# As fractions of the mean square: a variance that an offset dwarfs, and one that is only rounding.
-_DWARFED, _ROUNDING = 1e-4, 1e-30
+# As fractions of the mean square: variances that an offset dwarfs, and one that is only rounding.
+_DWARFED, _DWARFED_IF_SATURATED, _ROUNDING = 1e-4, 1e-2, 1e-30
 
 
 def check_modes(shape: Shape, labels: Labels) -> None:
@@ -64,26 +64,27 @@ def check_magnitude(data: Storage) -> None:
 
 
 def warn_of_offset(
-    data: Storage, mean_square: float, noise_variance: float, saturated: bool
+    data: Storage, noise_variance: float, floor: float = RESOLUTION, saturated: bool = False
 ) -> None:
     """Warn if the data's offset, and not their spread, has set the noise variance.
 
-    That variance has a floor in proportion to the mean square, and with no residual left, a
-    prior in proportion to it.
+    That variance has a floor, which is a fraction of the mean square. With no residual left, the
+    floor is its prior's, and is so high that a far smaller offset does harm.
     """
-    at_floor = noise_variance <= _NEAR_FLOOR * RESOLUTION * mean_square
-    if not at_floor and not saturated:
+    mean_square = data.sum_of_squares / data.n_observed
+    if noise_variance > _NEAR_FLOOR * floor * mean_square:
         return
     # The offset may be one for each slice or each fibre, so try each mode.
     spreads = {
         k: spread for k, spread in data.spreads().items() if spread > _ROUNDING * mean_square
     }
     mode = min(spreads, key=spreads.__getitem__, default=None)
-    if mode is None or spreads[mode] > _DWARFED * mean_square:
-        return
-    if at_floor or noise_variance > spreads[mode]:
+    dwarfed = _DWARFED_IF_SATURATED if saturated else _DWARFED
+    if mode is not None and spreads[mode] <= dwarfed * mean_square:
+        lower = " Or lower the rank, which leaves the noise no degrees of freedom." * saturated
         warn(
             f"X has an offset {sqrt(mean_square / spreads[mode]):.0e} times its spread along "
             f"{describe_mode(mode, data.labels.names)}, so structure may be lost and "
-            "noise_variance_ is too large. Centre X along that mode, or add effects for the others."
+            "noise_variance_ is too large. Centre X along that mode, or add effects for the "
+            f"others.{lower}"
         )

@@ -211,7 +211,7 @@ class HOOITucker(BaseTucker):
     def _set_noise(self, data: Storage, fit: LeastSquaresFit, terms: EffectModes) -> None:
         if terms is None:
             self.noise_variance_ = residual_variance(fit, data.n_observed)
-            warn_of_offset(data, data.sum_of_squares / data.n_observed, self.noise_variance_, False)
+            warn_of_offset(data, self.noise_variance_)
         elif fit.tucker.core.any():
             self.noise_variance_ = residual_variance(
                 fit, data.n_observed, n_additive(data.shape, terms)

@@ -1,6 +1,7 @@
 """Awkward input gives the right result, or a quick error that names the cause."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -267,6 +268,31 @@ def test_an_offset_that_hides_the_noise_warns(make, X, offset):
 def test_an_offset_that_sets_the_noise_prior_warns(X):
     with pytest.warns(UserWarning, match="has an offset"):
         MAKERS["BayesianTucker"]((None, None, None)).fit(X + 1e4)
+
+
+@pytest.mark.parametrize(
+    ("offset", "noise_modes"),
+    [(100, None), (np.r_[300, np.zeros(11)], [2])],
+    ids=["all cells", "one variable"],
+)
+def test_a_modest_offset_that_spoils_a_saturated_fit_warns(offset, noise_modes):
+    X, _ = make_tucker((20, 8, 12), 3, signal_sd=5, random_state=0)
+    hidden = np.random.default_rng(0).random(X.shape) < 0.2
+    model = BayesianTucker(20, noise_modes=noise_modes, n_draws=200, n_warmup=200, random_state=0)
+
+    def fit(array, **arguments):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model.set_params(**arguments).fit(np.where(hidden, np.nan, array))
+        low, high = model.predictive_interval(0.9)
+        texts = [str(own.message) for own in caught if "has an offset" in str(own.message)]
+        return np.mean((high - low)[..., 0]), texts
+
+    width, texts = fit(X + offset)
+    assert len(texts) == 1 and "lower the rank" in texts[0]
+    cures = fit(X), fit(X + offset, rank=4), fit(X + offset, rank=20, effects="main")
+    for cured_width, texts in cures:
+        assert not texts and 1.5 * cured_width < width
 
 
 @pytest.mark.filterwarnings("error:X has an offset")

@@ -135,13 +135,18 @@ class NormalLikelihood(Likelihood):
         return single + (uneven or inspection.outlier_warnings()) + serial
 
     def _check_offset(self, terms: FittedTerms, data: Storage, saturated: bool) -> None:
-        intercept, variance = terms.additive_terms.get(INTERCEPT), self.noise_variance
+        intercept, mode = terms.additive_terms.get(INTERCEPT), terms.units_mode
         if intercept is not None and intercept.modes == tuple(terms.log_scales)[:1]:
             return
-        if terms.log_scales:
-            data = data.divided(terms.scale(terms.units_mode))
-            variance *= RESOLUTION / UNIT_FLOOR
-        warn_of_offset(data, data.sum_of_squares / data.n_observed, variance, saturated)
+        floor = RESOLUTION if mode is None else UNIT_FLOOR
+        floor = 1 / data.n_observed if saturated else floor
+        if mode is not None:
+            # Each slice has a floor of its own. That with the largest values is nearest to it.
+            data, kept = data.divided(terms.scale(mode)), list(map(np.arange, data.shape))
+            least, most = data.ranges(mode)
+            kept[mode] = np.argmax(np.where(least < most, np.abs(least + most), 0), keepdims=True)
+            data = data.part(kept, data.labels.part(kept, data.shape))
+        warn_of_offset(data, self.noise_variance, floor, saturated)
 
     def scorer(self, components: Array, terms: FittedTerms) -> PosteriorScorer:
         from sktucker._scoring.with_terms import TermScorer

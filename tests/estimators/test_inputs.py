@@ -289,10 +289,12 @@ def test_a_modest_offset_that_spoils_a_saturated_fit_warns(offset, noise_modes):
         return np.mean((high - low)[..., 0]), texts
 
     width, texts = fit(X + offset)
-    assert len(texts) == 1 and "lower the rank" in texts[0]
+    assert len(texts) == 1
+    assert "lower the rank" in texts[0]
     cures = fit(X), fit(X + offset, rank=4), fit(X + offset, rank=20, effects="main")
     for cured_width, texts in cures:
-        assert not texts and 1.5 * cured_width < width
+        assert not texts
+        assert 1.5 * cured_width < width
 
 
 @pytest.mark.filterwarnings("error:X has an offset")

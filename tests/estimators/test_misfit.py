@@ -43,6 +43,7 @@ def test_a_gross_misfit_names_the_mode_and_the_cure(trouble, estimator, message,
     ("estimator", "options", "cure"),
     [
         (BayesianTucker, {"noise_modes": [2], "effects": "main"}, {"noise_modes": None}),
+        (BayesianTucker, {"noise_modes": [2]}, {"noise_modes": None}),
         (ScaleFreeTucker, {}, {"variable_mode": None}),
     ],
 )

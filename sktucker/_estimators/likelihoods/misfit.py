@@ -181,8 +181,9 @@ def single_value_warnings(data: Storage, mode: int | None, cure: str) -> list[Wa
     others = f" (and {len(single) - 1:,} more)" if len(single) > 1 else ""
     message = (
         f"The slice at {data.labels.describe(mode, single[0])}{others} has only one observed cell, "
-        "which cannot show its scale. Its other cells are predicted to have that same value, with "
-        f"intervals of no width. Drop the slice or, if all cells share one scale, {cure}."
+        "which cannot show its scale. The predictions of its other cells rest on that value alone, "
+        "and their intervals are too narrow. Drop the slice or, if all cells share one scale, "
+        f"{cure}."
     )
     return [MisfitWarning(message)]
 

@@ -120,8 +120,7 @@ class NormalLikelihood(Likelihood):
             list(posterior.terms.log_scales),
         )
         self._check_offset(posterior.terms, data, saturated)
-        # Only a slice with its own units and intercept is set aside as constant.
-        mode = posterior.terms.units_mode if len(posterior.terms.constant) else None
+        mode = posterior.terms.units_mode
         single = misfit.single_value_warnings(data, mode, "take its mode out of noise_modes")
         inspection = misfit.Inspection(data, posterior.residuals)
         if inspection.is_exact():

@@ -297,6 +297,13 @@ def test_a_modest_offset_that_spoils_a_saturated_fit_warns(offset, noise_modes):
         assert 1.5 * cured_width < width
 
 
+@pytest.mark.filterwarnings("ignore:The slice at", "error:X has an offset")
+def test_constant_variables_after_an_empty_one_have_no_offset():
+    levels = np.r_[np.nan, 1:6]
+    model = MAKERS["BayesianTucker"](1).set_params(noise_modes=[1]).fit(np.tile(levels, (8, 1)))
+    assert_allclose(model.reconstruct()[0, 1:], levels[1:], rtol=1e-3)
+
+
 @pytest.mark.filterwarnings("error:X has an offset")
 def test_a_harmless_offset_and_noiseless_data_do_not_warn():
     X, mean = make_tucker((40, 12, 10), 3, signal_sd=2, random_state=0)

@@ -143,7 +143,7 @@ class NormalLikelihood(Likelihood):
             # Each slice has a floor of its own. That with the largest values is nearest to it.
             data, kept = data.divided(terms.scale(mode)), list(map(np.arange, data.shape))
             least, most = data.ranges(mode)
-            kept[mode] = np.argmax(np.where(least < most, np.abs(least + most), 0), keepdims=True)
+            kept[mode] = np.nanargmax(np.abs(least + most) * (least < most), keepdims=True)
             data = data.part(kept, data.labels.part(kept, data.shape))
         warn_of_offset(data, self.noise_variance, floor, saturated)
 

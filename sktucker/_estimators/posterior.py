@@ -156,13 +156,18 @@ class Posterior(Fit):
         """Return the mean and the variance of a fresh observation, on the model's scale."""
         moments = self.moments(cells)
         mean, variance = moments.mean, moments.variance()
-        variance += self.likelihood.noise_variance * self.terms.sizes(cells=cells) ** 2
+        noise = self.likelihood.noise_variance * self.terms.sizes(cells=cells) ** 2
         if len(self.serial_gaps):
             predictions, mean = self.run.summary["predictions"], mean.copy()
             places, own = _find(self.serial_gaps, cells)
+            noise = np.broadcast_to(noise, mean.shape).copy()
             mean.put(places, predictions.mean[0, own])
-            variance.put(places, (predictions.variance()[0] + predictions.mean[1])[own])
-        return mean + self.offsets(cells), variance
+            variance.put(places, predictions.variance()[0, own])
+            noise.put(places, predictions.mean[1, own])
+        mean = mean + self.offsets(cells)
+        variance = self.likelihood.predictive_uncertainty(mean, variance, cells)
+        variance += noise
+        return mean, variance
 
     def predictive(self, cells: Cells | None) -> Predictive:
         """Return the distribution of a fresh observation."""

@@ -1,6 +1,6 @@
 """Each variable's monotone map between the latent scale and the data's, as a table of bins."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,10 @@ class Margins(NamedTuple):
     scored: Array
     # The latent cut-point above a bin. That of a variable's last bin is infinite.
     cuts: Array
+    # Its posterior variance, in two parts: what comes of the variable's latent level and scale, and
+    # the rest. A fit that was saved in an earlier format has neither.
+    shared_variances: Array | None = None
+    own_variances: Array | None = None
 
     def bins_of(self, variable: int) -> slice:
         """Return where a variable's bins lie."""
@@ -59,6 +63,19 @@ class Margins(NamedTuple):
         moved = self.cuts.copy()
         moved[inner] += np.where(known[below] == variables, changes, 0.0)
         return self._replace(cuts=moved)
+
+    def relative_variance(self, variable: int, means: Array, variances: Array) -> Array:
+        """Return the variances of some latent means, each less the cut-point beside it.
+
+        Where the noise is small, the latent level and scale are far less certain than a prediction.
+        But they move a mean and those cut-points together, so their part is taken off.
+        """
+        inner = slice(self.offsets[variable], self.offsets[variable + 1] - 1)
+        if self.shared_variances is None or self.own_variances is None or inner.start == inner.stop:
+            return variances
+        parts = self.shared_variances, self.own_variances
+        shared, own = (np.interp(means, self.cuts[inner], part[inner]) for part in parts)
+        return np.asarray(np.maximum(variances - shared, 0.0) + own)
 
     def inserted(self, places: Array, margin: "Margins") -> "Margins":
         """Return them with a copy of one variable's bins as each of some new variables."""
@@ -106,7 +123,8 @@ def tabulate_categories(variables: Iterable[tuple[Array, Array]]) -> tuple[Margi
         parts.append((distinct[fine], medians, np.isin(fine, coarse), fine))
     offsets = np.cumsum([0, *(len(part[0]) for part in parts)])
     tops, medians, scored, categories = map(np.concatenate, zip(*parts, strict=True))
-    return Margins(offsets, tops, medians, scored, np.full(len(tops), np.inf)), categories
+    cuts, variances = np.full(len(tops), np.inf), np.zeros((2, len(tops)))
+    return Margins(offsets, tops, medians, scored, cuts, *variances), categories
 
 
 def _categories_at(edges: Array, quantiles: Array) -> Array:
@@ -120,6 +138,14 @@ def _categories_at(edges: Array, quantiles: Array) -> Array:
 def by_variable(array: Array, mode: int | None) -> Array:
     """View an array with the variables first."""
     return array[None] if mode is None else np.moveaxis(array, mode, 0)
+
+
+def cells_by_variable(variables: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each variable that some cells have, and the positions of its cells."""
+    order = variables.argsort(kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(variables[order])) + 1):
+        if len(own):
+            yield int(variables[own[0]]), own
 
 
 def latent_intervals(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from sktucker._scoring.margins import Margins
+from sktucker._scoring.margins import Margins, cells_by_variable
 from sktucker._tensor.products import Array, blocks
 
 # Cut-points within this many sd of each other are taken as one, which moves a mean by under a
@@ -45,11 +45,10 @@ class Predictive(NamedTuple):
 
     def _by_variable(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield each variable's cells, and its bins' values and upper cut-points."""
-        if self.margins is None or not len(self.variables):
+        if self.margins is None:
             return
-        order = self.variables.argsort(kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(self.variables[order])) + 1):
-            bins = self.margins.bins_of(self.variables[own[0]])
+        for variable, own in cells_by_variable(self.variables):
+            bins = self.margins.bins_of(variable)
             yield own, self.margins.medians[bins], self.margins.cuts[bins]
 
 

@@ -29,6 +29,29 @@ def test_exceedance_is_calibrated_on_hidden_cells(estimator, levels, threshold):
     assert np.abs(gaps).max() < 0.05
 
 
+@pytest.mark.parametrize(
+    ("signal_sd", "correlation", "variable_mode"), [(1, 0.999, None), (1, 0.999, 2), (100, 0, 2)]
+)
+def test_an_uncertain_latent_scale_does_not_widen_intervals(signal_sd, correlation, variable_mode):
+    rng, shape = np.random.default_rng(0), (30, 80, 3)
+    noise = rng.standard_normal(shape)
+    for time in range(1, shape[1]):
+        noise[:, time] *= np.sqrt(1 - correlation**2)
+        noise[:, time] += correlation * noise[:, time - 1]
+    X = make_tucker(shape, 2, signal_sd=signal_sd, random_state=0)[1] + noise
+    hidden = np.nonzero(rng.random(shape) < 0.2)
+    gappy = X.copy()
+    gappy[hidden] = np.nan
+    options = RUN | {"serial_mode": 1 if correlation else None, "n_warmup": 300}
+    model = ScaleFreeTucker(2, variable_mode=variable_mode, **options).fit(gappy)
+    low, high = model.predictive_interval(0.9, cells=hidden)
+    assert 0.86 < np.mean((low <= X[hidden]) & (X[hidden] <= high)) < 0.94
+    # The data are normal, so the normal model's intervals are as narrow as they can be.
+    best_low, best_high = BayesianTucker(2, **options).fit(gappy).predictive_interval(0.9)
+    assert np.median((high - low) / (best_high - best_low)[hidden]) < 1.3
+    assert_allclose(model.predictive_interval(0.9)[0][hidden], low)
+
+
 def test_exceedance_follows_the_units_and_the_neighbours_of_the_intervals():
     gappy = make_panel().gappy
     terms = {"effects": "main", "noise_modes": ["item"], "serial_mode": "time"}

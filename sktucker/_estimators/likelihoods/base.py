@@ -111,6 +111,10 @@ class Likelihood(ABC):
         """Map values on the model's scale to the data's."""
         return values
 
+    def predictive_uncertainty(self, mean: Array, variance: Array, cells: Cells | None) -> Array:
+        """Return as much of a mean's posterior variance as bears on the data. It may overwrite."""
+        return variance
+
     def bounds(self, values: Array) -> tuple[Array, Array]:
         """Return the ends of the interval on the model's scale that each value stands for."""
         return values, values

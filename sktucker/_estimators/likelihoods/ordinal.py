@@ -1,6 +1,6 @@
 """The rank likelihood: each variable is an unknown increasing function of a latent array."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, Self
@@ -24,7 +24,7 @@ from sktucker._estimators.specification import Specification
 from sktucker._plan import Plan
 from sktucker._sampling.latent.ordering import order_cells
 from sktucker._sampling.latent.sorted_cells import SortedCells, Variable, has_few_outside_modal
-from sktucker._sampling.latent.variables import Cuts
+from sktucker._sampling.latent.variables import Cuts, standardised_cuts
 from sktucker._sampling.models.gibbs import NO_CELLS, DenseGibbs
 from sktucker._sampling.models.hamiltonian import HamiltonianModel
 from sktucker._sampling.models.model import TuckerModel
@@ -42,6 +42,8 @@ from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.tucker.state import Prior
 from sktucker._scoring.margins import (
     Margins,
+    by_variable,
+    cells_by_variable,
     cells_to_data_scale,
     latent_intervals,
     normal_margin,
@@ -165,7 +167,13 @@ class OrdinalLikelihood(Likelihood):
         means, cuts = run.summary["variable_means"].mean, self.margins.cuts.copy()
         inner, variables = self.margins.inner_bins()
         cuts[inner] = run.summary["cuts"].mean + means[variables]
-        return replace(self, margins=self.margins._replace(cuts=cuts), variable_means=means)
+        shared, own = np.zeros((2, len(cuts)))
+        # A run that was saved in an earlier format has these only once it has drawn some more.
+        if (standardised := run.summary.get("standardised_cuts")) is not None:
+            own[inner] = standardised.variance() * standardised_cuts(cuts[inner], variables)[1] ** 2
+            shared[inner] = np.maximum(run.summary["cuts"].variance() - own[inner], 0.0)
+        margins = self.margins._replace(cuts=cuts, shared_variances=shared, own_variances=own)
+        return replace(self, margins=margins, variable_means=means)
 
     def with_empty_slices(self, empty: EmptySlices, data: Storage, run: Run) -> Self:
         """A variable with no observed cell is given the distribution of all others together."""
@@ -201,6 +209,19 @@ class OrdinalLikelihood(Likelihood):
         if cells is None:
             return to_data_scale(self.margins, values, self.variable_mode)
         return cells_to_data_scale(self.margins, values, cells.along(self.variable_mode))
+
+    def predictive_uncertainty(self, mean: Array, variance: Array, cells: Cells | None) -> Array:
+        """Only a mean's place among its variable's cut-points does."""
+        means, variances = mean, variance
+        places: Iterable[tuple[int, Any]]
+        if cells is None:
+            means, variances = (by_variable(own, self.variable_mode) for own in (mean, variance))
+            places = enumerate(range(len(means)))
+        else:
+            places = cells_by_variable(cells.along(self.variable_mode))
+        for variable, own in places:
+            variances[own] = self.margins.relative_variance(variable, means[own], variances[own])
+        return variance
 
     def bounds(self, values: Array) -> tuple[Array, Array]:
         return latent_intervals(self.margins, values, self.variable_mode, scoring=False)

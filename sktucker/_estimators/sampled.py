@@ -372,7 +372,8 @@ class SampledTucker(BaseTucker):
         It is the normal interval with variance ``mean_array_std_ ** 2`` plus the cell's noise
         variance. Under ``serial_mode``, a missing cell's interval is conditional on its observed
         neighbours in time. An observed cell's is not, and so may be far wider.
-        ScaleFreeTucker maps both ends to values seen in the variable, and both are included.
+        ScaleFreeTucker leaves out the variance that a mean shares with its variable's cut-points.
+        It maps both ends to values seen in the variable, and both are included.
 
         Parameters
         ----------

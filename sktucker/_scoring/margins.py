@@ -13,6 +13,7 @@ from sktucker._tensor.products import Array
 MAX_BINS = 1024
 # A variable with more categories than this is scored in this many bins of equal training counts.
 MAX_SCORING_BINS = 20
+_NONE = np.empty(0)
 
 
 class Margins(NamedTuple):
@@ -30,9 +31,9 @@ class Margins(NamedTuple):
     # The latent cut-point above a bin. That of a variable's last bin is infinite.
     cuts: Array
     # Its posterior variance, in two parts: what comes of the variable's latent level and scale, and
-    # the rest. A fit that was saved in an earlier format has neither.
-    shared_variances: Array | None = None
-    own_variances: Array | None = None
+    # the rest. Both are empty before a fit, and in one that was saved in an earlier format.
+    shared_variances: Array = _NONE
+    own_variances: Array = _NONE
 
     def bins_of(self, variable: int) -> slice:
         """Return where a variable's bins lie."""
@@ -71,7 +72,7 @@ class Margins(NamedTuple):
         But they move a mean and those cut-points together, so their part is taken off.
         """
         inner = slice(self.offsets[variable], self.offsets[variable + 1] - 1)
-        if self.shared_variances is None or self.own_variances is None or inner.start == inner.stop:
+        if not len(self.own_variances[inner]):
             return variances
         parts = self.shared_variances, self.own_variances
         shared, own = (np.interp(means, self.cuts[inner], part[inner]) for part in parts)
@@ -95,7 +96,9 @@ def normal_margin(values: Array, sd: float) -> Margins:
     distinct, counts = np.unique(values, return_counts=True)
     edges = np.r_[0, counts.cumsum()]
     margin, categories = tabulate_categories([(distinct, edges)])
-    return margin._replace(cuts=sd * ndtri(edges[categories + 1] / edges[-1]))
+    cuts = sd * ndtri(edges[categories + 1] / edges[-1])
+    zeros = np.zeros(len(cuts))
+    return margin._replace(cuts=cuts, shared_variances=zeros, own_variances=zeros)
 
 
 def tabulate(values: Array, ordering: Ordering) -> tuple[Margins, Array]:
@@ -123,8 +126,7 @@ def tabulate_categories(variables: Iterable[tuple[Array, Array]]) -> tuple[Margi
         parts.append((distinct[fine], medians, np.isin(fine, coarse), fine))
     offsets = np.cumsum([0, *(len(part[0]) for part in parts)])
     tops, medians, scored, categories = map(np.concatenate, zip(*parts, strict=True))
-    cuts, variances = np.full(len(tops), np.inf), np.zeros((2, len(tops)))
-    return Margins(offsets, tops, medians, scored, cuts, *variances), categories
+    return Margins(offsets, tops, medians, scored, np.broadcast_to(np.inf, len(tops))), categories
 
 
 def _categories_at(edges: Array, quantiles: Array) -> Array:

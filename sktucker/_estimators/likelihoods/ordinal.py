@@ -167,7 +167,7 @@ class OrdinalLikelihood(Likelihood):
         means, cuts = run.summary["variable_means"].mean, self.margins.cuts.copy()
         inner, variables = self.margins.inner_bins()
         cuts[inner] = run.summary["cuts"].mean + means[variables]
-        shared, own = np.zeros((2, len(cuts)))
+        shared, own = np.zeros((2, len(cuts)), np.float32)
         # A run that was saved in an earlier format has these only once it has drawn some more.
         if (standardised := run.summary.get("standardised_cuts")) is not None:
             own[inner] = standardised.variance() * standardised_cuts(cuts[inner], variables)[1] ** 2

@@ -105,11 +105,14 @@ class Cuts(NamedTuple):
 
 
 def standardised_cuts(points: Array, variables: Array) -> tuple[Array, Array]:
-    """Return cut-points less their variable's mean and over its sd, and that sd for each."""
+    """Return cut-points less their variable's mean and over its sd, and that sd for each.
+
+    The first are in single precision, since there may be nearly as many as there are cells.
+    """
     counts = np.maximum(np.bincount(variables), 1)
     centred = points - (np.bincount(variables, points) / counts)[variables]
     sds = np.sqrt(np.bincount(variables, centred**2) / counts)[variables]
-    return np.divide(centred, sds, out=np.zeros(len(sds)), where=sds > 0), sds
+    return np.divide(centred, sds, out=np.zeros(len(sds), np.float32), where=sds > 0), sds
 
 
 def cut_points(latent: Array, ordering: Ordering, cuts: Cuts) -> Array:

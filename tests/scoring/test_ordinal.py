@@ -46,6 +46,7 @@ def test_scores_are_stationary_for_variables_of_any_number_of_levels(scoring):
     rng, counts = np.random.default_rng(0), [1, 2, 3, 4, 5, 17, 64, 65, 3000]
     seen = np.array([np.arange(3000.0) % count for count in counts])
     margins = tabulate(seen, order_cells(seen))[0]
+    margins = margins._replace(cuts=margins.cuts.copy())
     for variable in range(len(counts)):
         inner = margins.cuts[margins.bins_of(variable)][:-1]
         inner[:] = np.sort(3 * rng.standard_normal(len(inner)))

@@ -102,6 +102,8 @@ class _Search:
         self._round("likelihood", [*self._rounds["likelihood"], *changes.noise_modes(normal)])
         self._try_automatic_rank(self._best)
         self._round("effects", changes.effects(self._best))
+        # Effects that suit an ordinal model may be all that kept the normal one behind it.
+        self._try("effects", [normal._replace(has_effects=False)] * self._best.is_ordinal)
         self._climb(self._rungs)
         self._repeat("likelihood")
         self._try("noise scales", changes.noise_modes(self._best))

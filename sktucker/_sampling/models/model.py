@@ -94,7 +94,7 @@ class TuckerModel:
         return self.augmentation.starts(self, rank, rngs)
 
     def trial_start(self, rank: Shape, earlier: Snapshot | None, rng: Generator) -> ChainState:
-        has_every_cell = prod(self.sampler.grid.shape) == prod(self.shape)
+        has_every_cell = self.sampler.grid.cells is None
         return self.sampler.trial_start(self, rank, earlier if has_every_cell else None, rng)
 
     def snapshot(self, state: ChainState) -> Snapshot | None:

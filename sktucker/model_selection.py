@@ -100,9 +100,8 @@ def compare_models(
         variables whose units differ, or a weighted mean if those are mostly tied. It is raised by
         half a percent for each term, or by more if it is uncertain. "loss_std" is its standard
         error. The rows share their cells, so their differences are surer than that. "fit_time" is
-        the seconds that the trial took. Nothing is tried with under 100 observed cells, under 30
-        that differ from the median, or over four million zeros that are not stored. The one row
-        then has a loss of NaN.
+        the seconds that the trial took. Nothing is tried with under 30 cells that differ from the
+        median, or over four million zeros that are not stored. The one row then has a loss of NaN.
 
     See Also
     --------

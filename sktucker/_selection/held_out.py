@@ -26,7 +26,7 @@ _REACH = 2
 _DEEP_WEIGHT = 0.5
 # Folds are added until they hold so many cells, or there are so many of them.
 _ENOUGH_CELLS, _MOST_FOLDS = 2000, 5
-# Nothing can be compared with fewer observed cells than this, or fewer that differ from the median.
+# Ranks need so many observed cells to be compared, and anything so many that are not the median.
 _LEAST_CELLS, _LEAST_VARIED = 100, 30
 # A part of an array has at most so many cells when terms are tried on it, and when ranks are.
 SMALL_PART, LARGE_PART = 2**17, 2**22
@@ -75,11 +75,13 @@ def _seen(data: Storage, mode: int) -> Array:
     return np.broadcast_to(data.seen_along((mode,)).ravel(), data.shape[mode])
 
 
-def folds_of(data: Storage, rng: Generator, most_in_gaps: float = HELD_OUT) -> list[Fold]:
+def folds_of(
+    data: Storage, rng: Generator, most_in_gaps: float = HELD_OUT, least_cells: int = _LEAST_CELLS
+) -> list[Fold]:
     """Hide up to a fraction of the cells in shapes like the array's gaps, and others at random."""
     observed = data.observed().array
     cells, values = observed.cells, observed.values
-    if len(values) < _LEAST_CELLS or np.sum(values != np.median(values)) < _LEAST_VARIED:
+    if len(values) < least_cells or np.sum(values != np.median(values)) < _LEAST_VARIED:
         return []
     n_folds = min(ceil(_ENOUGH_CELLS / (HELD_OUT * len(values))), _MOST_FOLDS)
     places, folds = rng.random(len(values)), []

@@ -22,9 +22,9 @@ from sktucker._selection.held_out import HELD_OUT, Fold, folds_of, part_of
 from sktucker._selection.loss import Loss, pinball_losses
 from sktucker._tensor.dimensions import within
 from sktucker._tensor.hosvd import fixed_generator
-from sktucker._tensor.products import Shape
+from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.rank import NoiseTest
-from sktucker._tensor.spreads import as_units, slice_spreads, uneven_mode
+from sktucker._tensor.spreads import as_units, listed_spreads, uneven_mode
 
 _WARM_UP, _DRAWS = 15, 40
 # When many models compete, a few gaps alone would rank them by chance, so half of the held-out
@@ -81,16 +81,20 @@ class Trials:
         self._weights = np.ones([1] * len(self.shape))
         # The mode whose slices differ greatly in spread, if one does.
         self.uneven_mode = None
-        if units_mode is None and not self.is_mostly_missing:
-            array = self._part.array
-            units_mode = self._part.units_mode() if request else uneven_mode(array, _OTHER_UNITS)
+        if units_mode is None:
+            spreads = map(self._spreads, range(len(self.shape)))
+            units_mode = self._part.units_mode() if request else uneven_mode(spreads, _OTHER_UNITS)
             self.uneven_mode = units_mode
             if units_mode is not None and modal_value_of(self._part) is not None:
                 # A rare variable's loss may be zero, which has no logarithm. These weights let
                 # neither the largest counts nor the rarest variables decide alone.
-                self._weights, units_mode = as_units(slice_spreads(array, units_mode)) ** -0.5, None
-        in_gaps = _IN_GAPS_FOR_MODELS if request is None else HELD_OUT
-        self._units_mode, self._folds = units_mode, folds_of(self._part, rng, in_gaps)
+                self._weights, units_mode = as_units(self._spreads(units_mode)) ** -0.5, None
+        self._units_mode = units_mode
+        if request is None:
+            # Models may differ far more than ranks do, so a few cells can tell them apart.
+            self._folds = folds_of(self._part, rng, _IN_GAPS_FOR_MODELS, least_cells=0)
+        else:
+            self._folds = folds_of(self._part, rng)
         least, most = self._part.ranges(units_mode or 0)
         widths = np.zeros(1) if units_mode is None else most - least
         self._floors = _LOSS_FLOOR * np.where(widths > 0, widths, np.nanmax(widths))
@@ -141,6 +145,9 @@ class Trials:
             supported = posteriors[0].decomposition(problems[0])[1]
         loss = Loss.joined(map(self._loss, posteriors, self._folds))
         return Trial(loss, perf_counter() - began, supported, list(ends))
+
+    def _spreads(self, mode: int) -> Array:
+        return listed_spreads(self._part.observed().array, mode)
 
     def _loss(self, posterior: Posterior, fold: Fold) -> Loss:
         floors = self._floors[fold.cells.along(self._units_mode)]

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from sktucker import BayesianTucker, ScaleFreeTucker
+from sktucker._data.layout import Training
+from sktucker._data.reading import read_array
+from sktucker._estimators.specification import Specification
+from sktucker._selection.trials import Trials
+from sktucker._tensor.spreads import listed_spreads, slice_spreads
+from tests.estimators.troubles import CLEAN, RANK, TROUBLES, hide
+
+
+def stored(X):
+    return Training.of(read_array(X), None).storage()
+
+
+def trials_on(X):
+    return Trials(stored(X), X.size, np.random.default_rng(0), None)
+
+
+@pytest.mark.parametrize("estimator", [BayesianTucker, ScaleFreeTucker])
+def test_a_trial_on_the_observed_cells_ignores_the_end_of_one_on_every_cell(estimator):
+    X = hide(CLEAN, 0.85)
+    trials, layout = trials_on(X), Training.of(read_array(X), None).layout
+
+    def run(model, earlier=None):
+        spec = Specification.read(model.get_params(), layout, {})
+        return trials.run(model._likelihood(layout), spec, model.prior, RANK, earlier)
+
+    serial = run(estimator(serial_mode=1))
+    assert serial.ends[0] is not None
+    assert run(estimator(), serial).loss.mean == run(estimator()).loss.mean
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 0.9])
+def test_units_are_seen_however_much_is_missing(share):
+    assert trials_on(hide(TROUBLES["units"], share)).uneven_mode == 2
+    assert trials_on(hide(CLEAN, share)).uneven_mode is None
+
+
+@pytest.mark.parametrize("mode", [0, 1, 2])
+def test_the_spreads_of_listed_cells_are_those_of_the_dense_array(mode):
+    X = TROUBLES["units"].copy()
+    np.moveaxis(X, mode, 0)[0], np.moveaxis(X, mode, 0)[1] = 0.1, np.nan
+    X = hide(X)
+    spreads = listed_spreads(stored(X).observed().array, mode)
+    assert spreads.shape == slice_spreads(X, mode).shape
+    assert np.allclose(spreads, slice_spreads(X, mode))
+    assert not spreads.ravel()[:2].any()

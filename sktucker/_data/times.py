@@ -30,7 +30,8 @@ _THINGS = """
     sample subject patient participant person respondent user customer student judge panelist
     rater item product store site station sensor firm country gene replicate node source target"""
 _YEARS = range(1800, 2200)
-_LEAST_TIMES = 5
+# A shorter mode may be tried as time, but is not presumed to be unless its labels say so.
+LEAST_PRESUMED_TIMES = 5
 
 
 def place(items: list[Any]) -> tuple[str, Array] | None:
@@ -100,8 +101,8 @@ def is_sequence(index: Packed | None, name: str, factor: Array | None = None) ->
     return placed is not None and _is_smooth(factor[np.argsort(placed[1]), :3])
 
 
-def may_be_time(labels: Labels, mode: int, size: int, if_unsure: bool = True) -> bool:
-    """Tell whether a mode is long enough to show a correlation, and is not labelled otherwise."""
+def may_be_time(labels: Labels, mode: int, size: int, if_unsure: bool) -> bool:
+    """Tell whether a mode's name and labels are those of times, or else return ``if_unsure``."""
     try:
         steps = time_steps(labels, mode, size)
     except ValueError:
@@ -114,7 +115,7 @@ def may_be_time(labels: Labels, mode: int, size: int, if_unsure: bool = True) ->
         # Texts such as "week 3" are times if they, or the dimension, are named so.
         if stated is False and steps is not None and "ordered" not in index:
             stated = bool(_names_quantity(f"{name} {labels.texts(mode, size)[0]}"))
-    return size >= _LEAST_TIMES and (if_unsure if stated is None else stated)
+    return if_unsure if stated is None else stated
 
 
 def _reads_as_sequence(index: Packed, name: str) -> bool | None:

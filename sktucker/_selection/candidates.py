@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from sktucker._data.empty_slices import find_empty_slices
 from sktucker._data.layout import Layout
 from sktucker._data.storage.base import Storage
-from sktucker._data.times import may_be_time
+from sktucker._data.times import LEAST_PRESUMED_TIMES, may_be_time
 from sktucker._estimators.bayesian import BayesianTucker
 from sktucker._estimators.likelihoods.misfit import argument_for
 from sktucker._estimators.sampled import SampledTucker
@@ -76,7 +76,9 @@ def bridged_mode(data: Storage) -> int | None:
     # Where most cells are missing, a few slices are empty by chance.
     is_by_chance = is_mostly_missing(data.shape, data.n_observed)
     for mode in reversed(find_empty_slices(data).by_mode):
-        if may_be_time(data.labels, mode, data.shape[mode], mode > 0 and not is_by_chance):
+        size = data.shape[mode]
+        if_unsure = mode > 0 and size >= LEAST_PRESUMED_TIMES and not is_by_chance
+        if may_be_time(data.labels, mode, size, if_unsure):
             return mode
     return None
 
@@ -110,7 +112,8 @@ class Changes(NamedTuple):
         is_too_large = self.trials.is_mostly_missing and prod(shape) > SMALL_CELLS
         for mode, size in enumerate(shape if self.bridged is None and not is_too_large else ()):
             # Samples that are sorted by class resemble their neighbours too, but do not drift.
-            if may_be_time(labels, mode, size, if_unsure=mode > 0 or self.trials.samples_drift()):
+            if_unsure = mode > 0 or self.trials.samples_drift()
+            if self.trials.shape[mode] > 1 and may_be_time(labels, mode, size, if_unsure):
                 yield best._replace(serial_mode=mode)
 
     def effects(self, best: Candidate) -> Iterator[Candidate]:

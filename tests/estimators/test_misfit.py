@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 
 from sktucker import BayesianTucker, MisfitWarning, ScaleFreeTucker
 from sktucker.datasets import make_tucker
-from tests.estimators.troubles import CLEAN, MEAN, NOISE, RANK, TROUBLES, hide
+from tests.estimators.troubles import CLEAN, MEAN, NOISE, RANK, TROUBLES, hide, short_panel
 
 pytestmark = pytest.mark.filterwarnings("error::sktucker.MisfitWarning")
 
@@ -63,6 +63,13 @@ def test_a_variable_that_is_seen_to_be_constant_does_not_warn(estimator):
     X = hide(np.concatenate([CLEAN, np.ones((40, 30, 1))], axis=2))
     options = {"noise_modes": [2], "effects": "main"} if estimator is BayesianTucker else {}
     assert np.allclose(short(estimator, **options).fit(X).reconstruct()[..., -1], 1, atol=1e-3)
+
+
+def test_a_short_mode_is_called_serial_only_if_its_name_says_time():
+    X = short_panel(3)
+    short().fit(X)
+    with pytest.warns(MisfitWarning, match="serial_mode='wave'"):
+        short().fit(xr.DataArray(X, dims=["who", "wave", "what"]))
 
 
 def test_a_warning_from_within_a_search_points_at_the_users_line():

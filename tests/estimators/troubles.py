@@ -24,5 +24,12 @@ TROUBLES = {
 }
 
 
+def short_panel(n_times):
+    """Many series of a few times each, which share nothing and change little."""
+    shocks = np.random.default_rng(0).normal(size=(60, n_times, 12))
+    shocks[:, 1:] *= 0.2
+    return shocks.cumsum(axis=1)
+
+
 def hide(X, share=0.2, seed=0):
     return np.where(np.random.default_rng(seed).random(X.shape) < share, np.nan, X)

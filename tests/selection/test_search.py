@@ -13,7 +13,7 @@ from sktucker._selection import search
 from sktucker._tensor import rank as limits
 from sktucker.datasets import make_tucker
 from sktucker.model_selection import compare_models, suggest_model
-from tests.estimators.troubles import CLEAN, MEAN, RANK, TROUBLES, hide
+from tests.estimators.troubles import CLEAN, MEAN, RANK, TROUBLES, hide, short_panel
 
 SMALL = make_tucker((14, 8, 3), 2, signal_sd=2, random_state=0)[0]
 
@@ -82,6 +82,39 @@ def test_a_small_panel_is_filled_as_well_as_by_interpolation():
         for own in (model.fit(X).reconstruct(), lines)
     )
     assert ours < 1.05 * theirs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_times", [2, 4])
+def test_a_panel_of_a_few_times_gets_serial_noise(n_times):
+    assert suggest_model(hide(short_panel(n_times)), random_state=0).serial_mode == 1
+
+
+@pytest.mark.slow
+def test_a_short_mode_that_is_seen_at_one_slice_is_not_tried_as_time():
+    X = short_panel(3)
+    X[:, 1:] = np.nan
+    assert 1 not in {own.serial_mode for own in compare_models(X, random_state=0)["estimator"]}
+
+
+@pytest.mark.slow
+def test_the_empty_last_year_of_a_short_panel_is_forecast():
+    truth = short_panel(3)
+    X = xr.DataArray(truth.copy(), {"year": [2020, 2021, 2022]}, ["firm", "year", "measure"])
+    X[:, 2] = np.nan
+    model = suggest_model(X, random_state=0)
+    assert model.serial_mode == "year"
+    forecast = model.fit(X).reconstruct()[:, 2]
+    assert np.std(forecast - truth[:, 2]) < 1.2 * np.std(truth[:, 1] - truth[:, 2])
+
+
+@pytest.mark.slow
+def test_an_array_of_under_a_hundred_cells_is_searched():
+    truth = (make_tucker((6, 6, 3), 1, signal_sd=3, random_state=0)[0] + 10) * [1, 100, 10_000]
+    X = hide(truth)
+    errors = (suggest_model(X, random_state=0).fit(X).reconstruct() - truth) / [1, 100, 10_000]
+    # The noise has an sd of 1.
+    assert np.sqrt(np.mean(errors[np.isnan(X)] ** 2)) < 3
 
 
 @pytest.mark.slow
@@ -171,8 +204,14 @@ def test_constant_variables_do_not_stop_the_search(n_constant):
     assert np.abs(table["estimator"][0].fit(X).reconstruct()[..., 0] - 1).mean() < 0.3
 
 
+def test_a_constant_array_with_an_empty_sample_gets_the_normal_model():
+    X = np.full((8, 6), 3.0)
+    X[0] = np.nan
+    assert type(suggest_model(X)) is BayesianTucker
+
+
 def test_an_array_too_small_for_trials_has_one_row_and_no_loss():
-    table = compare_models(MEAN[:4, :4, :4])
+    table = compare_models(MEAN[:3, :3, :3])
     assert len(table["estimator"]) == 1
     assert np.isnan(table["loss"]).all()
 

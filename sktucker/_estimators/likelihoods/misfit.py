@@ -9,7 +9,7 @@ from scipy.special import digamma
 from sktucker._data.arguments import describe_mode
 from sktucker._data.labels import Labels
 from sktucker._data.storage.base import Storage
-from sktucker._data.times import may_be_time
+from sktucker._data.times import LEAST_PRESUMED_TIMES, may_be_time
 from sktucker._data.warn import MisfitWarning
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.cells import Cells
@@ -79,7 +79,11 @@ class Inspection:
     def correlation(self) -> Finding:
         """Return the mode along which the residuals are most like their successors."""
         data = self._data
-        modes = [k for k, n in enumerate(data.shape) if may_be_time(data.labels, k, n)]
+        modes = [
+            mode
+            for mode, size in enumerate(data.shape)
+            if may_be_time(data.labels, mode, size, if_unsure=size >= LEAST_PRESUMED_TIMES)
+        ]
         return max(map(self._correlation_along, modes), default=Finding(0.0, 0))
 
     def serial_warnings(self, serial_mode: int | None) -> list[Warning]:
@@ -143,7 +147,8 @@ class Inspection:
 def modal_value_of(data: Storage) -> tuple[float, float] | None:
     """Return a value that most observed cells have, but not all, and the fraction that have it."""
     values, counts = np.unique(data.observed_sample(_TIE_SAMPLE)[1], return_counts=True)
-    if counts.max() < _GROSS_TIES * counts.sum() or np.ptp(data.ranges(0)) == 0:
+    least, most = data.ranges(0)
+    if counts.max() < _GROSS_TIES * counts.sum() or np.nanmin(least) == np.nanmax(most):
         return None
     return float(values[counts.argmax()]), float(counts.max() / counts.sum())
 

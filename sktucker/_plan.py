@@ -93,6 +93,14 @@ def is_mostly_missing(shape: tuple[int, ...], n_observed: int) -> bool:
     return prod(shape) >= max(LEAST_ROWWISE_CELLS, n_observed / FEW_OBSERVED)
 
 
+def expanding_pays(shape: tuple[int, ...], n_listed: int, rank: tuple[int, ...]) -> bool:
+    """Tell whether a core's products with some cells are quicker by way of the whole array.
+
+    A listed cell costs about as much for each of its features as a cell of the whole array does.
+    """
+    return prod(shape) <= min(SMALL_CELLS, prod(rank) // max(rank) * n_listed)
+
+
 def candidate_plans(facts: Facts, sampler: str) -> list[Plan]:
     """Return the plans to try in turn, once the rank is known."""
     if sampler != "auto":

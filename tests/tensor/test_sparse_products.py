@@ -5,8 +5,10 @@ import pytest
 import tensorly as tl
 from numpy.testing import assert_allclose
 
+from sktucker._plan import expanding_pays
 from sktucker._tensor.products import Tucker, unfold
 from sktucker._tensor.sparse.cells import Cells, tucker_values
+from sktucker._tensor.sparse.core_equations import gram_product
 from sktucker._tensor.sparse.products import cell_means, projected, row_equations
 
 
@@ -35,3 +37,17 @@ def test_products_equal_the_dense_ones(shape, rank):
         )
         assert_allclose(pulls, unfold(data * seen, mode) @ loadings.T)
         assert_allclose(grams, np.einsum("ic,jc,kc->ijk", unfold(weights, mode), *[loadings] * 2))
+
+
+@pytest.mark.parametrize(("share", "expands"), [(0.05, False), (0.3, True)])
+def test_the_cores_gram_product_is_the_same_by_either_route(share, expands):
+    rng, shape, rank = np.random.default_rng(0), (9, 20, 7), (2, 5, 3)
+    core, factors = (
+        rng.normal(size=rank),
+        [rng.normal(size=s) for s in zip(shape, rank, strict=True)],
+    )
+    seen = rng.random(shape) < share
+    assert expanding_pays(shape, seen.sum(), rank) == expands
+    design = tl.tenalg.kronecker(factors)[seen.ravel()]
+    product = gram_product(factors, Cells.of(shape, np.nonzero(seen)))(core)
+    assert_allclose(product.ravel(), design.T @ design @ core.ravel())

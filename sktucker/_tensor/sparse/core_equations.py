@@ -1,12 +1,13 @@
 """The normal equations of a core, given its factors and a list of cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from sktucker._plan import expanding_pays
 from sktucker._tensor.products import Array, expand, project
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.products import projected
@@ -51,6 +52,21 @@ class CoreScaling(NamedTuple):
         return np.ravel(self.scales * project(natural, self.turns, range(natural.ndim)))
 
 
+def gram_product(factors: Sequence[Array], cells: Cells) -> Callable[[Array], Array]:
+    """Return a function that expands a core at the cells alone, and projects that back."""
+    if not expanding_pays(cells.shape, len(cells), tuple(own.shape[1] for own in factors)):
+        return lambda core: -projected(factors, cells, None, core)
+    modes = tuple(range(len(factors)))
+    is_listed = cells.sums(1.0, modes)
+
+    def by_whole_array(core: Array) -> Array:
+        array = expand(core, factors)
+        array *= is_listed
+        return project(array, factors, modes)
+
+    return by_whole_array
+
+
 def solve_core(
     factors: Sequence[Array],
     cells: Cells,
@@ -66,10 +82,11 @@ def solve_core(
 
     It stops when the error, in units of the noise, is under ``error`` or ``fraction`` of the step.
     """
+    times_gram = gram_product(factors, cells)
 
     def multiply(white: Array) -> Array:
         step = scaling.colour(white)
-        return scaling.whiten(precisions * step - projected(factors, cells, None, step))
+        return scaling.whiten(precisions * step + times_gram(step))
 
     operator = LinearOperator((natural.size, natural.size), multiply, dtype=float)
     white = cg(operator, scaling.whiten(natural), rtol=fraction, atol=error, maxiter=max_iter)[0]

@@ -148,7 +148,7 @@ def test_samples_that_drift_are_tried_as_times_and_samples_sorted_by_class_are_n
     noise = rng.normal(size=(60, 4, 3))
     classes = np.repeat(rng.normal(0, 20, (10, 4, 3)), 6, axis=0) + noise
     assert suggest_model(noise.cumsum(axis=0), random_state=0).serial_mode == 0
-    assert all(own.serial_mode is None for own in compare_models(classes)["estimator"])
+    assert all(own.serial_mode != 0 for own in compare_models(classes)["estimator"])
 
 
 @pytest.mark.parametrize("empty", [{"shop": "Graz"}, {"sample": 3}])

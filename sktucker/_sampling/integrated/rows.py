@@ -10,9 +10,10 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._compiled.kernels import Handle, handle, kernel, summing_routine
-from sktucker._sampling.tucker.frame import Weight, close_frame, log_weight, open_frame
+from sktucker._sampling.tucker.frame import close_frame, open_frame
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import update_given_mean
+from sktucker._sampling.tucker.weight import Weight, change_rows, log_weight, root_of
 from sktucker._tensor.products import Array, Tucker, sum_of_squares
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.core_equations import CoreScaling, mode_grams, solve_core
@@ -53,7 +54,8 @@ def update_rows(state: State, mode: int, cells: Cells, values: Array, rng: Gener
     # A row of a short mode changes the weight much, so it is tethered to where it is.
     tether = state.core.size / len(rows) ** 2
     equations = naturals / state.noise_variance, grams / state.noise_variance
-    _update_rows(rows, *equations, tether, _OVERSHOOT, rows.T @ rows, frame.weight, handle(rng))
+    root = root_of(rows.T @ rows, frame.weight)
+    _update_rows(rows, *equations, tether, _OVERSHOOT, root, frame.weight, handle(rng))
     close_frame(state, frame, rows.T)
 
 
@@ -64,12 +66,13 @@ def _update_rows(
     grams: Array,
     tether: float,
     overshoot: float,
-    gram: Array,
+    root: Array,
     weight: Weight,
     source: Handle,
 ) -> None:
     """Propose each row given a noisy copy of it, of precision ``tether``. All arrays change."""
-    rng, density, changed = source.rng, log_weight(gram, weight), gram.copy()
+    rng, density, changed = source.rng, log_weight(root, weight), root.copy()
+    exchanged = np.empty((2, 2, len(root)))
     for i in range(len(rows)):
         row, trial, precision = rows[i], naturals[i], grams[i]
         for j in range(len(row)):
@@ -77,11 +80,10 @@ def _update_rows(
             precision[j, j] += 1 + tether
         _draw_normal(precision, trial, row, overshoot, rng)
         for j in range(len(row)):
-            for k in range(len(row)):
-                changed[j, k] = gram[j, k] + trial[j] * trial[k] - row[j] * row[k]
-        proposed = log_weight(changed, weight)
+            exchanged[0, 0, j], exchanged[1, 0, j] = trial[j], row[j]
+        proposed = change_rows(root, exchanged, 1, weight, changed)
         if proposed - density > -rng.standard_exponential():
-            density, gram, changed = proposed, changed, gram
+            density, root, changed = proposed, changed, root
             for j in range(len(row)):
                 row[j] = trial[j]
 

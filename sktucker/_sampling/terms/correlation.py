@@ -8,7 +8,7 @@ but for the factor's own prior. The factor's correlation is uniform between the 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from math import asin, cos, inf, log, prod, sin, sqrt
+from math import asin, cos, inf, isnan, log, prod, sin, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,12 +24,8 @@ from sktucker._sampling.terms.series import Whitener, serial_bands, whiten_row
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import NoisePrior, Term
 from sktucker._sampling.terms.time_factor import TimeFactorPrior
-from sktucker._sampling.tucker.frame import (
-    Weight,
-    close_frame,
-    log_weight,
-    open_frame,
-)
+from sktucker._sampling.tucker.frame import close_frame, open_frame
+from sktucker._sampling.tucker.weight import Weight, log_weight, root_of
 from sktucker._sampling.vectors import inner
 from sktucker._tensor.products import Array
 
@@ -179,12 +175,11 @@ def _log_density_parts(
     diagonal, below = serial_bands(correlation, gaps)
     own, own_below = serial_bands(_factor_correlation(correlation, persistence), gaps)
     gram = _whitened_gram(factor, diagonal, below)
-    # With no energy, a weight is a power of |X' X|, and this one is its root.
-    root = Weight(np.zeros(gram.shape), weight.prior_eigenvalues, 1, 0.0)
-    volume = own_volume = log_weight(gram, root)
+    root = own_root = root_of(gram, weight)
     if persistence > 0:
-        own_volume = log_weight(_whitened_gram(factor, own, own_below), root)
-    if min(volume, own_volume) == -inf:
+        own_root = root_of(_whitened_gram(factor, own, own_below), weight)
+    volume, own_volume = _log_determinant(root), _log_determinant(own_root)
+    if isnan(volume + own_volume):
         return -inf, 1.0
     # The free factor is standard normal once whitened, times its own prior in `time_factor`.
     total += weight.n_columns * volume + len(diagonal) * (volume - own_volume)
@@ -192,7 +187,15 @@ def _log_density_parts(
         total += len(factor) * log(own[t])
     for i in range(len(gram)):
         total -= gram[i, i] / 2
-    return total, energy + weight.n_columns * volume - log_weight(gram, weight)
+    return total, energy + weight.n_columns * volume - log_weight(root, weight)
+
+
+@summing_routine
+def _log_determinant(root: Array) -> float:
+    total = 0.0
+    for i in range(len(root)):
+        total += log(root[i, 0, i])
+    return total
 
 
 @summing_routine

@@ -7,12 +7,14 @@ from numpy.random import Generator
 
 from sktucker._compiled.kernels import Handle, handle, kernel, routine
 from sktucker._sampling.terms.series import Whitener
-from sktucker._sampling.tucker.frame import Weight, add_outer, log_weight
+from sktucker._sampling.tucker.weight import Weight, change_rows, log_weight, root_of
 from sktucker._tensor.products import Array
 
 # For each round of pairs, the length of the cheap walk that makes a proposal. The short one gets
 # through where the weight is steep.
 _WALKS = 12, 12, 12, 2
+# A pair replaces its own rows of the free factor and, along the serial mode, the two after them.
+_MOST_CHANGED_ROWS = 8
 
 
 def move_pairs(
@@ -32,8 +34,8 @@ def move_pairs(
     """
     free = whitener.apply(factor)
     orders = rng.permuted(np.tile(moving, (len(_WALKS), 1)), axis=1)
-    series = factor.T.copy(), whitener.diagonal, whitener.below
-    return _move_pairs(orders, quadratic, sizes, *series, free @ free.T, weight, handle(rng))
+    bands, root = (whitener.diagonal, whitener.below), root_of(free @ free.T, weight)
+    return _move_pairs(orders, quadratic, sizes, factor.T.copy(), bands, root, weight, handle(rng))
 
 
 @kernel
@@ -41,29 +43,28 @@ def _move_pairs(
     orders: Array,
     quadratic: Array,
     sizes: Array,
-    rows: Array,
-    diagonal: Array,
-    below: Array,
-    gram: Array,
+    series: Array,
+    whitener: tuple[Array, Array],
+    root: Array,
     weight: Weight,
     source: Handle,
 ) -> Array:
     """Propose by a walk that is reversible for the residuals alone, and accept by the weight."""
-    rng, divisors, density = source.rng, np.ones(len(rows)), log_weight(gram, weight)
+    rng, divisors, trial = source.rng, np.ones(len(series)), np.ones(len(series))
+    density, changed = log_weight(root, weight), root.copy()
+    rows = np.empty((_MOST_CHANGED_ROWS, 2, len(root)))
     for lap, n_steps in enumerate(_WALKS):
         for pair in range(orders.shape[1] // 2):
             i, j = orders[lap, 2 * pair], orders[lap, 2 * pair + 1]
-            old = divisors[i], divisors[j]
             ratio = _walk(quadratic, divisors, i, j, sizes[i] - sizes[j], n_steps, rng)
-            changed = gram.copy()
-            _add_rows(changed, rows, divisors, diagonal, below, i, j, -1.0)
-            divisors[i], divisors[j] = old[0] * ratio, old[1] / ratio
-            _add_rows(changed, rows, divisors, diagonal, below, i, j, 1.0)
-            proposed = log_weight(changed, weight)
+            trial[i], trial[j] = divisors[i] * ratio, divisors[j] / ratio
+            n_added, count = _changed_rows(series, whitener, (trial, divisors), i, j, rows)
+            proposed = change_rows(root, rows[:count], n_added, weight, changed)
             if proposed - density > -rng.standard_exponential():
-                gram, density = changed, proposed
+                root, changed, density = changed, root, proposed
+                divisors[i], divisors[j] = trial[i], trial[j]
             else:
-                divisors[i], divisors[j] = old
+                trial[i], trial[j] = divisors[i], divisors[j]
     return divisors
 
 
@@ -102,23 +103,31 @@ def _residual_squares(quadratic: Array, divisors: Array, i: int, j: int, ratio: 
 
 
 @routine
-def _add_rows(
-    gram: Array,
-    rows: Array,
-    divisors: Array,
-    diagonal: Array,
-    below: Array,
+def _changed_rows(
+    series: Array,
+    whitener: tuple[Array, Array],
+    divisors: tuple[Array, Array],
     i: int,
     j: int,
-    sign: float,
-) -> None:
-    """Add to X' X, or take from it, the whitened rows that a pair's divisors reach."""
-    row = np.empty(len(gram))
-    for position, t in enumerate((i, j, i + 1, j + 1)):
-        if position >= 2 and (t in (i, j) or t == len(rows) or below[t] == 0):
-            continue
-        # Before the first row, the weight is zero.
-        now, before = diagonal[t] * divisors[t], below[t] * divisors[t - 1]
-        for k in range(len(row)):
-            row[k] = now * rows[t, k] + before * rows[t - 1, k]
-        add_outer(gram, row, sign)
+    rows: Array,
+) -> tuple[int, int]:
+    """Write the whitened rows that a pair's new divisors add to X' X, and then those they remove.
+
+    Return the number of the first, and of all.
+    """
+    (diagonal, below), n_added, count = whitener, 0, 0
+    for own, other in divisors, divisors[::-1]:
+        n_added = count
+        for position, t in enumerate((i, j, i + 1, j + 1)):
+            if position >= 2 and (t in (i, j) or t == len(series) or below[t] == 0):
+                continue
+            now, before = diagonal[t] * own[t], below[t] * own[t - 1]
+            if below[t] == 0:
+                # A row that only grows or shrinks needs one change, and not two.
+                if own[t] <= other[t]:
+                    continue
+                now = diagonal[t] * sqrt(own[t] ** 2 - other[t] ** 2)
+            for k in range(series.shape[1]):
+                rows[count, 0, k] = now * series[t, k] + before * series[t - 1, k]
+            count += 1
+    return n_added, count

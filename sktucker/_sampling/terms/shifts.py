@@ -15,7 +15,8 @@ from sktucker._sampling.terms.block import Block
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.terms.time_factor import free_factor_law
-from sktucker._sampling.tucker.frame import Frame, close_frame, move_vectors, open_frame
+from sktucker._sampling.tucker.frame import Frame, close_frame, open_frame
+from sktucker._sampling.tucker.weight import move_vectors, root_of
 from sktucker._tensor.products import Array, expand
 
 # The core's prior allows only short steps, and these cost little beside setting the move up.
@@ -54,10 +55,11 @@ class Shift(Term):
             prior_root = prior_root * sqrt(unit @ unit)
         # A QR, since the patterns may differ in size by more than their squares could hold.
         stacked = np.vstack([sqrt(weight) * white.T, prior_root])
-        root = np.linalg.inv(np.linalg.qr(stacked, mode="r")).T
+        spread = np.linalg.inv(np.linalg.qr(stacked, mode="r")).T
 
-        moved, centre = along[np.newaxis].copy(), root.T @ (root @ natural)
-        move_vectors(frame.free @ frame.free.T, moved, centre, root, frame_weight, rng, _PASSES)
+        moved, centre = along[np.newaxis].copy(), spread.T @ (spread @ natural)
+        root = root_of(frame.free @ frame.free.T, frame_weight)
+        move_vectors(root, moved, centre, spread, frame_weight, rng, _PASSES)
         change = moved[0] - along
         close_frame(state.tucker, frame, frame.free + np.outer(change, direction / length))
         values[block.name] = values[block.name] - np.tensordot(change, patterns, 1)

@@ -17,7 +17,8 @@ from numpy.random import Generator
 from scipy.linalg.lapack import dpttrf, dtrtrs
 
 from sktucker._sampling.terms.series import Whitener
-from sktucker._sampling.tucker.frame import Frame, Weight
+from sktucker._sampling.tucker.frame import Frame
+from sktucker._sampling.tucker.weight import Weight
 from sktucker._tensor.products import Array
 
 # The bound on K' K is sought in steps of this ratio.

@@ -9,30 +9,18 @@ Components are taken in order of falling prior eigenvalue. A large one then neve
 one, whose prior would refuse it.
 """
 
-from math import cos, inf, log, pi, prod, sin, sqrt
+from math import prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import Handle, handle, kernel, summing_kernel, summing_routine
+from sktucker._compiled.kernels import Handle, handle, summing_kernel
 from sktucker._sampling.tucker.slices import core_variances, gather, scatter
 from sktucker._sampling.tucker.state import State
-from sktucker._sampling.vectors import add_multiple, inner
+from sktucker._sampling.tucker.weight import Weight
+from sktucker._sampling.vectors import add_multiple, assign_multiple, inner
 from sktucker._tensor.products import Array
-
-_TURNS = 4
-
-
-class Weight(NamedTuple):
-    """The constants of the weight w."""
-
-    # G D G', where D holds the prior precisions that the rest of the model gives G's columns.
-    energy: Array
-    prior_eigenvalues: Array
-    n_columns: int
-    # It is multiplied by exp(-ridge tr(X' X) / 2).
-    ridge: float = 0.0
 
 
 class Frame(NamedTuple):
@@ -90,12 +78,12 @@ def _open(
     root = np.zeros((size, size))
     for i in range(size - 1, -1, -1):
         root[i, i] = sqrt(2 * source.rng.standard_gamma((length - i) / 2))
-        _assign(slices[i], rows[order[i]], 1 / root[i, i])
+        assign_multiple(slices[i], rows[order[i]], 1 / root[i, i])
         for j in range(i + 1, size):
             root[i, j] = source.rng.standard_normal()
             add_multiple(slices[i], slices[j], -root[i, j] / root[i, i])
     for j in range(size - 1, -1, -1):
-        _assign(free[j], free[j], root[j, j])
+        assign_multiple(free[j], free[j], root[j, j])
         for i in range(j):
             add_multiple(free[j], free[i], root[i, j])
     weighted = np.empty(len(variances))
@@ -119,86 +107,6 @@ def _close(free: Array, slices: Array, order: Array, before: int, core: Array) -
                 add_multiple(free[j], free[i], -overlap)
                 add_multiple(rows[order[i]], slices[j], overlap)
         length = sqrt(inner(free[j], free[j]))
-        _assign(free[j], free[j], 1 / length)
+        assign_multiple(free[j], free[j], 1 / length)
         add_multiple(rows[order[j]], slices[j], length)
     scatter(rows, before, core)
-
-
-@summing_kernel
-def log_weight(gram: Array, weight: Weight) -> float:
-    """Return log w(X' X), up to a constant: minus infinity if X has lost its rank."""
-    size, total = len(gram), 0.0
-    root = gram.copy()
-    for i in range(size):
-        row = root[i, i:]
-        for k in range(i):
-            add_multiple(row, root[k, i:], -root[k, i])
-        if not row[0] > 0:
-            return -inf
-        _assign(row, row, 1 / sqrt(row[0]))
-        squares = 0.0
-        for j in range(len(row)):
-            squares += row[j] * inner(row, weight.energy[i + j, i:])
-        total += weight.n_columns * log(row[0]) - squares / weight.prior_eigenvalues[i] / 2
-        total -= weight.ridge * gram[i, i] / 2
-    return total
-
-
-def move_vectors(
-    gram: Array,
-    vectors: Array,
-    centre: Array,
-    root: Array,
-    weight: Weight,
-    rng: Generator,
-    n_passes: int = 1,
-) -> None:
-    """Move some of X's rows, in any orthonormal basis, in place.
-
-    But for the weight, each is N(centre, root' root). ``gram`` is X' X, and is kept up to date.
-    """
-    _move_vectors(gram, vectors, centre, np.ascontiguousarray(root), weight, n_passes, handle(rng))
-
-
-@kernel
-def _move_vectors(
-    gram: Array,
-    vectors: Array,
-    centre: Array,
-    root: Array,
-    weight: Weight,
-    n_passes: int,
-    source: Handle,
-) -> None:
-    """Turn each vector toward a fresh draw, which keeps the normal law, and test the weight."""
-    rng, density, size = source.rng, log_weight(gram, weight), len(centre)
-    for vector in vectors:
-        for step in range(n_passes * _TURNS):
-            # Near no turn or a half turn, the weight barely changes.
-            angle = pi * ((rng.random() - 0.5) / 2 ** (step % _TURNS) + (rng.random() < 0.5))
-            trial = centre.copy()
-            add_multiple(trial, vector, cos(angle))
-            add_multiple(trial, centre, -cos(angle))
-            for k in range(size):
-                add_multiple(trial, root[k], sin(angle) * rng.standard_normal())
-            changed = gram.copy()
-            add_outer(changed, vector, -1.0)
-            add_outer(changed, trial, 1.0)
-            proposed = log_weight(changed, weight)
-            if proposed - density > -rng.standard_exponential():
-                density = proposed
-                _assign(vector, trial, 1.0)
-                _assign(gram.reshape(-1), changed.reshape(-1), 1.0)
-
-
-@summing_routine
-def add_outer(gram: Array, vector: Array, sign: float) -> None:
-    """Add a vector's outer product to a matrix, or take it away."""
-    for i in range(len(vector)):
-        add_multiple(gram[i], vector, sign * vector[i])
-
-
-@summing_routine
-def _assign(target: Array, source: Array, multiple: float) -> None:
-    for i in range(len(target)):
-        target[i] = multiple * source[i]

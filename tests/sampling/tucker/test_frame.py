@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sktucker._sampling.tucker.frame import close_frame, move_vectors, open_frame
+from sktucker._sampling.tucker.frame import close_frame, open_frame
 from sktucker._sampling.tucker.state import Prior
+from sktucker._sampling.tucker.weight import move_vectors, root_of
 from tests.sampling.prior_draws import (
     MAX_Z,
     assert_same_means,
@@ -41,7 +42,8 @@ def test_moving_the_free_factor_keeps_the_prior():
         for _ in range(4):
             frame = open_frame(state, 1, rng)
             rows = frame.free.T.copy()
-            move_vectors(rows.T @ rows, rows, np.zeros(3), np.eye(3), frame.weight, rng)
+            root = root_of(rows.T @ rows, frame.weight)
+            move_vectors(root, rows, np.zeros(3), np.eye(3), frame.weight, rng)
             close_frame(state, frame, rows.T)
         after.append(statistics(state))
     assert_same_means(before, after, ["core", "factor"])

@@ -1,8 +1,11 @@
 """How the scalar loops are compiled: cached on disk, and free of the GIL.
 
 A kernel is called from Python. A routine is called from compiled code, and compiles faster for
-having no Python wrapper. A "summing" one may reorder its sums, so that they vectorise, and
-so may a "bare" one.
+having no Python wrapper. A "summing" one may reorder its sums, so that they vectorise.
+
+A plain routine counts the references to each array, view and generator that it handles, which can
+cost more than a cell's whole update. So an inner loop is "bare" or "ordered", and counts none. It
+must then neither allocate, nor return an array, nor call a routine that does.
 """
 
 from collections.abc import Callable
@@ -58,11 +61,11 @@ def routine(function: Function) -> Function:
 
 
 def bare_routine(function: Function) -> Function:
-    """Compile one that allocates nothing, and so need not count references to its arrays."""
+    """Compile one that counts no references, and may reorder its sums."""
     return register_jitable(_nrt=False, **_SUMMING)(function)
 
 
-def vector_routine(function: Function) -> Function:
+def ordered_routine(function: Function) -> Function:
     """Compile a bare one that fuses products with sums, but keeps their order."""
     return register_jitable(_nrt=False, **_FUSING)(function)
 

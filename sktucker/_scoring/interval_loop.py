@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-from sktucker._compiled.kernels import bare_routine, inlined, vector_routine
+from sktucker._compiled.kernels import bare_routine, inlined, ordered_routine
 from sktucker._scoring.ordinal import FAR, NARROWEST
 from sktucker._tensor.products import Array
 
@@ -29,7 +29,7 @@ def _scaled_mills(t: Array) -> Array:
 _MILLS = Chebyshev.interpolate(_scaled_mills, _DEGREE).convert(kind=Polynomial).coef[::-1].copy()
 
 
-@vector_routine
+@ordered_routine
 def fill_terms(
     low: Array, high: Array, mean: Array, gradients: Array, curvatures: Array, masses: Array
 ) -> float:

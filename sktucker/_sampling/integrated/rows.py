@@ -9,7 +9,7 @@ from math import sqrt
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import Handle, handle, kernel, summing_routine
+from sktucker._compiled.kernels import Handle, bare_routine, handle, kernel
 from sktucker._sampling.tucker.frame import close_frame, open_frame
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import update_given_mean
@@ -88,7 +88,7 @@ def _update_rows(
                 row[j] = trial[j]
 
 
-@summing_routine
+@bare_routine
 def _draw_normal(
     precision: Array, natural: Array, last: Array, link: float, rng: Generator
 ) -> None:

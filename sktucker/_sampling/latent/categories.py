@@ -4,12 +4,12 @@ from math import inf
 
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import routine
+from sktucker._compiled.kernels import ordered_routine
 from sktucker._sampling.laws.truncated_normal import draw_truncated_normal
 from sktucker._tensor.products import Array
 
 
-@routine
+@ordered_routine
 def draw_categories(latent: Array, mean: Array, cells: Array, edges: Array, rng: Generator) -> None:
     """Draw each cell from N(mean, 1) between the adjacent categories, and missing cells freely."""
     low = -inf
@@ -31,7 +31,7 @@ def draw_categories(latent: Array, mean: Array, cells: Array, edges: Array, rng:
         latent[cells[position]] = mean[cells[position]] + rng.standard_normal()
 
 
-@routine
+@ordered_routine
 def reflect_categories(latent: Array, mean: Array, cells: Array, edges: Array) -> None:
     """Mirror each cell about its mean, unless that would break the order.
 
@@ -44,7 +44,7 @@ def reflect_categories(latent: Array, mean: Array, cells: Array, edges: Array) -
     _reflect(latent, mean, cells[edges[-1] :], -inf, inf)
 
 
-@routine
+@ordered_routine
 def _reflect(latent: Array, mean: Array, cells: Array, low: float, high: float) -> float:
     """Mirror the cells whose image lies within bounds, and return the largest value."""
     top = -inf
@@ -57,7 +57,7 @@ def _reflect(latent: Array, mean: Array, cells: Array, low: float, high: float) 
     return top
 
 
-@routine
+@ordered_routine
 def ceiling(latent: Array, cells: Array, edges: Array, category: int) -> float:
     """Return the smallest latent value of the next category up."""
     bottom = inf
@@ -67,7 +67,7 @@ def ceiling(latent: Array, cells: Array, edges: Array, category: int) -> float:
     return bottom
 
 
-@routine
+@ordered_routine
 def category_top(latent: Array, cells: Array, edges: Array, category: int) -> float:
     """Return the largest latent value of a category."""
     top = -inf
@@ -76,7 +76,7 @@ def category_top(latent: Array, cells: Array, edges: Array, category: int) -> fl
     return top
 
 
-@routine
+@ordered_routine
 def cut_point(latent: Array, cells: Array, edges: Array, category: int) -> float:
     """Return the middle of the gap above a category: infinity, above the highest."""
     return (

@@ -10,7 +10,7 @@ from math import inf, log, log1p, sqrt
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import routine
+from sktucker._compiled.kernels import ordered_routine, routine
 from sktucker._sampling.vectors import inner
 from sktucker._tensor.products import Array
 
@@ -74,7 +74,7 @@ def draw_coupled_shifts(
     return shifts
 
 
-@routine
+@ordered_routine
 def _step(
     k: int,
     shifts: Array,

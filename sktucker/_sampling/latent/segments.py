@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import Handle, handle, kernel, routine
+from sktucker._compiled.kernels import Handle, handle, kernel, ordered_routine, routine
 from sktucker._sampling.latent.categories import draw_categories
 from sktucker._sampling.latent.warp import warp, warp_below_top
 from sktucker._tensor.products import Array
@@ -84,7 +84,7 @@ def _update_sides(latents: Array, means: Array, segments: Segments, source: Hand
             warp_below_top(latent, mean, cells, finer, source.rng)
 
 
-@routine
+@ordered_routine
 def _pass_on_top(latent: Array, mean: Array, first: int, rng: Generator) -> int:
     """Offer the top value to random cells of the last category, in a swap. Return its holder."""
     top: Any = np.int64(first)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import Handle, handle, kernel, routine
+from sktucker._compiled.kernels import Handle, handle, kernel, ordered_routine, routine
 from sktucker._sampling.latent.categories import ceiling
 from sktucker._sampling.latent.knots import draw_coupled_shifts
 from sktucker._sampling.latent.ordering import CONTINUOUS, NARROW, SPARSE, Ordering
@@ -81,7 +81,7 @@ def _update_variables(
             _warp(latent, mean, cells[v], own, run, table, places, source.rng)
 
 
-@routine
+@ordered_routine
 def _centre(latent: Array, mean: Array, cell: Any, weights: Array) -> float:
     """Return a cell's expectation given all others. Past either end, the weight is zero."""
     before, after = np.uint32(max(cell - 1, 0)), np.uint32(min(cell + 1, len(latent) - 1))
@@ -91,7 +91,7 @@ def _centre(latent: Array, mean: Array, cell: Any, weights: Array) -> float:
     return mean[np.uint32(cell)] + natural
 
 
-@routine
+@ordered_routine
 def _move_categories(
     latent: Array,
     mean: Array,
@@ -164,6 +164,25 @@ def _quadratic(
     A cell at the place k + f moves by 1 - f times knot k's shift, and f times the next one's.
     """
     gradient, half = np.zeros(n_knots + 1), np.zeros((n_knots + 1, n_knots + 1))
+    _add_cells(latent, mean, run, table, places, gradient, half)
+    precision = np.empty((n_knots, n_knots))
+    for i in range(n_knots):
+        for j in range(n_knots):
+            precision[i, j] = half[i, j] + half[j, i]
+    return gradient[:n_knots], precision
+
+
+@ordered_routine
+def _add_cells(
+    latent: Array,
+    mean: Array,
+    run: tuple[int, int, int],
+    table: Array,
+    places: Array,
+    gradient: Array,
+    half: Array,
+) -> None:
+    """Add each cell's part of the gradient, and of the precision's half."""
     # In memory order, since the cells' own order would wait on each read.
     t, length = run[0] % len(table), len(table)
     for cell in range(*run):
@@ -179,14 +198,9 @@ def _quadratic(
         _couple(half, k, upper, place, weights[3] / 2)
         if weights[1] != 0 and not np.isnan(ahead):
             _couple(half, k, upper, ahead, -weights[1] * weights[3])
-    precision = np.empty((n_knots, n_knots))
-    for i in range(n_knots):
-        for j in range(n_knots):
-            precision[i, j] = half[i, j] + half[j, i]
-    return gradient[:n_knots], precision
 
 
-@routine
+@ordered_routine
 def _couple(half: Array, k: int, upper: float, place: float, strength: float) -> None:
     j = int(place)
     other = place - j

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import Handle, handle, kernel, summing_routine
+from sktucker._compiled.kernels import Handle, bare_routine, handle, kernel
 from sktucker._sampling.latent.categories import cut_point, draw_categories, reflect_categories
 from sktucker._sampling.latent.ordering import CONTINUOUS, NARROW, SPARSE, Ordering
 from sktucker._sampling.latent.warp import warp
@@ -76,7 +76,7 @@ def _update_variables(
     return total
 
 
-@summing_routine
+@bare_routine
 def _average_gap(latent: Array, mean: Array) -> float:
     """Return the conditional mean of a shift of a whole variable, cut-points and all."""
     gap = 0.0
@@ -85,7 +85,7 @@ def _average_gap(latent: Array, mean: Array) -> float:
     return gap / len(latent)
 
 
-@summing_routine
+@bare_routine
 def _map(values: Array, scale: float, shift: float) -> float:
     """Shift and then scale values in place, and return their sum of squares."""
     total = 0.0

@@ -10,7 +10,7 @@ from math import exp, inf, log
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import routine
+from sktucker._compiled.kernels import ordered_routine, routine
 from sktucker._sampling.latent.categories import category_top
 from sktucker._sampling.latent.knots import draw_lower_shifts, draw_shifts, mirror_shifts
 from sktucker._tensor.products import Array
@@ -104,7 +104,7 @@ def n_passes(bounds: Array) -> int:
     return min(2 + bounds[-1] // (8 * n_knots), _MAX_PASSES) if n_knots > 1 else 0
 
 
-@routine
+@ordered_routine
 def move_cells(latent: Array, cells: Array, bounds: Array, knots: Array, shifts: Array) -> None:
     """Shift the knots, and every observed cell with them."""
     n_knots = len(knots)

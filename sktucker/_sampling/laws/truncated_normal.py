@@ -4,10 +4,10 @@ from math import exp, sqrt
 
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import MAX_TRIES, routine
+from sktucker._compiled.kernels import MAX_TRIES, ordered_routine
 
 
-@routine
+@ordered_routine
 def draw_truncated_normal(low: float, high: float, rng: Generator) -> float:
     """Draw from N(0, 1) on [low, high], by rejection from whichever proposal fits it best."""
     sign = 1.0

@@ -4,10 +4,10 @@ from math import asin, hypot, log, nan, sqrt
 
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import MAX_TRIES, routine
+from sktucker._compiled.kernels import MAX_TRIES, ordered_routine
 
 
-@routine
+@ordered_routine
 def draw_versine(concentration: float, dimension: int, rng: Generator) -> float:
     """Draw 1 - cos(angle to the mean direction), for a unit vector of ``dimension`` >= 2.
 
@@ -26,7 +26,7 @@ def draw_versine(concentration: float, dimension: int, rng: Generator) -> float:
     return nan
 
 
-@routine
+@ordered_routine
 def draw_angle(concentration: float, rng: Generator) -> float:
     """Draw from the von Mises distribution about zero."""
     angle = 2 * asin(sqrt(draw_versine(concentration, 2, rng) / 2))

@@ -14,7 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import MAX_TRIES, routine, summing_kernel, summing_routine
+from sktucker._compiled.kernels import (
+    MAX_TRIES,
+    bare_routine,
+    routine,
+    summing_kernel,
+    summing_routine,
+)
 from sktucker._sampling.term_names import CORRELATION, FACTOR_CORRELATION, PERSISTENCE
 from sktucker._sampling.terms.block import Values
 from sktucker._sampling.terms.empty_times import update_empty_times
@@ -190,7 +196,7 @@ def _log_density_parts(
     return total, energy + weight.n_columns * volume - log_weight(root, weight)
 
 
-@summing_routine
+@bare_routine
 def _log_determinant(root: Array) -> float:
     total = 0.0
     for i in range(len(root)):

@@ -5,7 +5,7 @@ from math import exp, sqrt
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import Handle, handle, kernel, routine
+from sktucker._compiled.kernels import Handle, handle, kernel, ordered_routine
 from sktucker._sampling.terms.series import Whitener
 from sktucker._sampling.tucker.weight import Weight, change_rows, log_weight, root_of
 from sktucker._tensor.products import Array
@@ -68,7 +68,7 @@ def _move_pairs(
     return divisors
 
 
-@routine
+@ordered_routine
 def _walk(
     quadratic: Array, divisors: Array, i: int, j: int, power: float, n_steps: int, rng: Generator
 ) -> float:
@@ -86,7 +86,7 @@ def _walk(
     return ratio
 
 
-@routine
+@ordered_routine
 def _residual_squares(quadratic: Array, divisors: Array, i: int, j: int, ratio: float) -> float:
     """Return a pair's part of half the residual sum of squares, after a move by the ratio."""
     total, first, second = 0.0, divisors[i] * ratio - 1, divisors[j] / ratio - 1
@@ -102,7 +102,7 @@ def _residual_squares(quadratic: Array, divisors: Array, i: int, j: int, ratio: 
     return total
 
 
-@routine
+@ordered_routine
 def _changed_rows(
     series: Array,
     whitener: tuple[Array, Array],

@@ -6,7 +6,7 @@ from math import sqrt
 
 import numpy as np
 
-from sktucker._compiled.kernels import kernel, summing_kernel, summing_routine
+from sktucker._compiled.kernels import bare_routine, kernel, summing_kernel
 from sktucker._tensor.products import Array
 
 
@@ -108,7 +108,7 @@ def _whiten(series: Array, diagonal: Array, below: Array, out: Array) -> None:
         whiten_row(buffer, diagonal, below, out[row])
 
 
-@summing_routine
+@bare_routine
 def whiten_row(series: Array, diagonal: Array, below: Array, out: Array) -> None:
     """Whiten one series into another."""
     out[0] = diagonal[0] * series[0]

@@ -5,7 +5,13 @@ from math import atan2, cos, hypot, sin
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import Handle, bare_routine, handle, kernel, routine
+from sktucker._compiled.kernels import (
+    Handle,
+    bare_routine,
+    handle,
+    kernel,
+    ordered_routine,
+)
 from sktucker._sampling.laws.von_mises_fisher import draw_angle
 from sktucker._sampling.tucker.contractions import first_column, joined, split
 from sktucker._sampling.tucker.slices import others_variances, rolled
@@ -62,7 +68,7 @@ def _rotate_modes(
     return projection
 
 
-@routine
+@ordered_routine
 def _rotate_pairs(slices: Array, precisions: Array, frame: Array, rng: Generator) -> None:
     size, n_offsets = len(slices), len(slices) // 2
     for lap in range(min(n_offsets, _MAX_OFFSETS)):

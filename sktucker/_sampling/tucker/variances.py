@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sktucker._compiled.kernels import MAX_TRIES, Handle, bare_routine, handle, kernel, routine
+from sktucker._compiled.kernels import (
+    MAX_TRIES,
+    Handle,
+    bare_routine,
+    handle,
+    kernel,
+    ordered_routine,
+    routine,
+)
 from sktucker._sampling.tucker.slices import core_variances, others_variances, rolled
 from sktucker._sampling.tucker.state import MAX_TAU_SQUARED, Prior, State
 from sktucker._tensor.products import Array, sum_of_squares
@@ -149,7 +157,7 @@ class _Others(NamedTuple):
     residual_squares: float
 
 
-@routine
+@ordered_routine
 def _draw_weight(
     weight: float,
     residual_squares: float,
@@ -196,7 +204,7 @@ def _log_density(
     return jacobian + log_prior - log_det / 2 - fit
 
 
-@routine
+@ordered_routine
 def _sum_but(values: Array, skipped: int, total: float) -> float:
     """Add all values but one to a total. Subtracting that one instead would lose small ones."""
     for i in range(len(values)):

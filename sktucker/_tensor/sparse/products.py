@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktucker._compiled.kernels import summing_kernel, summing_routine
+from sktucker._compiled.kernels import bare_routine, summing_kernel, summing_routine
 from sktucker._tensor.products import Array, Shape, Tucker, unfold
 from sktucker._tensor.sparse.cells import Cells
 
@@ -96,7 +96,7 @@ def _pairs(size: int) -> Array:
     return np.asarray(high * (high + 1) // 2 + low, np.intp)
 
 
-@summing_routine
+@bare_routine
 def _gather(operands: _Operands, mode: int, first: int, out: Array) -> None:
     """Copy a run's rows of one factor into columns. Those past the last cell are zero."""
     indices, rows = operands.coords[mode, first:], operands.table[operands.starts[mode] :]
@@ -131,7 +131,7 @@ def _buffers(operands: _Operands) -> Array:
     return np.empty((3, max(operands.n_features, operands.table.shape[1]), operands.run))
 
 
-@summing_routine
+@bare_routine
 def _add_inner(out: Array, rows: Array, loadings: Array, sign: float) -> None:
     """Add each cell's row times its loadings."""
     for j in range(len(loadings)):
@@ -174,7 +174,7 @@ def _project(operands: _Operands, slices: Array, values: Array) -> Array:
     return total
 
 
-@summing_routine
+@bare_routine
 def _multiply(out: Array, first: Array, second: Array) -> None:
     for c in range(len(first)):
         out[c] = first[c] * second[c]

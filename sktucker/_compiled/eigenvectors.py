@@ -11,17 +11,17 @@ from numba import types
 from numba.extending import get_cython_function_address, overload
 from numpy.typing import NDArray
 
-_dsyev = types.ExternalFunction("sktucker_dsyev", types.void(*[types.voidptr] * 9))
+_dsyevd = types.ExternalFunction("sktucker_dsyevd", types.void(*[types.voidptr] * 11))
 _VECTORS, _UPPER = ord("V"), ord("U")
 
 
 def _bind_lapack() -> bool:
     """Give the routine the name by which compiled code, cached or not, finds it."""
     try:
-        address = get_cython_function_address("scipy.linalg.cython_lapack", "dsyev")
+        address = get_cython_function_address("scipy.linalg.cython_lapack", "dsyevd")
     except (ImportError, ValueError, AttributeError):
         return False
-    add_symbol("sktucker_dsyev", address)
+    add_symbol("sktucker_dsyevd", address)
     return True
 
 
@@ -41,10 +41,11 @@ def _compiled(matrix, size):  # type: ignore[no-untyped-def]
     def call(matrix, size):  # type: ignore[no-untyped-def]
         # Fortran takes every argument by its address. The eigenvalues and the workspace share one
         # array, and so do the integers. A letter fills its integer, whatever the order of bytes.
-        floats, numbers = np.empty(4 * size), np.empty(6, np.int32)
+        n_floats, n_integers = 1 + 6 * size + 2 * size * size, 3 + 5 * size
+        floats, numbers = np.empty(size + n_floats), np.empty(7 + n_integers, np.int32)
         numbers[0], numbers[1] = _VECTORS * 0x01010101, _UPPER * 0x01010101
-        numbers[2], numbers[3], numbers[4] = size, size, 3 * size
-        _dsyev(
+        numbers[2], numbers[3], numbers[4], numbers[5] = size, size, n_floats, n_integers
+        _dsyevd(
             numbers.ctypes,
             numbers[1:].ctypes,
             numbers[2:].ctypes,
@@ -53,9 +54,11 @@ def _compiled(matrix, size):  # type: ignore[no-untyped-def]
             floats.ctypes,
             floats[size:].ctypes,
             numbers[4:].ctypes,
+            numbers[7:].ctypes,
             numbers[5:].ctypes,
+            numbers[6:].ctypes,
         )
         # Reading both keeps them alive through the call.
-        return numbers[5] == 0 and floats[0] == floats[0]
+        return numbers[6] == 0 and floats[0] == floats[0]
 
     return call if IS_BOUND else find_eigenvectors

@@ -13,7 +13,7 @@ from sktucker._sampling.laws.von_mises_fisher import draw_versine
 from sktucker._tensor.products import Array
 
 _FAILED = (
-    "LAPACK's dsyev failed while a factor was drawn, as it does if a draw has overflowed. Rescale "
+    "LAPACK's dsyevd failed while a factor was drawn, as it does if a draw has overflowed. Rescale "
     "the data, or lower the rank."
 )
 

@@ -11,7 +11,7 @@ from sktucker._tensor.significance import pruning_path
 
 # The most components that a mode has on each rung. A prior that shrinks spare components away makes
 # the exact rank matter less, so a sampler takes every other one.
-SIZES = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96
+SIZES = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192
 # A top that is not this many times the rung below is left off.
 _LEAST_STEP = 1.2
 # Within a fitted core, each rung has this many times the parameters of the one below.

@@ -19,7 +19,7 @@ from sktucker._estimators.sampled import SampledTucker
 from sktucker._estimators.specification import Specification
 from sktucker._selection.candidates import Candidate, Changes, bridged_mode
 from sktucker._selection.held_out import LARGE_PART, SMALL_PART
-from sktucker._selection.ladder import climb, first_rung, rungs
+from sktucker._selection.ladder import SIZES, climb, first_rung, rungs
 from sktucker._selection.trials import Trial, Trials
 from sktucker._tensor.products import Shape
 from sktucker._tensor.rank import beyond_cap, bounded, with_room
@@ -35,8 +35,8 @@ _FIELDS = {
 }
 # A round is repeated with at most so many of its entrants, the winner among them.
 _MOST_REPEATED = 4
-# A suggested rank may have so many times the components of an automatic one.
-_PAST_CAP = 2
+# A suggested rank may pass the automatic limits, up to the ladder's top and a core of this size.
+_LARGEST_CORE = 2**18
 # A rank may be too low if the data support this fraction of its components in some mode.
 _NEARLY_ALL = 0.75
 
@@ -82,7 +82,7 @@ class _Search:
         # The rows of a smaller part, and the factor that makes this part's losses comparable.
         self._earlier_rows: dict[Candidate, Row] = {}
         self._factor = 1.0
-        top = bounded(layout.shape, _PAST_CAP)
+        top = bounded(layout.shape, SIZES[-1], _LARGEST_CORE)
         self._rungs = rungs(top, stride=2)
         self._rounds: dict[str, dict[Candidate, float]] = {}
         self._automatic_rank: Shape | None = None

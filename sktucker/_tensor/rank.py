@@ -175,13 +175,13 @@ def _padded(rank: Shape, shape: Shape) -> Shape:
     return bounded([min(n, r + more) for n, r, more in zip(shape, rank, spare, strict=True)])
 
 
-def bounded(rank: Sequence[int], multiple: int = 1) -> Shape:
-    """Lower the largest entries until the rank is attainable and within the automatic limits.
+def bounded(rank: Sequence[int], most: int | None = None, largest_core: int | None = None) -> Shape:
+    """Lower the largest entries until the rank is attainable and within limits.
 
-    A ``multiple`` widens those limits, that of the core by its cube.
+    Those that are not given are the limits of an automatic rank.
     """
-    entries = [min(entry, multiple * MAX_AUTO_RANK) for entry in rank]
-    while prod(entries) > multiple**3 * MAX_AUTO_CORE:
+    entries = [min(entry, most or MAX_AUTO_RANK) for entry in rank]
+    while prod(entries) > (largest_core or MAX_AUTO_CORE):
         entries[entries.index(max(entries))] -= 1
     return attainable(entries)
 

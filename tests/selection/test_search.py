@@ -183,9 +183,16 @@ def test_terms_are_tried_on_a_part_and_the_rank_climbs_on_the_whole(monkeypatch)
     assert (np.diff(table["loss"]) >= 0).all()
 
 
-def test_a_suggested_rank_may_double_every_mode_of_the_largest_automatic_core():
+@pytest.mark.slow
+def test_a_long_mode_may_have_over_a_hundred_components():
+    X = make_tucker((400, 20, 15), (150, 20, 15), signal_sd=10, random_state=0)[0]
+    assert suggest_model(X, random_state=0).rank == 192
+
+
+def test_the_largest_entries_of_a_rank_give_way_to_its_limits():
     assert limits.bounded((70, 70, 70)) == (32, 32, 32)
-    assert limits.bounded((70, 70, 70), multiple=2) == (64, 64, 64)
+    assert limits.bounded((70, 70, 70), most=192, largest_core=2**18) == (64, 64, 64)
+    assert limits.bounded((400, 32, 32), most=192, largest_core=2**18) == (192, 32, 32)
 
 
 def test_a_sparse_array_too_large_to_be_dense_is_read_from_its_cells():

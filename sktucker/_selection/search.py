@@ -37,8 +37,6 @@ _FIELDS = {
 _MOST_REPEATED = 4
 # A suggested rank may pass the automatic limits, up to the ladder's top and a core of this size.
 _LARGEST_CORE = 2**18
-# A rank may be too low if the data support this fraction of its components in some mode.
-_NEARLY_ALL = 0.75
 
 
 class Row(NamedTuple):
@@ -112,11 +110,11 @@ class _Search:
         self._climb(self._rungs)
 
     def may_want_higher_rank(self) -> bool:
-        """Tell whether the data supported all of some mode's components, and it could have more."""
+        """Tell whether a mode that could have more components needed over half of its own."""
         best, shape = self._best, self._layout.shape
         supported = self._tried[best].supported
         return best.rank not in (None, self._rungs[-1]) and any(
-            s >= _NEARLY_ALL * min(r, seen) and r < n
+            2 * s > min(r, seen) and r < n
             for s, r, seen, n in zip(
                 supported, best.rank or (), self._trials.shape, shape, strict=True
             )
@@ -127,12 +125,16 @@ class _Search:
         best, loss = self._best, self._loss(self._best)
         if best.rank is None or not trials.n_held_out:
             return
+        others = (own for own in self._tried if own.is_ordinal != best.is_ordinal)
+        rival = min(others, key=self._loss)
         self._earlier_rows = {own: self._row(own) for own in self._tried}
         self._trials, self._tried = trials, {}
         self._try("rank", [best])
         self._factor = loss / self._loss(best)
         self._climb(self._rungs[self._rungs.index(best.rank) :])
         if self._best.rank != best.rank:
+            # A few odd gaps may have decided between the likelihoods, so both see these new cells.
+            self._try("likelihood", [rival._replace(rank=self._best.rank)])
             self._repeat("likelihood")
 
     def rows(self) -> list[Row]:

@@ -184,6 +184,26 @@ def test_terms_are_tried_on_a_part_and_the_rank_climbs_on_the_whole(monkeypatch)
 
 
 @pytest.mark.slow
+def test_the_other_likelihood_is_tried_on_the_whole_however_far_behind_it_was(monkeypatch):
+    monkeypatch.setattr(search, "SMALL_PART", 1500)
+    X = np.exp(make_tucker((60, 50, 4), (18, 18, 4), signal_sd=3, random_state=0)[0] / 1.5)
+    best, *others = compare_models(X, random_state=0)["estimator"]
+    assert (type(best), best.rank) == (ScaleFreeTucker, 24)
+    assert BayesianTucker in {type(own) for own in others if own.rank == 24}
+
+
+@pytest.mark.slow
+def test_the_whole_is_tried_if_a_part_needs_over_half_of_its_components(monkeypatch):
+    monkeypatch.setattr(search, "SMALL_PART", 8000)
+    monkeypatch.setattr(search._Search, "_climb", lambda _, ranks: None)
+    climbs = []
+    monkeypatch.setattr(search._Search, "climb_on", lambda _, trials: climbs.append(trials.shape))
+    X = make_tucker((60, 50, 4), (8, 8, 4), signal_sd=10, random_state=0)[0]
+    assert suggest_model(X * np.logspace(0, 3, 4), random_state=0).rank == 12
+    assert climbs == [X.shape]
+
+
+@pytest.mark.slow
 def test_a_long_mode_may_have_over_a_hundred_components():
     X = make_tucker((400, 20, 15), (150, 20, 15), signal_sd=10, random_state=0)[0]
     assert suggest_model(X, random_state=0).rank == 192

@@ -62,14 +62,18 @@ def climb(ranks: list[Shape], first: Shape, pays: Pays, patience: int = 1) -> Sh
     """Go up from the first rung while that pays, and then down from it while it did not.
 
     Each direction is given up when ``patience`` rungs in a row have lost to the best so far.
+    Going down, one that does as well as the rung above does not count. Middling ranks can be worst,
+    as when their components follow outliers, and the rungs below them cost little to try.
     """
     best, start = first, ranks.index(first)
     for is_up, onward in (True, ranks[start + 1 :]), (False, ranks[:start][::-1]):
         n_misses = 0
-        for rank in onward:
+        for last, rank in pairwise([first, *onward]):
             if pays(best, rank) if is_up else not pays(rank, best):
                 best, n_misses = rank, 0
-            elif (n_misses := n_misses + 1) == patience:
+            elif is_up or pays(rank, last):
+                n_misses += 1
+            if n_misses == patience:
                 break
     return best
 

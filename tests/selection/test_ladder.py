@@ -28,6 +28,13 @@ def test_patience_carries_a_climb_past_a_bad_rung(patience, end):
     assert found == RUNGS[end]
 
 
+@pytest.mark.parametrize("patience", [1, 2])
+def test_a_climb_goes_on_down_while_the_loss_falls(patience):
+    losses = dict(zip(RUNGS, [20, 36, 50, 52, 42, 35], strict=True))
+    found = climb(RUNGS, RUNGS[3], lambda low, high: losses[high] < losses[low], patience)
+    assert found == RUNGS[0]
+
+
 @pytest.mark.parametrize("truth", [(4, 3, 2), (11, 7, 12), (1, 1, 1)])
 def test_trimming_finds_each_modes_own_rank(truth):
     def pays(lower, higher):

@@ -13,7 +13,7 @@ from sktucker._compiled.kernels import Handle, bare_routine, handle, kernel
 from sktucker._sampling.tucker.frame import close_frame, open_frame
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import update_given_mean
-from sktucker._sampling.tucker.weight import Weight, change_rows, log_weight, root_of
+from sktucker._sampling.tucker.weight import Weight, log_weight, paired_cholesky, replace_row
 from sktucker._tensor.products import Array, Tucker, sum_of_squares
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.core_equations import CoreScaling, mode_grams, solve_core
@@ -54,8 +54,8 @@ def update_rows(state: State, mode: int, cells: Cells, values: Array, rng: Gener
     # A row of a short mode changes the weight much, so it is tethered to where it is.
     tether = state.core.size / len(rows) ** 2
     equations = naturals / state.noise_variance, grams / state.noise_variance
-    root = root_of(rows.T @ rows, frame.weight)
-    _update_rows(rows, *equations, tether, _OVERSHOOT, root, frame.weight, handle(rng))
+    cholesky = paired_cholesky(rows.T @ rows, frame.weight)
+    _update_rows(rows, *equations, tether, _OVERSHOOT, cholesky, frame.weight, handle(rng))
     close_frame(state, frame, rows.T)
 
 
@@ -66,24 +66,22 @@ def _update_rows(
     grams: Array,
     tether: float,
     overshoot: float,
-    root: Array,
+    cholesky: Array,
     weight: Weight,
     source: Handle,
 ) -> None:
     """Propose each row given a noisy copy of it, of precision ``tether``. All arrays change."""
-    rng, density, changed = source.rng, log_weight(root, weight), root.copy()
-    exchanged = np.empty((2, 2, len(root)))
+    rng, density, changed = source.rng, log_weight(cholesky, weight), cholesky.copy()
+    exchanged = np.empty((2, 2, len(cholesky)))
     for i in range(len(rows)):
         row, trial, precision = rows[i], naturals[i], grams[i]
         for j in range(len(row)):
             trial[j] += tether * row[j] + sqrt(tether) * rng.standard_normal()
             precision[j, j] += 1 + tether
         _draw_normal(precision, trial, row, overshoot, rng)
-        for j in range(len(row)):
-            exchanged[0, 0, j], exchanged[1, 0, j] = trial[j], row[j]
-        proposed = change_rows(root, exchanged, 1, weight, changed)
+        proposed = replace_row(cholesky, row, trial, weight, changed, exchanged)
         if proposed - density > -rng.standard_exponential():
-            density, root, changed = proposed, changed, root
+            density, cholesky, changed = proposed, changed, cholesky
             for j in range(len(row)):
                 row[j] = trial[j]
 

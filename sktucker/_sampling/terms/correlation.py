@@ -31,7 +31,7 @@ from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import NoisePrior, Term
 from sktucker._sampling.terms.time_factor import TimeFactorPrior
 from sktucker._sampling.tucker.frame import close_frame, open_frame
-from sktucker._sampling.tucker.weight import Weight, log_weight, root_of
+from sktucker._sampling.tucker.weight import Weight, factor_in_place, log_weight, paired_cholesky
 from sktucker._sampling.vectors import inner
 from sktucker._tensor.products import Array
 
@@ -181,10 +181,12 @@ def _log_density_parts(
     diagonal, below = serial_bands(correlation, gaps)
     own, own_below = serial_bands(_factor_correlation(correlation, persistence), gaps)
     gram = _whitened_gram(factor, diagonal, below)
-    root = own_root = root_of(gram, weight)
+    cholesky = paired_cholesky(gram, weight)
+    volume = own_volume = _log_determinant(cholesky[:, 0])
     if persistence > 0:
-        own_root = root_of(_whitened_gram(factor, own, own_below), weight)
-    volume, own_volume = _log_determinant(root), _log_determinant(own_root)
+        own_cholesky = _whitened_gram(factor, own, own_below)
+        factor_in_place(own_cholesky)
+        own_volume = _log_determinant(own_cholesky)
     if isnan(volume + own_volume):
         return -inf, 1.0
     # The free factor is standard normal once whitened, times its own prior in `time_factor`.
@@ -193,14 +195,14 @@ def _log_density_parts(
         total += len(factor) * log(own[t])
     for i in range(len(gram)):
         total -= gram[i, i] / 2
-    return total, energy + weight.n_columns * volume - log_weight(root, weight)
+    return total, energy + weight.n_columns * volume - log_weight(cholesky, weight)
 
 
 @bare_routine
-def _log_determinant(root: Array) -> float:
+def _log_determinant(cholesky: Array) -> float:
     total = 0.0
-    for i in range(len(root)):
-        total += log(root[i, 0, i])
+    for i in range(len(cholesky)):
+        total += log(cholesky[i, i])
     return total
 
 

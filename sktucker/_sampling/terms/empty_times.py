@@ -11,7 +11,7 @@ from sktucker._sampling.terms.series import Whitener
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.time_factor import free_factor_law
 from sktucker._sampling.tucker.frame import close_frame, open_frame
-from sktucker._sampling.tucker.weight import move_vectors, root_of
+from sktucker._sampling.tucker.weight import move_vectors, paired_cholesky
 from sktucker._tensor.products import Array
 
 # A longer stretch moves a piece at a time, since the cost is cubic in its length.
@@ -27,7 +27,7 @@ def update_empty_times(state: ChainState, empty: list[tuple[int, int]], rng: Gen
     noise, prior = state.noise.serial, state.noise.time_factor
     frame = open_frame(state.tucker, len(state.noise.shape) - 1, rng)
     prior_root, weight = free_factor_law(prior, frame, rng)
-    series, root = noise.undo(frame.free), root_of(frame.free @ frame.free.T, weight)
+    series, cholesky = noise.undo(frame.free), paired_cholesky(frame.free @ frame.free.T, weight)
     covariance_root, own = np.linalg.inv(prior_root).T, noise if prior is None else prior.own
     pieces = [
         (t, min(t + _LONGEST, stop)) for start, stop in empty for t in range(start, stop, _LONGEST)
@@ -43,7 +43,7 @@ def update_empty_times(state: ChainState, empty: list[tuple[int, int]], rng: Gen
         after = before.copy()
         for k, sd in enumerate(precisions**-0.5):
             move_vectors(
-                root, after[k : k + 1], centres[k].copy(), sd * covariance_root, weight, rng
+                cholesky, after[k : k + 1], centres[k].copy(), sd * covariance_root, weight, rng
             )
         series[:, start:stop] += (directions @ (after - before)).T
     close_frame(state.tucker, frame, noise.apply(series))

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from sktucker._compiled.kernels import Handle, handle, kernel, ordered_routine
 from sktucker._sampling.terms.series import Whitener
-from sktucker._sampling.tucker.weight import Weight, change_rows, log_weight, root_of
+from sktucker._sampling.tucker.weight import Weight, change_rows, log_weight, paired_cholesky
 from sktucker._tensor.products import Array
 
 # For each round of pairs, the length of the cheap walk that makes a proposal. The short one gets
@@ -34,8 +34,10 @@ def move_pairs(
     """
     free = whitener.apply(factor)
     orders = rng.permuted(np.tile(moving, (len(_WALKS), 1)), axis=1)
-    bands, root = (whitener.diagonal, whitener.below), root_of(free @ free.T, weight)
-    return _move_pairs(orders, quadratic, sizes, factor.T.copy(), bands, root, weight, handle(rng))
+    bands, cholesky = (whitener.diagonal, whitener.below), paired_cholesky(free @ free.T, weight)
+    return _move_pairs(
+        orders, quadratic, sizes, factor.T.copy(), bands, cholesky, weight, handle(rng)
+    )
 
 
 @kernel
@@ -45,23 +47,23 @@ def _move_pairs(
     sizes: Array,
     series: Array,
     whitener: tuple[Array, Array],
-    root: Array,
+    cholesky: Array,
     weight: Weight,
     source: Handle,
 ) -> Array:
     """Propose by a walk that is reversible for the residuals alone, and accept by the weight."""
     rng, divisors, trial = source.rng, np.ones(len(series)), np.ones(len(series))
-    density, changed = log_weight(root, weight), root.copy()
-    rows = np.empty((_MOST_CHANGED_ROWS, 2, len(root)))
+    density, changed = log_weight(cholesky, weight), cholesky.copy()
+    rows = np.empty((_MOST_CHANGED_ROWS, 2, len(cholesky)))
     for lap, n_steps in enumerate(_WALKS):
         for pair in range(orders.shape[1] // 2):
             i, j = orders[lap, 2 * pair], orders[lap, 2 * pair + 1]
             ratio = _walk(quadratic, divisors, i, j, sizes[i] - sizes[j], n_steps, rng)
             trial[i], trial[j] = divisors[i] * ratio, divisors[j] / ratio
             n_added, count = _changed_rows(series, whitener, (trial, divisors), i, j, rows)
-            proposed = change_rows(root, rows[:count], n_added, weight, changed)
+            proposed = change_rows(cholesky, rows[:count], n_added, weight, changed)
             if proposed - density > -rng.standard_exponential():
-                root, changed, density = changed, root, proposed
+                cholesky, changed, density = changed, cholesky, proposed
                 divisors[i], divisors[j] = trial[i], trial[j]
             else:
                 trial[i], trial[j] = divisors[i], divisors[j]

@@ -16,7 +16,7 @@ from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.terms.time_factor import free_factor_law
 from sktucker._sampling.tucker.frame import Frame, close_frame, open_frame
-from sktucker._sampling.tucker.weight import move_vectors, root_of
+from sktucker._sampling.tucker.weight import move_vectors, paired_cholesky
 from sktucker._tensor.products import Array, expand
 
 # The core's prior allows only short steps, and these cost little beside setting the move up.
@@ -58,8 +58,8 @@ class Shift(Term):
         spread = np.linalg.inv(np.linalg.qr(stacked, mode="r")).T
 
         moved, centre = along[np.newaxis].copy(), spread.T @ (spread @ natural)
-        root = root_of(frame.free @ frame.free.T, frame_weight)
-        move_vectors(root, moved, centre, spread, frame_weight, rng, _PASSES)
+        cholesky = paired_cholesky(frame.free @ frame.free.T, frame_weight)
+        move_vectors(cholesky, moved, centre, spread, frame_weight, rng, _PASSES)
         change = moved[0] - along
         close_frame(state.tucker, frame, frame.free + np.outer(change, direction / length))
         values[block.name] = values[block.name] - np.tensordot(change, patterns, 1)

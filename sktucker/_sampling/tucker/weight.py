@@ -1,8 +1,8 @@
 """The weight w(X' X) of a free factor, which `frame.py` derives, as the rows of X change.
 
 For the Cholesky factor R of X' X, log w is q log|R| less half the sum of (R E R')[i, i] over the
-prior eigenvalues. A "root" holds each row of R beside that of R L, where L is the lower triangle of
-the energy E, doubled below the diagonal. The inner product of the two is that entry of R E R'.
+prior eigenvalues. Each row of R is paired with that of R L, where L is the lower triangle of the
+energy E, doubled below the diagonal. The inner product of the two is that entry of R E R'.
 
 A new row of X changes both by the same rotations, at a cost that is only quadratic in the rank.
 As L is triangular, the rounding errors of a large component never reach a smaller one.
@@ -32,46 +32,55 @@ class Weight(NamedTuple):
     ridge: float = 0.0
 
 
-@summing_kernel
-def root_of(gram: Array, weight: Weight) -> Array:
-    """Return the root of X' X. It has NaN in it if X has lost its rank."""
-    root = np.zeros((len(gram), 2, len(gram)))
+@bare_routine
+def factor_in_place(gram: Array) -> None:
+    """Replace the upper triangle of X' X by R. It has NaN in it if X has lost its rank."""
     for i in range(len(gram)):
-        row = root[i, 0, i:]
-        assign_multiple(row, gram[i, i:], 1.0)
+        row = gram[i, i:]
         for k in range(i):
-            add_multiple(row, root[k, 0, i:], -root[k, 0, i])
+            add_multiple(row, gram[k, i:], -gram[k, i])
         assign_multiple(row, row, 1 / np.sqrt(row[0]))
-        _multiply_by_energy(root[i], i, weight)
-    return root
+
+
+@summing_kernel
+def paired_cholesky(gram: Array, weight: Weight) -> Array:
+    """Return the rows of R and of R L, in pairs."""
+    upper, cholesky = gram.copy(), np.zeros((len(gram), 2, len(gram)))
+    factor_in_place(upper)
+    for i in range(len(gram)):
+        assign_multiple(cholesky[i, 0, i:], upper[i, i:], 1.0)
+        _multiply_by_energy(cholesky[i], i, weight)
+    return cholesky
 
 
 @bare_routine
-def log_weight(root: Array, weight: Weight) -> float:
+def log_weight(cholesky: Array, weight: Weight) -> float:
     """Return log w(X' X), up to a constant: minus infinity if X has lost its rank."""
     total = 0.0
-    for i in range(len(root)):
-        row = root[i, 0, i:]
+    for i in range(len(cholesky)):
+        row = cholesky[i, 0, i:]
         if not row[0] > 0:
             return -inf
         total += weight.n_columns * log(row[0])
-        total -= inner(row, root[i, 1, i:]) / weight.prior_eigenvalues[i] / 2
+        total -= inner(row, cholesky[i, 1, i:]) / weight.prior_eigenvalues[i] / 2
         if weight.ridge:
             total -= weight.ridge * inner(row, row) / 2
     return total
 
 
 @bare_routine
-def change_rows(root: Array, rows: Array, n_added: int, weight: Weight, changed: Array) -> float:
-    """Write the root of X with the first rows added and the rest removed. Return its log weight.
+def change_rows(
+    cholesky: Array, rows: Array, n_added: int, weight: Weight, changed: Array
+) -> float:
+    """Write the factor with the first rows added to X and the rest removed. Return its log weight.
 
-    ``rows`` is laid out as a root is. Only the first of each pair is read, and all is overwritten.
+    ``rows`` is paired as the factor is. The first of each pair is read, and all is overwritten.
     """
     for k in range(len(rows)):
         _multiply_by_energy(rows[k], 0, weight)
-    for i in range(len(root)):
+    for i in range(len(cholesky)):
         for half in range(2):
-            assign_multiple(changed[i, half, i:], root[i, half, i:], 1.0)
+            assign_multiple(changed[i, half, i:], cholesky[i, half, i:], 1.0)
         for k in range(len(rows)):
             # Removing a row takes a hyperbolic rotation. This mixed form of it is the stable one.
             sign, slope = 1.0 if k < n_added else -1.0, rows[k, 0, i] / changed[i, 0, i]
@@ -86,6 +95,16 @@ def change_rows(root: Array, rows: Array, n_added: int, weight: Weight, changed:
 
 
 @bare_routine
+def replace_row(
+    cholesky: Array, old: Array, new: Array, weight: Weight, changed: Array, rows: Array
+) -> float:
+    """Call `change_rows` to replace one row of X. ``rows`` is room for two pairs."""
+    assign_multiple(rows[0, 0], new, 1.0)
+    assign_multiple(rows[1, 0], old, 1.0)
+    return change_rows(cholesky, rows, 1, weight, changed)
+
+
+@bare_routine
 def _multiply_by_energy(pair: Array, first: int, weight: Weight) -> None:
     """Set the second of two rows to the first times L, from some column on."""
     for j in range(first, pair.shape[1]):
@@ -94,7 +113,7 @@ def _multiply_by_energy(pair: Array, first: int, weight: Weight) -> None:
 
 
 def move_vectors(
-    root: Array,
+    cholesky: Array,
     vectors: Array,
     centre: Array,
     spread: Array,
@@ -102,17 +121,17 @@ def move_vectors(
     rng: Generator,
     n_passes: int = 1,
 ) -> None:
-    """Move some of X's rows, in any orthonormal basis, in place. The root is kept up to date.
+    """Move some of X's rows, in any orthonormal basis, in place, and update the Cholesky factor.
 
     But for the weight, each is N(centre, spread' spread).
     """
     spread = np.ascontiguousarray(spread)
-    _move_vectors(root, vectors, centre, spread, weight, n_passes, handle(rng))
+    _move_vectors(cholesky, vectors, centre, spread, weight, n_passes, handle(rng))
 
 
 @kernel
 def _move_vectors(
-    root: Array,
+    cholesky: Array,
     vectors: Array,
     centre: Array,
     spread: Array,
@@ -121,8 +140,8 @@ def _move_vectors(
     source: Handle,
 ) -> None:
     """Turn each vector toward a fresh draw, which keeps the normal law, and test the weight."""
-    rng, density, size = source.rng, log_weight(root, weight), len(centre)
-    changed, rows = root.copy(), np.empty((2, 2, size))
+    rng, density, size = source.rng, log_weight(cholesky, weight), len(centre)
+    changed, rows = cholesky.copy(), np.empty((2, 2, size))
     for vector in vectors:
         for step in range(n_passes * _TURNS):
             # Near no turn or a half turn, the weight barely changes.
@@ -132,10 +151,8 @@ def _move_vectors(
             add_multiple(trial, centre, -cos(angle))
             for k in range(size):
                 add_multiple(trial, spread[k], sin(angle) * rng.standard_normal())
-            assign_multiple(rows[0, 0], trial, 1.0)
-            assign_multiple(rows[1, 0], vector, 1.0)
-            proposed = change_rows(root, rows, 1, weight, changed)
+            proposed = replace_row(cholesky, vector, trial, weight, changed, rows)
             if proposed - density > -rng.standard_exponential():
                 density = proposed
                 assign_multiple(vector, trial, 1.0)
-                assign_multiple(root.reshape(-1), changed.reshape(-1), 1.0)
+                assign_multiple(cholesky.reshape(-1), changed.reshape(-1), 1.0)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from sktucker._sampling.tucker.frame import close_frame, open_frame
 from sktucker._sampling.tucker.state import Prior
-from sktucker._sampling.tucker.weight import move_vectors, root_of
+from sktucker._sampling.tucker.weight import move_vectors, paired_cholesky
 from tests.sampling.prior_draws import (
     MAX_Z,
     assert_same_means,
@@ -42,8 +42,8 @@ def test_moving_the_free_factor_keeps_the_prior():
         for _ in range(4):
             frame = open_frame(state, 1, rng)
             rows = frame.free.T.copy()
-            root = root_of(rows.T @ rows, frame.weight)
-            move_vectors(root, rows, np.zeros(3), np.eye(3), frame.weight, rng)
+            cholesky = paired_cholesky(rows.T @ rows, frame.weight)
+            move_vectors(cholesky, rows, np.zeros(3), np.eye(3), frame.weight, rng)
             close_frame(state, frame, rows.T)
         after.append(statistics(state))
     assert_same_means(before, after, ["core", "factor"])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sktucker._sampling.tucker.weight import Weight, change_rows, log_weight, root_of
+from sktucker._sampling.tucker.weight import Weight, change_rows, log_weight, paired_cholesky
 
 SIZE = 6
 
@@ -30,21 +30,21 @@ def as_pairs(*rows):
 def test_errors_do_not_build_up_as_rows_are_replaced(n_rows, smallest_eigenvalue, ridge):
     rng = np.random.default_rng(0)
     free, weight = rng.normal(size=(n_rows, SIZE)), a_weight(smallest_eigenvalue, ridge, rng)
-    root = root_of(free.T @ free, weight)
-    assert log_weight(root, weight) == pytest.approx(by_definition(free, weight))
+    cholesky = paired_cholesky(free.T @ free, weight)
+    assert log_weight(cholesky, weight) == pytest.approx(by_definition(free, weight))
     for step in range(100):
-        chosen, changed = rng.permutation(n_rows)[: 1 + step % 3], np.zeros(root.shape)
+        chosen, changed = rng.permutation(n_rows)[: 1 + step % 3], np.zeros(cholesky.shape)
         new = rng.normal(size=(len(chosen), SIZE))
-        density = change_rows(root, as_pairs(new, free[chosen]), len(new), weight, changed)
-        free[chosen], root = new, changed
+        density = change_rows(cholesky, as_pairs(new, free[chosen]), len(new), weight, changed)
+        free[chosen], cholesky = new, changed
         assert density == pytest.approx(by_definition(free, weight), abs=1e-6)
 
 
 def test_a_factor_that_has_lost_its_rank_has_no_weight():
     weight, free = a_weight(0.1, 0.0, np.random.default_rng(0)), np.eye(SIZE)
-    assert log_weight(root_of(free[1:].T @ free[1:], weight), weight) == -np.inf
-    root = root_of(free, weight)
+    assert log_weight(paired_cholesky(free[1:].T @ free[1:], weight), weight) == -np.inf
+    cholesky = paired_cholesky(free, weight)
     with np.errstate(invalid="ignore"):
         # Rounding can remove a little more than was there.
         removed = as_pairs((1 + 1e-15) * free[2])
-        assert change_rows(root, removed, 0, weight, root.copy()) == -np.inf
+        assert change_rows(cholesky, removed, 0, weight, cholesky.copy()) == -np.inf

@@ -185,7 +185,8 @@ def _short_fit(
         likelihood, checked, intercept, prior, 0, facts, candidate_plans(facts, "auto")
     )
     problem, rng = request.problem(data, rank), fixed_generator()
-    earlier = start and start.transposed(problem.axes)
+    # A constant slice gets so small a unit that another model's noise there would swamp the rest.
+    earlier = None if start is None or len(checked.constant) else start.transposed(problem.axes)
     chain = Chain(problem.model.trial_start(problem.rank, earlier, rng), rng)
     with tqdm(disable=True) as bar:
         stages = Stages(problem, [chain], first_agreement(data), 1, 1, bar, keeps_spare_draws=False)

@@ -18,15 +18,26 @@ def trials_on(X):
     return Trials(stored(X), X.size, np.random.default_rng(0), None)
 
 
-@pytest.mark.parametrize("estimator", [BayesianTucker, ScaleFreeTucker])
-def test_a_trial_on_the_observed_cells_ignores_the_end_of_one_on_every_cell(estimator):
-    X = hide(CLEAN, 0.85)
+def runner_on(X):
     trials, layout = trials_on(X), Training.of(read_array(X), None).layout
 
     def run(model, earlier=None):
         spec = Specification.read(model.get_params(), layout, {})
         return trials.run(model._likelihood(layout), spec, model.prior, RANK, earlier)
 
+    return run
+
+
+def test_a_constant_variable_does_not_spoil_a_trial_of_units_that_follows_another():
+    run = runner_on(hide(np.dstack([CLEAN, np.ones(CLEAN.shape[:2])])))
+    plain = run(BayesianTucker(effects="main"))
+    assert run(BayesianTucker(effects="main", noise_modes=[2]), plain).loss.mean < plain.loss.mean
+
+
+@pytest.mark.parametrize("estimator", [BayesianTucker, ScaleFreeTucker])
+def test_a_trial_on_the_observed_cells_ignores_the_end_of_one_on_every_cell(estimator):
+    X = hide(CLEAN, 0.85)
+    run = runner_on(X)
     serial = run(estimator(serial_mode=1))
     assert serial.ends[0] is not None
     assert run(estimator(), serial).loss.mean == run(estimator()).loss.mean

@@ -1,5 +1,6 @@
 """Gross misfits warn, and the argument that each warning names ends it."""
 
+import re
 from contextlib import nullcontext
 
 import numpy as np
@@ -9,6 +10,9 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from sktucker import BayesianTucker, MisfitWarning, ScaleFreeTucker
+from sktucker._data.layout import Training
+from sktucker._data.reading import read_array
+from sktucker._estimators.likelihoods.noiseless import repeated_variable_warnings
 from sktucker.datasets import make_tucker
 from tests.estimators.troubles import CLEAN, MEAN, NOISE, RANK, TROUBLES, hide, short_panel
 
@@ -56,6 +60,29 @@ def test_a_variable_seen_once_is_named_and_the_cure_gives_its_intervals_a_width(
         short(estimator, sampler=sampler, **options).fit(X)
     low, high = short(estimator, sampler=sampler, **options | cure).fit(X).predictive_interval(0.9)
     assert ((low < CLEAN) & (high > CLEAN))[..., 2].mean() > 0.6
+
+
+def with_variables(**more):
+    X = np.dstack([CLEAN, *(np.broadcast_to(own, CLEAN.shape[:2]) for own in more.values())])
+    return named(X).assign_coords(what=[*map(str, range(CLEAN.shape[2])), *more])
+
+
+@pytest.mark.parametrize("sampler", ["gibbs", "rowwise"])
+@pytest.mark.parametrize("options", [{"estimator": ScaleFreeTucker}, {"noise_modes": [2]}])
+def test_variables_that_only_repeat_along_a_mode_are_named(options, sampler):
+    X = with_variables(area=NOISE[:, :1, 0], coast=NOISE[:, :1, 1] > 0, prices=NOISE[0, :, 2])
+    message = 'repeat along .*who.* in "prices", and along .*when.* in "area" and "coast"'
+    with pytest.warns(MisfitWarning) as caught:
+        short(sampler=sampler, **options).fit(X)
+    assert any(re.search(message, str(own.message)) for own in caught)
+
+
+def test_variables_that_seldom_change_or_are_rare_do_not_count_as_repeated():
+    law = np.arange(30) > 10 + 5 * NOISE[:, :1, 0]
+    rare = np.zeros((40, 30))
+    rare[0] = np.where(np.arange(30) < 2, 1, np.nan)
+    data = Training.of(read_array(with_variables(law=law, rare=rare)), None).storage()
+    assert not repeated_variable_warnings(data, 2)
 
 
 @pytest.mark.parametrize("estimator", [BayesianTucker, ScaleFreeTucker])

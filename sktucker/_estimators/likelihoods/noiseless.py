@@ -1,13 +1,15 @@
-"""Variables whose order a scale-free fit reproduces exactly, which leaves its scale unbounded."""
+"""Variables that have no noise, whose signal therefore grows without bound in the noise's units."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from sktucker._data.arguments import describe_mode
 from sktucker._data.label_text import label_texts
 from sktucker._data.labels import Labels
 from sktucker._data.packed_indexes import items_of
 from sktucker._data.storage.base import Storage
+from sktucker._data.warn import MisfitWarning
 from sktucker._scoring.margins import Margins
 from sktucker._tensor.products import Array
 from sktucker._tensor.sparse.cells import Cells
@@ -17,6 +19,41 @@ _WIDEST_CUTS = 100.0
 # A variable of few categories has no noise if under this fraction of its rarer values is missed.
 _FEW_MISSES, _LEAST_RARER, _SAMPLED_CELLS = 0.02, 20, 2**17
 _MOST_NAMED = 5
+_TAKE_OUT = "Take what has no noise out of X, and pass it in covariates if it explains the rest."
+
+
+def repeated_variable_warnings(data: Storage, mode: int | None) -> list[Warning]:
+    """Warn of variables that only repeat along another mode, as a country's area does in time."""
+    if mode is None:
+        return []
+    cells, values = data.observed_sample(data.n_inspected)
+    findings = [
+        f"along {describe_mode(other, data.labels.names)} in {_listed(found, data.labels, mode)}"
+        for other, size in enumerate(data.shape)
+        if other != mode and size > 1 and (found := _repeated(data, cells, values, mode, other))
+    ]
+    message = (
+        f"The values of X only repeat {', and '.join(findings)}. The model takes every cell to "
+        f"have noise, so the other variables' predictions and intervals may suffer. {_TAKE_OUT}"
+    )
+    return [MisfitWarning(message)] if findings else []
+
+
+def _repeated(data: Storage, cells: Cells, values: Array, mode: int, other: int) -> list[int]:
+    """Compare some cells with the next along the other mode, and with one that is far away."""
+    variables, n_variables = cells.coords[mode], data.shape[mode]
+
+    def total(own: Array) -> Array:
+        return np.bincount(variables, own, n_variables)
+
+    steps = {1, data.shape[other] // 2}
+    changes = np.abs([data.values_at(cells.shifted(other, n, wraps=True)) - values for n in steps])
+    # A variable that is nearly always zero repeats by chance, so its rarer values must repeat too.
+    means = (total(values) / np.maximum(total(np.ones(len(values))), 1))[variables]
+    is_repeat = (changes == 0).any(axis=0)
+    n_rarer = np.minimum(total(is_repeat & (values > means)), total(is_repeat & (values < means)))
+    never_changes = total(np.nansum(changes, axis=0)) == 0
+    return list(np.flatnonzero(never_changes & (n_rarer >= _LEAST_RARER)))
 
 
 def noiseless_variables(
@@ -42,13 +79,16 @@ def noiseless_advice(variables: list[int], labels: Labels, mode: int | None) -> 
     cause = "almost exactly, so the latent scale keeps growing, and more draws will not help"
     if mode is None:
         return f"It reproduces the order of X {cause}. Use BayesianTucker."
+    return (
+        f"It reproduces the order of {_listed(variables, labels, mode)} {cause}. {_TAKE_OUT} If "
+        "nothing has noise, use BayesianTucker."
+    )
+
+
+def _listed(variables: list[int], labels: Labels, mode: int) -> str:
     index = labels.indexes[mode]
     texts = None if index is None else label_texts(items_of(index))
     names = [f'"{texts[v]}"' if texts else f"variable {v}" for v in variables[:_MOST_NAMED]]
     if len(variables) > _MOST_NAMED:
         names.append(f"{len(variables) - _MOST_NAMED} more")
-    listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-    return (
-        f"It reproduces the order of {listed} {cause}. Take what has no noise out of X, and pass "
-        "it in covariates if it explains the rest. If nothing has noise, use BayesianTucker."
-    )
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

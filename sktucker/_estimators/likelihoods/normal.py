@@ -13,6 +13,7 @@ from sktucker._data.layout import Layout
 from sktucker._data.storage.base import Storage
 from sktucker._estimators.likelihoods import misfit
 from sktucker._estimators.likelihoods.base import Likelihood
+from sktucker._estimators.likelihoods.noiseless import repeated_variable_warnings
 from sktucker._plan import Plan
 from sktucker._sampling.term_names import INTERCEPT
 from sktucker._scoring.gaussian import cell_log_densities
@@ -121,17 +122,18 @@ class NormalLikelihood(Likelihood):
         )
         self._check_offset(posterior.terms, data, saturated)
         mode = posterior.terms.units_mode
-        single = misfit.single_value_warnings(data, mode, "take its mode out of noise_modes")
+        of_variables = misfit.single_value_warnings(data, mode, "take its mode out of noise_modes")
+        of_variables += repeated_variable_warnings(data, mode)
         inspection = misfit.Inspection(data, posterior.residuals)
         if inspection.is_exact():
-            return single
+            return of_variables
         if (ties := misfit.tie_warnings(data)) or saturated:
-            return single + ties
+            return of_variables + ties
         found = max(inspection.unevenness(taken), inspection.swallowed_units(taken))
         serial = inspection.serial_warnings(posterior.terms.serial_mode)
         # Uneven noise has heavy tails too, and a cure of its own.
         uneven = misfit.noise_warnings(found, taken, data.labels)
-        return single + (uneven or inspection.outlier_warnings()) + serial
+        return of_variables + (uneven or inspection.outlier_warnings()) + serial
 
     def _check_offset(self, terms: FittedTerms, data: Storage, saturated: bool) -> None:
         intercept, mode = terms.additive_terms.get(INTERCEPT), terms.units_mode

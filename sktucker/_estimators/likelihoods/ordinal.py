@@ -16,7 +16,11 @@ from sktucker._data.storage.sparse import sparse_storage
 from sktucker._estimators.fit import Fit
 from sktucker._estimators.likelihoods.base import Likelihood
 from sktucker._estimators.likelihoods.misfit import Inspection, Residuals, single_value_warnings
-from sktucker._estimators.likelihoods.noiseless import noiseless_advice, noiseless_variables
+from sktucker._estimators.likelihoods.noiseless import (
+    noiseless_advice,
+    noiseless_variables,
+    repeated_variable_warnings,
+)
 from sktucker._estimators.posterior import Posterior
 from sktucker._estimators.problem import Problem, Request
 from sktucker._estimators.run import Run
@@ -266,11 +270,12 @@ class OrdinalLikelihood(Likelihood):
         return Residuals(noise, squares - noise**2)
 
     def misfits(self, posterior: Posterior, data: Storage, rank: Shape) -> list[Warning]:
-        single = single_value_warnings(data, self.variable_mode, "pass variable_mode=None")
+        of_variables = single_value_warnings(data, self.variable_mode, "pass variable_mode=None")
+        of_variables += repeated_variable_warnings(data, self.variable_mode)
         if is_saturated(data.shape, rank, data.n_observed):
-            return single
+            return of_variables
         inspection = Inspection(data, posterior.residuals)
-        return single + inspection.serial_warnings(posterior.terms.serial_mode)
+        return of_variables + inspection.serial_warnings(posterior.terms.serial_mode)
 
     def advice(self, posterior: Posterior, data: Storage) -> str | None:
         def predict(cells: Cells) -> Array:

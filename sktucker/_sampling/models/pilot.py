@@ -103,8 +103,9 @@ class Pilot(NamedTuple):
             # Wait two rounds, or the noise would absorb effects that are not yet fitted.
             if number >= 2:
                 self._estimate_noise(state)
-                state.tucker.noise_variance = self._noise_variance(state)
             self.sampler.update_missing(state, False, rng)
+            # Cells that were drawn under the old scales would inflate this, round after round.
+            state.tucker.noise_variance = self._noise_variance(state)
             if number >= 5 and state.tucker.noise_variance > (1 - _LEAST_FALL) * last_variance:
                 break
             last_variance = state.tucker.noise_variance

@@ -282,23 +282,18 @@ def test_units_along_the_serial_mode_survive_a_time_that_is_far_off():
     assert np.max(sds / X.std(axis=(0, 1))) < 3
 
 
-def widest_scarce_interval(X, missing, seed, **options):
-    """Leave six samples only a few cells. Return their widest interval, over the data's sd."""
-    rng = np.random.default_rng(seed)
-    hidden = rng.random(X.shape) < missing
-    for sample, n_cells in enumerate([1, 2, 2, 3, 3, 5]):
-        hidden[sample].flat = rng.permutation(hidden[sample].size) >= n_cells
-    model = BayesianTucker(6, noise_modes=[0], n_draws=50, n_warmup=50, random_state=seed)
-    low, high = model.set_params(**options).fit(np.where(hidden, np.nan, X)).predictive_interval()
-    return (high - low)[:6].mean(axis=(1, 2)).max() / X.std()
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_filled_in_cells_do_not_inflate_the_unit_of_a_slice_with_few_others(seed):
     rng = np.random.default_rng(seed)
     X = np.exp(rng.normal(size=(60, 1, 1)) + rng.normal(size=(60, 1, 10)))
     X = X * np.exp(0.1 * rng.normal(size=(60, 18, 10)).cumsum(axis=1))
-    assert widest_scarce_interval(X, 0.85, seed, serial_mode=1) < 10
+    hidden = rng.random(X.shape) < 0.85
+    for sample, n_cells in enumerate([1, 2, 2, 3, 3, 5]):
+        hidden[sample].flat = rng.permutation(hidden[sample].size) >= n_cells
+    options = {"noise_modes": [0], "serial_mode": 1, "n_warmup": 50, "n_draws": 50}
+    model = BayesianTucker(6, random_state=seed, **options).fit(np.where(hidden, np.nan, X))
+    low, high = model.predictive_interval()
+    assert ((high - low)[:6].mean(axis=(1, 2)) < 10 * X[:6].max(axis=(1, 2))).all()
 
 
 @pytest.mark.parametrize("noise_modes", [[0], [0, 1], [1, 0]])

@@ -47,12 +47,12 @@ def _repeated(data: Storage, cells: Cells, values: Array, mode: int, other: int)
         return np.bincount(variables, own, n_variables)
 
     steps = {1, data.shape[other] // 2}
-    changes = np.abs([data.values_at(cells.shifted(other, n, wraps=True)) - values for n in steps])
+    partners = np.array([data.values_at(cells.shifted(other, n, wraps=True)) for n in steps])
+    never_changes = total(np.sum(partners != values, axis=0, where=~np.isnan(partners))) == 0
     # A variable that is nearly always zero repeats by chance, so its rarer values must repeat too.
     means = (total(values) / np.maximum(total(np.ones(len(values))), 1))[variables]
-    is_repeat = (changes == 0).any(axis=0)
+    is_repeat = (partners == values).any(axis=0)
     n_rarer = np.minimum(total(is_repeat & (values > means)), total(is_repeat & (values < means)))
-    never_changes = total(np.nansum(changes, axis=0)) == 0
     return list(np.flatnonzero(never_changes & (n_rarer >= _LEAST_RARER)))
 
 

@@ -23,7 +23,7 @@ def _normal_fits() -> Iterator[tuple[Any, Any, Any]]:
     """Yield estimators, arrays and covariates that between them call every compiled loop."""
     small = make_tucker((12, 8, 6), 2, signal_sd=2, random_state=0)[0]
     gappy = np.where(np.random.default_rng(0).random(small.shape) < 0.2, np.nan, small)
-    gappy[:, -1] = np.nan
+    gappy[:, -1] = gappy[0, 1:] = gappy[2:, 3] = np.nan
     large = make_tucker((110, 100, 100), 2, signal_sd=1, random_state=0)[0]
     for array in small, gappy, large, large.astype(np.float32):
         yield BayesianTucker(2, prior="adaptive", **_SHORT), array, None

@@ -202,6 +202,7 @@ import numpy as np, sparse, sktucker as s
 from sktucker.model_selection import suggest_model
 X = s.datasets.make_tucker((30, 20, 5), 3, signal_sd=2, random_state=1)[0]
 gappy = np.where(np.random.default_rng(1).random(X.shape) < 0.1, np.nan, X)
+gappy[0, 1:] = np.nan
 rare = np.where(np.random.default_rng(1).random((300, 400, 10)) < 0.02, 1.0, np.nan)
 rare = sparse.COO.from_numpy(rare * np.random.default_rng(2).random(rare.shape), fill_value=np.nan)
 short = {"n_draws": 10, "n_warmup": 10}

@@ -203,6 +203,25 @@ def test_samples_that_are_mostly_missing_are_filled_at_their_own_level(model, le
     assert np.sqrt(np.mean((model.fit(X).reconstruct() - mean)[:4] ** 2)) < 0.2
 
 
+@pytest.mark.parametrize("estimator", [BayesianTucker, ScaleFreeTucker])
+@pytest.mark.parametrize("terms", [{}, {"serial_mode": 1}], ids=["plain", "serial"])
+@pytest.mark.parametrize("mode", [0, 1], ids=["samples", "times"])
+def test_filled_in_cells_do_not_narrow_the_intervals_of_slices_with_few_cells(
+    estimator, terms, mode
+):
+    X = make_tucker((50, 50, 4), (7, 7, 3), signal_sd=15, random_state=0)[0]
+    hidden, rng = np.zeros(X.shape, bool), np.random.default_rng(0)
+    for own in np.moveaxis(hidden, mode, 0)[2::4]:
+        own.flat = rng.permutation(own.size) >= 3
+
+    def width(**arguments):
+        model = estimator((7, 7, 3), n_warmup=200, n_draws=200, random_state=0, **arguments)
+        low, high = model.fit(np.where(hidden, np.nan, X)).predictive_interval(0.9)
+        return np.mean((high - low)[hidden])
+
+    assert width(sampler="gibbs", **terms) == pytest.approx(width(sampler="rowwise"), rel=0.1)
+
+
 @pytest.mark.parametrize("n_components", [3, 5])
 @pytest.mark.parametrize(
     "model",

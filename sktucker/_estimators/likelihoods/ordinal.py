@@ -29,7 +29,7 @@ from sktucker._plan import Plan
 from sktucker._sampling.latent.ordering import order_cells
 from sktucker._sampling.latent.sorted_cells import SortedCells, Variable, has_few_outside_modal
 from sktucker._sampling.latent.variables import Cuts, standardised_cuts
-from sktucker._sampling.models.gibbs import NO_CELLS, DenseGibbs
+from sktucker._sampling.models.gibbs import DenseGibbs
 from sktucker._sampling.models.hamiltonian import HamiltonianModel
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.ordinal import (
@@ -42,7 +42,6 @@ from sktucker._sampling.models.term_samplers import Rowwise, TermGibbs
 from sktucker._sampling.runner.factored_draws import FactoredDraw
 from sktucker._sampling.runner.model import Model
 from sktucker._sampling.terms.design import build_terms
-from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.tucker.state import Prior
 from sktucker._scoring.margins import (
     Margins,
@@ -137,7 +136,7 @@ class OrdinalLikelihood(Likelihood):
         position = None if mode is None else axes.index(mode)
         latent = OrdinalOnEveryCell(position, cuts, ordering, array.shape)
         if spec.is_empty:
-            plain = DenseGibbs(Grid(array.shape), NO_VALUES, NO_CELLS, 0.0)
+            plain = DenseGibbs.of_latent(np.isnan(array))
             model = TuckerModel(plain, latent, [], prior, latent.period)
         else:
             design = spec.design(data.dense(), axes, request.intercept)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._compiled.kernels import Handle, bare_routine, handle, kernel
-from sktucker._sampling.tucker.frame import close_frame, open_frame
+from sktucker._sampling.tucker.frame import Frame, close_frame, open_frame
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import update_given_mean
 from sktucker._sampling.tucker.weight import Weight, log_weight, paired_cholesky, replace_row
@@ -41,22 +41,27 @@ def rowwise_sweep(
 
 
 def update_rows(state: State, mode: int, cells: Cells, values: Array, rng: Generator) -> None:
-    """Move each row of the free factor by Metropolis.
-
-    The proposal keeps the row's normal law under its N(0, I) prior and its own cells, so only
-    the frame's weight is left to test.
-    """
+    """Move each row of a mode's free factor, given its own cells."""
     frame = open_frame(state, mode, rng)
     naturals, grams = row_equations(
         frame.slices, state.factors, cells, mode, values, np.ones(len(values))
     )
-    rows = frame.free.T.copy()
-    # A row of a short mode changes the weight much, so it is tethered to where it is.
-    tether = state.core.size / len(rows) ** 2
     equations = naturals / state.noise_variance, grams / state.noise_variance
-    cholesky = paired_cholesky(rows.T @ rows, frame.weight)
-    _update_rows(rows, *equations, tether, _OVERSHOOT, cholesky, frame.weight, handle(rng))
-    close_frame(state, frame, rows.T)
+    close_frame(state, frame, moved_rows(frame, frame.free.T, *equations, rng).T)
+
+
+def moved_rows(frame: Frame, rows: Array, naturals: Array, grams: Array, rng: Generator) -> Array:
+    """Return some rows of a free factor, in any orthonormal basis, after a Metropolis step each.
+
+    The proposal keeps a row's normal law, of precision I + gram and with that natural parameter,
+    so only the frame's weight is left to test. The equations are overwritten.
+    """
+    rows, free = rows.copy(), frame.free
+    # A row of a short mode changes the weight much, so it is tethered to where it is.
+    tether = frame.slices.size / free.shape[1] ** 2
+    cholesky = paired_cholesky(free @ free.T, frame.weight)
+    _update_rows(rows, naturals, grams, tether, _OVERSHOOT, cholesky, frame.weight, handle(rng))
+    return rows
 
 
 @kernel

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from sktucker._sampling.integrated.scarce_slices import ScarceSlices
 from sktucker._sampling.latent.missing import update_missing
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.sampler import NO_VALUES, Sampler
@@ -84,7 +85,12 @@ class DenseGibbs(PlainGibbs):
         # Summed here, on one BLAS thread, so that its rounding is the same on any number of cores.
         total = sum_of_squares(data if missing is None else data[~missing])
         cells = NO_CELLS if missing is None else np.flatnonzero(missing)
-        return cls(Grid(data.shape), data, cells, total)
+        return cls(Grid(data.shape), data, cells, total, scarce=ScarceSlices.of(missing))
+
+    @classmethod
+    def of_latent(cls, missing: Array) -> "DenseGibbs":
+        """Return the sampler of an array whose every cell the likelihood draws."""
+        return cls(Grid(missing.shape), NO_VALUES, NO_CELLS, 0.0, scarce=ScarceSlices.of(missing))
 
     def _least_squares(self, rank: Shape, rng: Generator) -> tuple[Tucker, float, Array]:
         gaps = np.isnan(self.data) if len(self.missing) else None

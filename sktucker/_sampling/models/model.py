@@ -128,9 +128,12 @@ class TuckerModel:
             for term in due:
                 term.update(state, turn, turn % self.period != 0, rng)
         self.update_tucker(state, reflect, rng)
-        # These integrate the missing cells out, so a fresh draw of those must follow.
-        for term in () if reflect else self.terms:
-            term.update_unseen(state, self.noise_prior(state), rng)
+        if not reflect:
+            # These leave the missing cells out of date, so a fresh draw of those must follow.
+            if self.sampler.scarce:
+                self.sampler.scarce.update(state, self.sampler.is_serial, rng)
+            for term in self.terms:
+                term.update_unseen(state, self.noise_prior(state), rng)
         self.augmentation.update(self.sampler, state, number, reflect, rng)
 
     def update_tucker(self, state: ChainState, reflect: bool, rng: Generator) -> None:

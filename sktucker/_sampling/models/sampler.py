@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
+from sktucker._sampling.integrated.scarce_slices import ScarceSlices
 from sktucker._sampling.models.traced_cells import observed_cells
 from sktucker._sampling.runner.factored_draws import MeanParts
 from sktucker._sampling.runner.model import MeanRecorder, Snapshot
@@ -44,6 +45,8 @@ class Sampler(ABC):
     missing: Array
     covariates: dict[str, Array] = field(default_factory=dict, kw_only=True)
     is_serial: bool = field(default=False, kw_only=True)
+    # The slices that are mostly filled in, whose rows need a move of their own.
+    scarce: ScarceSlices | None = field(default=None, kw_only=True)
 
     @property
     def shape(self) -> Shape:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._sampling.integrated.rows import rowwise_sweep
+from sktucker._sampling.integrated.scarce_slices import ScarceSlices
 from sktucker._sampling.latent.runs import Runs, update_runs
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.pilot import TRIAL_SWEEPS, Pilot
@@ -76,7 +77,14 @@ class TermGibbs(TermSampler):
     def of(cls, data: Array, design: Design) -> "TermGibbs":
         missing = np.flatnonzero(design.missing), Runs.of(design.missing)
         is_serial = design.gaps is not None
-        return cls(design.grid, data, *missing, covariates=design.covariates, is_serial=is_serial)
+        return cls(
+            design.grid,
+            data,
+            *missing,
+            covariates=design.covariates,
+            is_serial=is_serial,
+            scarce=ScarceSlices.of(design.missing),
+        )
 
     def terms_due(self, terms: list[Term], number: int) -> tuple[list[Term], int]:
         """Each reads the whole array, so one moves a sweep. Three or more also skip a sweep."""

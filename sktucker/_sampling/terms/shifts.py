@@ -15,9 +15,9 @@ from sktucker._sampling.terms.block import Block
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.terms.time_factor import free_factor_law
-from sktucker._sampling.tucker.frame import Frame, close_frame, open_frame
+from sktucker._sampling.tucker.frame import close_frame, frame_patterns, open_frame
 from sktucker._sampling.tucker.weight import move_vectors, paired_cholesky
-from sktucker._tensor.products import Array, expand
+from sktucker._tensor.products import Array
 
 # The core's prior allows only short steps, and these cost little beside setting the move up.
 _PASSES = 32
@@ -40,7 +40,9 @@ class Shift(Term):
         frame = open_frame(state.tucker, self.mode, rng)
         direction = noise.whiten(self.mode, self.vector)
         length = sqrt(direction @ direction)
-        along, patterns = frame.free @ direction / length, self._patterns(state, frame) / length
+        along = frame.free @ direction / length
+        patterns = frame_patterns(frame, noise.coloured(state.tucker.factors))
+        patterns = patterns.reshape(len(along), *block.shape) / length
 
         weight = block.precision(values) / state.tucker.noise_variance
         white = block.whitened(patterns, noise).reshape(len(along), -1)
@@ -64,11 +66,3 @@ class Shift(Term):
         close_frame(state.tucker, frame, frame.free + np.outer(change, direction / length))
         values[block.name] = values[block.name] - np.tensordot(change, patterns, 1)
         state.touch()
-
-    def _patterns(self, state: ChainState, frame: Frame) -> Array:
-        """Return the array that each column of the free factor multiplies, in the block's shape."""
-        factors = state.noise.coloured(state.tucker.factors)
-        others = [factor for mode, factor in enumerate(factors) if mode != self.mode]
-        core = frame.slices.reshape(len(frame.slices), *(factor.shape[1] for factor in others))
-        patterns = expand(core, [np.eye(len(core)), *others], range(1, core.ndim))
-        return patterns.reshape(len(core), *self.block.shape)

@@ -20,7 +20,7 @@ from sktucker._sampling.tucker.slices import core_variances, gather, scatter
 from sktucker._sampling.tucker.state import State
 from sktucker._sampling.tucker.weight import Weight
 from sktucker._sampling.vectors import add_multiple, assign_multiple, inner
-from sktucker._tensor.products import Array
+from sktucker._tensor.products import Array, expand
 
 
 class Frame(NamedTuple):
@@ -52,6 +52,13 @@ def close_frame(state: State, frame: Frame, free: Array) -> None:
     before = prod(core.shape[: frame.mode])
     _close(free, frame.slices, frame.order, before, core.reshape(-1))
     state.core, state.factors[frame.mode] = core, free[frame.order.argsort()].T
+
+
+def frame_patterns(frame: Frame, factors: list[Array]) -> Array:
+    """Return, stacked, the slice of the array that each column of X multiplies."""
+    others = [factor for mode, factor in enumerate(factors) if mode != frame.mode]
+    core = frame.slices.reshape(len(frame.slices), *(factor.shape[1] for factor in others))
+    return expand(core, [np.eye(len(core)), *others], range(1, core.ndim))
 
 
 @summing_kernel

@@ -8,8 +8,6 @@ from sktucker._sampling.models.gibbs import NO_CELLS, DenseGibbs
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.normal import NormalAugmentation
 from sktucker._sampling.models.ordinal import OrdinalOnEveryCell
-from sktucker._sampling.models.sampler import NO_VALUES
-from sktucker._sampling.terms.grid import Grid
 
 
 def normal_model(data, prior, period):
@@ -21,4 +19,5 @@ def ordinal_model(shape, values, prior, period):
     """``values`` has a row for each variable."""
     mode = None if len(values) == 1 else 0
     latent = OrdinalOnEveryCell(mode, Cuts(NO_CELLS, NO_CELLS), order_cells(values), shape)
-    return TuckerModel(DenseGibbs(Grid(shape), NO_VALUES, NO_CELLS, 0.0), latent, [], prior, period)
+    sampler = DenseGibbs.of_latent(np.isnan(values).reshape(shape))
+    return TuckerModel(sampler, latent, [], prior, period)

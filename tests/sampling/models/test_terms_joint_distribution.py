@@ -201,6 +201,40 @@ def test_moves_of_what_is_unseen_keep_the_joint_law(gaps):
     check(case, move, ["missing residual"] + ["leverage 2 2"] * (gaps is not SCATTERED))
 
 
+FEW_IN_ROWS = np.s_[0, 1:], np.s_[0, 0, 1:3], np.s_[2, :, 1::2], np.s_[2, :2, 2]
+FEW_AT_TIMES = np.s_[1:, 0], np.s_[:3, 3], np.s_[2:, 4], np.s_[1:, 5], np.s_[::2, 7], np.s_[1, 7]
+SCARCE = {
+    "rows": (Case(gaps=FEW_IN_ROWS), "leverage 0 0"),
+    "rows with terms": (Case(**ALL, noise_modes=(1, 0), gaps=FEW_IN_ROWS), "leverage 0 2"),
+    "rows of series": (
+        Case((8, 15), (2, 2), serial=True, gaps=[np.s_[0:3, 7:], np.s_[3, 1::3], np.s_[3, 9:]]),
+        "leverage 0 0",
+    ),
+    "rows with scales by time": (
+        Case(level=(), effects=MAIN, noise_modes=(1, 2), serial=True, gaps=FEW_IN_ROWS),
+        "leverage 0 0",
+    ),
+    "times": (Case((5, 8), (2, 2), serial=True, gaps=FEW_AT_TIMES), "leverage 1 4"),
+    "times with scales": (
+        Case((5, 8), (2, 2), noise_modes=(0, 1), serial=True, gaps=FEW_AT_TIMES),
+        "leverage 1 4",
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCARCE)
+def test_the_rows_of_scarce_slices_keep_the_joint_law(name):
+    case, moving = SCARCE[name]
+
+    def move(model, state, rng):
+        for _ in range(12):
+            model.sampler.scarce.update(state, case.serial, rng)
+            model.sampler.update_missing(state, False, rng)
+
+    check(case, move, [moving], n_replicates=1000)
+
+
 @pytest.mark.parametrize(
     ("levels", "variable_mode"),
     [([1] * 15, 0), ([5, 6, 4], 0), ([1] * 12, 2), ([20, *[1] * 40], None), ([1] * 60, None)],
@@ -231,6 +265,9 @@ TOGETHER = {
     "mostly missing": Case(**ALL, serial=True, gaps=[np.s_[:2, :, ::2], np.s_[2:, :, 1:4]]),
     "ranks, mostly missing": Case(
         level=(0,), effects=MAIN[1:], serial=True, levels=[2, 1, 3], gaps=[np.s_[..., ::2]]
+    ),
+    "scarce times": Case(
+        (5, 8), (2, 2), level=(), effects=[(0,)], serial=True, gaps=[*FEW_AT_TIMES, np.s_[:, 6]]
     ),
     "ranks with covariates": Case(level=(0,), covariates=[(1,), (0, 2)], levels=[14, 1]),
     "ranks with everything": Case(

@@ -13,7 +13,14 @@ from sktucker._compiled.kernels import Handle, bare_routine, handle, kernel
 from sktucker._sampling.tucker.frame import Frame, close_frame, open_frame
 from sktucker._sampling.tucker.state import Prior, State
 from sktucker._sampling.tucker.sweep import update_given_mean
-from sktucker._sampling.tucker.weight import Weight, log_weight, paired_cholesky, replace_row
+from sktucker._sampling.tucker.weight import (
+    Weight,
+    factor_in_place,
+    log_weight,
+    paired_cholesky,
+    replace_row,
+)
+from sktucker._sampling.vectors import add_multiple, inner
 from sktucker._tensor.products import Array, Tucker, sum_of_squares
 from sktucker._tensor.sparse.cells import Cells
 from sktucker._tensor.sparse.core_equations import CoreScaling, mode_grams, solve_core
@@ -99,23 +106,15 @@ def _draw_normal(
 
     ``link`` is its correlation with the last draw.
     """
-    size = len(natural)
-    for i in range(size):
-        for j in range(i + 1):
-            rest = precision[i, j]
-            for k in range(j):
-                rest -= precision[i, k] * precision[j, k]
-            precision[i, j] = np.sqrt(rest) if i == j else rest / precision[j, j]
-        for k in range(i):
-            natural[i] -= precision[i, k] * natural[k]
+    factor_in_place(precision)
+    for i in range(len(natural)):
         natural[i] /= precision[i, i]
-    for i in range(size):
+        add_multiple(natural[i + 1 :], precision[i, i + 1 :], -natural[i])
         natural[i] = (1 - link) * natural[i] + sqrt(1 - link**2) * rng.standard_normal()
-    for i in range(size - 1, -1, -1):
+    for i in range(len(natural) - 1, -1, -1):
+        natural[i] -= inner(precision[i, i + 1 :], natural[i + 1 :])
         natural[i] /= precision[i, i]
-        for k in range(i):
-            natural[k] -= precision[i, k] * natural[i]
-        natural[i] += link * last[i]
+    add_multiple(natural, last, link)
 
 
 def update_rowwise_core(

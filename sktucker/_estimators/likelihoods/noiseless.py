@@ -1,6 +1,7 @@
 """Variables that have no noise, whose signal therefore grows without bound in the noise's units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -26,11 +27,10 @@ def repeated_variable_warnings(data: Storage, mode: int | None) -> list[Warning]
     """Warn of variables that only repeat along another mode, as a country's area does in time."""
     if mode is None:
         return []
-    cells, values = data.observed_sample(data.n_inspected)
     findings = [
         f"along {describe_mode(other, data.labels.names)} in {_listed(found, data.labels, mode)}"
-        for other, size in enumerate(data.shape)
-        if other != mode and size > 1 and (found := _repeated(data, cells, values, mode, other))
+        for other, found in _repeated(data, mode)
+        if found
     ]
     message = (
         f"The values of X only repeat {', and '.join(findings)}. The model takes every cell to "
@@ -39,21 +39,21 @@ def repeated_variable_warnings(data: Storage, mode: int | None) -> list[Warning]
     return [MisfitWarning(message)] if findings else []
 
 
-def _repeated(data: Storage, cells: Cells, values: Array, mode: int, other: int) -> list[int]:
-    """Compare some cells with the next along the other mode, and with one that is far away."""
-    variables, n_variables = cells.coords[mode], data.shape[mode]
-
-    def total(own: Array) -> Array:
-        return np.bincount(variables, own, n_variables)
-
-    steps = {1, data.shape[other] // 2}
-    partners = np.array([data.values_at(cells.shifted(other, n, wraps=True)) for n in steps])
-    never_changes = total(np.sum(partners != values, axis=0, where=~np.isnan(partners))) == 0
-    # A variable that is nearly always zero repeats by chance, so its rarer values must repeat too.
-    means = (total(values) / np.maximum(total(np.ones(len(values))), 1))[variables]
-    is_repeat = (partners == values).any(axis=0)
-    n_rarer = np.minimum(total(is_repeat & (values > means)), total(is_repeat & (values < means)))
-    return list(np.flatnonzero(never_changes & (n_rarer >= _LEAST_RARER)))
+def _repeated(data: Storage, mode: int) -> Iterator[tuple[int, list[int]]]:
+    """Yield each other mode, and the variables that equal their next and a far slice along it."""
+    cells, values = data.observed_sample(data.n_inspected)
+    total = partial(cells.sums, modes=(mode,))
+    sides = np.sign(values - cells.pick(total(values) / np.maximum(total(1.0), 1)))
+    for other, size in enumerate(data.shape):
+        if other == mode or size == 1:
+            continue
+        shifted = (cells.shifted(other, step, wraps=True) for step in {1, size // 2})
+        partners = np.array(list(map(data.values_at, shifted)))
+        n_changes = total(np.sum(partners != values, axis=0, where=~np.isnan(partners)))
+        # A variable that is nearly always zero repeats by chance, so its rarer values must too.
+        repeated = sides * (partners == values).any(axis=0)
+        n_rarer = np.minimum(total(repeated > 0), total(repeated < 0))
+        yield other, list(np.flatnonzero((n_changes == 0) & (n_rarer >= _LEAST_RARER)))
 
 
 def noiseless_variables(

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 # The sweeps of a stage, before a full run and before a trial.
 _SWEEPS, TRIAL_SWEEPS = 28, 8
-_SETTLING_SWEEPS, _NOISE_ROUNDS, _BLOCK_ROUNDS = 3, 3, 4
+_SETTLING_SWEEPS, _NOISE_ROUNDS, _BLOCK_ROUNDS, _ROUNDS_BEFORE_NOISE = 3, 3, 4, 2
 # The terms are fitted alone for at most so many rounds, until the noise falls by under this
 # fraction.
 _MAX_ROUNDS, _LEAST_FALL = 30, 0.01
@@ -97,14 +97,16 @@ class Pilot(NamedTuple):
 
     def _fit_terms_alone(self, rng: Generator) -> ChainState:
         state = self._first_state(self.model.augmentation.first_array(self.model, rng))
-        last_variance = np.inf
-        for number in range(_MAX_ROUNDS):
+        # Wait some rounds, or the noise would absorb effects that are not yet fitted.
+        for number in range(_ROUNDS_BEFORE_NOISE):
             self._update_additive(state, number, rng)
-            # Wait two rounds, or the noise would absorb effects that are not yet fitted.
-            if number >= 2:
-                self._estimate_noise(state)
             self.sampler.update_missing(state, False, rng)
-            # Cells that were drawn under the old scales would inflate this, round after round.
+        last_variance = np.inf
+        for number in range(_ROUNDS_BEFORE_NOISE, _MAX_ROUNDS):
+            self._update_additive(state, number, rng)
+            self._estimate_noise(state)
+            # Cells that were drawn under the old scales would inflate the noise, round after round.
+            self.sampler.update_missing(state, False, rng)
             state.tucker.noise_variance = self._noise_variance(state)
             if number >= 5 and state.tucker.noise_variance > (1 - _LEAST_FALL) * last_variance:
                 break

@@ -222,6 +222,19 @@ def test_filled_in_cells_do_not_narrow_the_intervals_of_slices_with_few_cells(
     assert width(sampler="gibbs", **terms) == pytest.approx(width(sampler="rowwise"), rel=0.1)
 
 
+@pytest.mark.parametrize("gap", [np.s_[:20, :, 2:], np.s_[:20, 2:]], ids=["variables", "times"])
+def test_filled_in_cells_do_not_narrow_the_intervals_of_samples_that_lack_whole_fibres(gap):
+    X = make_tucker((100, 5, 4), (12, 4, 4), signal_sd=15, random_state=0)[0]
+    X[gap] = np.nan
+
+    def width(sampler):
+        model = BayesianTucker((12, 4, 4), n_draws=400, sampler=sampler, random_state=0)
+        low, high = model.fit(X).predictive_interval(0.9)
+        return np.mean((high - low)[gap])
+
+    assert width("gibbs") == pytest.approx(width("rowwise"), rel=0.1)
+
+
 @pytest.mark.parametrize("n_components", [3, 5])
 @pytest.mark.parametrize(
     "model",

@@ -54,10 +54,12 @@ def update_rows(state: State, mode: int, cells: Cells, values: Array, rng: Gener
         frame.slices, state.factors, cells, mode, values, np.ones(len(values))
     )
     equations = naturals / state.noise_variance, grams / state.noise_variance
-    close_frame(state, frame, moved_rows(frame, frame.free.T, *equations, rng).T)
+    close_frame(state, frame, moved_rows(frame, frame.free.T, *equations, rng, _OVERSHOOT).T)
 
 
-def moved_rows(frame: Frame, rows: Array, naturals: Array, grams: Array, rng: Generator) -> Array:
+def moved_rows(
+    frame: Frame, rows: Array, naturals: Array, grams: Array, rng: Generator, overshoot: float = 0.0
+) -> Array:
     """Return some rows of a free factor, in any orthonormal basis, after a Metropolis step each.
 
     The proposal keeps a row's normal law, of precision I + gram and with that natural parameter,
@@ -67,7 +69,7 @@ def moved_rows(frame: Frame, rows: Array, naturals: Array, grams: Array, rng: Ge
     # A row of a short mode changes the weight much, so it is tethered to where it is.
     tether = frame.slices.size / free.shape[1] ** 2
     cholesky = paired_cholesky(free @ free.T, frame.weight)
-    _update_rows(rows, naturals, grams, tether, _OVERSHOOT, cholesky, frame.weight, handle(rng))
+    _update_rows(rows, naturals, grams, tether, overshoot, cholesky, frame.weight, handle(rng))
     return rows
 
 

@@ -1,152 +1,80 @@
-"""The Gibbs sampler's move of the factors' rows whose slices are mostly missing.
+"""The slices whose rows in a factor the filled-in cells would hold in place.
 
-Filled-in cells hold a row to within the noise, though its few observed cells may leave it free
-over the whole size of the signal. So these rows move given their observed cells alone. That leaves
-the missing cells out of date, and a fresh draw of them must follow.
+Given a complete slice, a row moves by about the noise. If the observed cells say little of some
+combination of strong components, the row's posterior spans the whole size of the signal that way,
+and Gibbs steps would hardly cross it. Such a slice is called scarce.
 """
 
-from math import sqrt
-from typing import NamedTuple
+from itertools import accumulate
 
 import numpy as np
-from numpy.random import Generator
 
-from sktucker._compiled.kernels import summing_kernel
-from sktucker._sampling.integrated.rows import moved_rows
-from sktucker._sampling.terms.state import ChainState
-from sktucker._sampling.terms.time_factor import free_factor_law
-from sktucker._sampling.tucker.frame import close_frame, frame_patterns, open_frame
+from sktucker._sampling.tucker.state import State
 from sktucker._tensor.products import Array
 
-# A slice is scarce if under half of it is observed, and either it has under half as many observed
-# cells as the average slice, or under this many for each component. Other rows keep up with the
-# core, and this move would only slow the sweep.
-_CELLS_A_COMPONENT = 4
+# A Gibbs step covers the fraction of a row's posterior variance that is the ratio of the observed
+# to the complete information. Below this, the row lags behind the core.
+_LEAST_FRACTION = 0.1
 
 
-class ScarceSlices(NamedTuple):
-    """The mask of missing cells, and each slice's number of observed ones, by mode.
+class ScarceSlices:
+    """What a mask of missing cells says of each slice."""
 
-    Only modes with a slice that is mostly missing, but not empty, are listed. The last comes first.
-    """
+    def __init__(self, missing: Array) -> None:
+        self.missing, seen, modes = missing, ~missing, range(missing.ndim)
 
-    missing: Array
-    counts: dict[int, Array]
+        def apart_from(*kept: int) -> tuple[int, ...]:
+            return tuple(mode for mode in modes if mode not in kept)
+
+        self._counts = [seen.sum(apart_from(mode)) for mode in modes]
+        # For each slice, the number of entries of each other mode at which it has an observed cell.
+        self._extents = [
+            np.array([seen.any(apart_from(k, j)).sum(int(j > k)) for j in apart_from(k)])
+            for k in modes
+        ]
+        self._strengths = np.array(missing.shape)[:, np.newaxis] / _LEAST_FRACTION
+        # The numbers of strong components under which no slice is scarce.
+        self._idle: set[bytes] = set()
 
     @classmethod
     def of(cls, missing: Array | None) -> "ScarceSlices | None":
-        """Return None if no mode has such a slice."""
-        if missing is None or not missing.any():
-            return None
-        counts = {}
-        for mode in reversed(range(missing.ndim)):
-            size = missing.size // missing.shape[mode]
-            own = size - missing.sum(axis=tuple(k for k in range(missing.ndim) if k != mode))
-            if np.any((own > 0) & (own < size / 2)):
-                counts[mode] = own
-        return cls(missing, counts) if counts else None
+        """Return None if no cell is missing."""
+        return None if missing is None or not missing.any() else cls(missing)
 
-    def update(self, state: ChainState, is_serial: bool, rng: Generator) -> None:
-        """Move the rows. A serial mode's go first, since they need the missing cells up to date."""
-        chosen = {mode: self._scarce(mode, state.tucker.core.shape[mode]) for mode in self.counts}
-        if not (modes := [mode for mode, indices in chosen.items() if len(indices)]):
-            return
-        white = state.whitened()[0] if state.has_terms else state.filled.reshape(self.missing.shape)
-        for mode in modes:
-            if is_serial and mode == white.ndim - 1:
-                self._update_times(state, chosen[mode], white, rng)
-            else:
-                self._update_rows(state, mode, chosen[mode], white, is_serial, rng)
-        state.touch(additive=False)
+    def under(self, tucker: State) -> dict[int, Array]:
+        """Return the scarce slices of each mode that has any.
 
-    def _scarce(self, mode: int, rank: int) -> Array:
-        counts = self.counts[mode]
-        few = min(_CELLS_A_COMPONENT * rank, self.missing.size / len(counts) / 2)
-        return np.flatnonzero((counts > 0) & (counts < max(few, counts.mean() / 2)))
-
-    def _update_rows(
-        self,
-        state: ChainState,
-        mode: int,
-        indices: Array,
-        white: Array,
-        is_serial: bool,
-        rng: Generator,
-    ) -> None:
-        """Move the rows of slices with independent noise, the missing cells integrated out."""
-        frame, serial = open_frame(state.tucker, mode, rng), state.noise.serial
-        values, missing = (np.moveaxis(own, mode, 0)[indices] for own in (white, self.missing))
-        factors, links = state.tucker.factors, np.zeros(1)
-        if is_serial:
-            # A whitened cell holds part of the cell before it, which may be a missing one.
-            values, links = serial.undo(values), serial.links
-            factors = [*factors[:-1], serial.undo(factors[-1].T).T]
-        variance = state.tucker.noise_variance * state.noise.inflation
-        equations = _equations(frame_patterns(frame, factors), values, missing, links, variance)
-        free = frame.free.copy()
-        free[:, indices] = moved_rows(frame, free[:, indices].T, *equations, rng).T
-        close_frame(state.tucker, frame, free)
-
-    def _update_times(self, state: ChainState, times: Array, white: Array, rng: Generator) -> None:
-        """Move the unwhitened factor at every other time, with the missing cells' noise held.
-
-        Such times are orthogonal directions once whitened. The whitened array's projection on each
-        is a slice with independent noise, of which only the series observed at that time change.
+        They depend on only the prior's variances, which a move of the rows leaves as they are.
         """
-        times = times[times % 2 == times[rng.integers(len(times))] % 2]
-        tucker, serial, prior = state.tucker, state.noise.serial, state.noise.time_factor
-        frame, lengths = open_frame(tucker, white.ndim - 1, rng), serial.precision[0][times] ** 0.5
-        rows, values = (
-            np.moveaxis(serial.transposed_apply(own)[..., times] / lengths, -1, 0)
-            for own in (frame.free, white)
+        # Row k counts each mode's components that would pin the rows of mode k.
+        is_strong = tucker.tau_squared * tucker.prior_eigenvalues > self._strengths
+        starts = [0, *accumulate(tucker.core.shape[:-1])]
+        ranks = np.add.reduceat(is_strong, starts, axis=1, dtype=int)
+        if ranks.tobytes() in self._idle:
+            return {}
+        found = {k: self._along(k, rank) for k, rank in enumerate(ranks) if rank[k]}
+        if not (found := {mode: own for mode, own in found.items() if len(own)}):
+            self._idle.add(ranks.tobytes())
+        return found
+
+    def _along(self, mode: int, rank: Array) -> Array:
+        counts, others = self._counts[mode], np.maximum(np.delete(rank, mode), 1)
+        # Cells at few entries of a mode see only so many of its components, however many they are.
+        n_features = np.minimum(self._extents[mode].T, others).prod(axis=1)
+        fractions = np.minimum(
+            _least_information(counts, self.missing.size // len(counts), rank[mode]),
+            _least_information(n_features, others.prod(), rank[mode]),
         )
-        patterns, missing = frame_patterns(frame, tucker.factors), np.moveaxis(self.missing, -1, 0)
-        naturals, grams = _equations(
-            patterns, values, missing[times], np.zeros(1), tucker.noise_variance
-        )
-        if prior is not None:
-            # The factor's own prior, given its other times, takes the place of N(0, I).
-            root, weight = free_factor_law(prior, frame, rng)
-            frame, precision = frame._replace(weight=weight), root.T @ root
-            gradients = prior.own.transposed_apply(prior.own.apply(serial.undo(frame.free)))
-            ratios = prior.own.precision[0][times] / lengths**2
-            naturals += (ratios * rows.T - gradients[:, times] / lengths).T @ precision
-            grams += np.multiply.outer(ratios, precision) - np.eye(len(root))
-        changes = np.zeros(frame.free.shape)
-        changes[:, times] = (moved_rows(frame, rows, naturals, grams, rng) - rows).T / lengths
-        close_frame(tucker, frame, frame.free + serial.apply(changes))
+        # Smooth components are far from general position, so a short stretch shows less of them.
+        is_scarce = (fractions < _LEAST_FRACTION) | (counts < counts.mean() / 2)
+        return np.flatnonzero(is_scarce & (counts > 0))
 
 
-def _equations(
-    patterns: Array, values: Array, missing: Array, links: Array, variance: float
-) -> tuple[Array, Array]:
-    """Return the natural parameters and the precisions that stacked slices give their rows."""
-    values, missing = (np.ascontiguousarray(own).reshape(len(own), -1) for own in (values, missing))
-    sums = _cross_products(patterns.reshape(len(patterns), -1).T.copy(), values, missing, links)
-    return sums[:, -1, :-1] / variance, sums[:, :-1, :-1] / variance
+def _least_information(n_seen: Array, size: int, rank: int) -> Array:
+    """Return the fraction of a regression's information that some of its cases hold, at worst.
 
-
-@summing_kernel
-def _cross_products(patterns: Array, values: Array, missing: Array, links: Array) -> Array:
-    """Return [F y]' C^-1 [F y] for each slice, over its observed cells.
-
-    F holds the patterns, y the values, and C the noise's correlation. A slice is a run of series,
-    in which ``links`` gives each time's correlation with the one before. So C^-1 is applied by
-    regressing each observed cell on the last one in its series.
+    For cases in general position, that is the lower edge of Wachter's distribution.
     """
-    rank = patterns.shape[1]
-    sums, white = np.empty((len(values), rank + 1, rank + 1)), np.empty((len(patterns), rank + 1))
-    for i in range(len(values)):
-        count = 0
-        for first in range(0, len(patterns), len(links)):
-            link, last = 0.0, first
-            for cell in range(first, first + len(links)):
-                link *= links[cell - first]
-                if not missing[i, cell]:
-                    scale = 1 / sqrt(1 - link**2)
-                    for k in range(rank):
-                        white[count, k] = scale * (patterns[cell, k] - link * patterns[last, k])
-                    white[count, rank] = scale * (values[i, cell] - link * values[i, last])
-                    link, last, count = 1.0, cell, count + 1
-        np.dot(white[:count].T, white[:count], sums[i])
-    return sums
+    seen, used = n_seen / size, min(rank / size, 1)
+    root = np.sqrt(seen * (1 - used)) - np.sqrt(used * (1 - seen))
+    return np.where(seen < 1, np.maximum(root, 0) ** 2, 1.0)

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.random import Generator
 
+from sktucker._sampling.integrated.scarce_rows import SCARCE_PERIOD, update_scarce_rows
 from sktucker._sampling.models.sampler import Sampler
 from sktucker._sampling.runner.factored_draws import FactoredDraw, MeanParts
 from sktucker._sampling.runner.model import Draw, MeanRecorder, Snapshot
@@ -130,8 +131,8 @@ class TuckerModel:
         self.update_tucker(state, reflect, rng)
         if not reflect:
             # These leave the missing cells out of date, so a fresh draw of those must follow.
-            if self.sampler.scarce:
-                self.sampler.scarce.update(state, self.sampler.is_serial, rng)
+            if self.sampler.scarce and number % SCARCE_PERIOD < self.period:
+                update_scarce_rows(state, self.sampler.scarce, self.sampler.is_serial, rng)
             for term in self.terms:
                 term.update_unseen(state, self.noise_prior(state), rng)
         self.augmentation.update(self.sampler, state, number, reflect, rng)

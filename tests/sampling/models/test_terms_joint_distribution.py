@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from sktucker._sampling.integrated.scarce_rows import update_scarce_rows
 from sktucker._sampling.terms import empty_times
 from sktucker._sampling.terms.correlation import Correlation
 from sktucker._sampling.terms.covariates import Covariates
@@ -229,7 +230,7 @@ def test_the_rows_of_scarce_slices_keep_the_joint_law(name):
 
     def move(model, state, rng):
         for _ in range(12):
-            model.sampler.scarce.update(state, case.serial, rng)
+            update_scarce_rows(state, model.sampler.scarce, case.serial, rng)
             model.sampler.update_missing(state, False, rng)
 
     check(case, move, [moving], n_replicates=1000)

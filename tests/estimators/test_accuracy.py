@@ -235,6 +235,16 @@ def test_filled_in_cells_do_not_narrow_the_intervals_of_samples_that_lack_whole_
     assert width("gibbs") == pytest.approx(width("rowwise"), rel=0.1)
 
 
+def test_intervals_cover_samples_that_are_seen_once_and_have_large_effects():
+    X = make_tucker((200, 12, 4), (6, 4, 3), signal_sd=30, random_state=0)[0]
+    X += np.random.default_rng(0).normal(0, 60, (200, 1, 4))
+    gappy = X.copy()
+    gappy[:80, 1:] = np.nan
+    model = BayesianTucker((6, 4, 3), effects=[(0, 2)], n_draws=400, random_state=0)
+    low, high = model.fit(gappy).predictive_interval(0.9)
+    assert 0.85 < np.mean(((low < X) & (high > X))[:80, 1:]) < 0.95
+
+
 @pytest.mark.parametrize("n_components", [3, 5])
 @pytest.mark.parametrize(
     "model",

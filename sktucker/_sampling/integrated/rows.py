@@ -63,7 +63,8 @@ def moved_rows(
     """Return some rows of a free factor, in any orthonormal basis, after a Metropolis step each.
 
     The proposal keeps a row's normal law, of precision I + gram and with that natural parameter,
-    so only the frame's weight is left to test. The equations are overwritten.
+    so only the frame's weight is left to test. A row may end in further unknowns, which the weight
+    ignores. The equations are overwritten.
     """
     rows, free = rows.copy(), frame.free
     # A row of a short mode changes the weight much, so it is tethered to where it is.
@@ -86,14 +87,15 @@ def _update_rows(
 ) -> None:
     """Propose each row given a noisy copy of it, of precision ``tether``. All arrays change."""
     rng, density, changed = source.rng, log_weight(cholesky, weight), cholesky.copy()
-    exchanged = np.empty((2, 2, len(cholesky)))
+    rank = len(cholesky)
+    exchanged = np.empty((2, 2, rank))
     for i in range(len(rows)):
         row, trial, precision = rows[i], naturals[i], grams[i]
         for j in range(len(row)):
             trial[j] += tether * row[j] + sqrt(tether) * rng.standard_normal()
             precision[j, j] += 1 + tether
         _draw_normal(precision, trial, row, overshoot, rng)
-        proposed = replace_row(cholesky, row, trial, weight, changed, exchanged)
+        proposed = replace_row(cholesky, row[:rank], trial[:rank], weight, changed, exchanged)
         if proposed - density > -rng.standard_exponential():
             density, cholesky, changed = proposed, changed, cholesky
             for j in range(len(row)):

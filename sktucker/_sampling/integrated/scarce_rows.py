@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sktucker._compiled.kernels import summing_kernel
+from sktucker._sampling.integrated.own_effects import OwnEffects
 from sktucker._sampling.integrated.rows import moved_rows
 from sktucker._sampling.integrated.scarce_slices import ScarceSlices
 from sktucker._sampling.terms.state import ChainState
@@ -24,15 +25,14 @@ def update_scarce_rows(
     state: ChainState, scarce: ScarceSlices, is_serial: bool, rng: Generator
 ) -> None:
     """Move each mode's rows. The times go first, since they need the missing cells up to date."""
-    if not (by_mode := scarce.under(state.tucker)):
-        return
     missing = scarce.missing
-    white = state.whitened()[0] if state.has_terms else state.filled.reshape(missing.shape)
-    if is_serial and missing.ndim - 1 in by_mode:
-        _update_times(state, by_mode.pop(missing.ndim - 1), white, missing, rng)
-    for mode, indices in by_mode.items():
-        _update_rows(state, mode, indices, white, missing, is_serial, rng)
-    state.touch(additive=False)
+    for mode, indices in reversed(scarce.under(state.tucker).items()):
+        white = state.whitened()[0] if state.has_terms else state.filled.reshape(missing.shape)
+        if is_serial and mode == missing.ndim - 1:
+            _update_times(state, indices, white, missing, rng)
+        else:
+            _update_rows(state, mode, indices, white, missing, is_serial, rng)
+        state.touch()
 
 
 def _update_rows(
@@ -44,19 +44,22 @@ def _update_rows(
     is_serial: bool,
     rng: Generator,
 ) -> None:
-    """Move the rows of slices with independent noise, the missing cells integrated out."""
-    frame, serial = open_frame(state.tucker, mode, rng), state.noise.serial
+    """Move some slices' rows and effects, with the missing cells integrated out."""
     values, missing = (np.moveaxis(own, mode, 0)[indices] for own in (white, missing))
+    frame, noise = open_frame(state.tucker, mode, rng), state.noise
     factors, links = state.tucker.factors, np.zeros(1)
     if is_serial:
         # A whitened cell holds part of the cell before it, which may be a missing one.
-        values, links = serial.undo(values), serial.links
-        factors = [*factors[:-1], serial.undo(factors[-1].T).T]
-    variance = state.tucker.noise_variance * state.noise.inflation
-    equations = _equations(frame_patterns(frame, factors), values, missing, links, variance)
-    free = frame.free.copy()
-    free[:, indices] = moved_rows(frame, free[:, indices].T, *equations, rng).T
+        values, links = noise.serial.undo(values), noise.serial.links
+        factors = [*factors[:-1], noise.serial.undo(factors[-1].T).T]
+    effects, free = OwnEffects(state, mode, indices), frame.free.copy()
+    patterns = np.array([*frame_patterns(frame, factors), *effects.patterns()])
+    variance = state.tucker.noise_variance * noise.inflation
+    equations = _equations(patterns, values, missing, links, variance)
+    rows = moved_rows(frame, *effects.joined(free[:, indices].T, *equations), rng)
+    free[:, indices] = rows[:, : len(free)].T
     close_frame(state.tucker, frame, free)
+    effects.replace(rows[:, len(free) :])
 
 
 def _update_times(

@@ -207,6 +207,10 @@ FEW_AT_TIMES = np.s_[1:, 0], np.s_[:3, 3], np.s_[2:, 4], np.s_[1:, 5], np.s_[::2
 SCARCE = {
     "rows": (Case(gaps=FEW_IN_ROWS), "leverage 0 0"),
     "rows with terms": (Case(**ALL, noise_modes=(1, 0), gaps=FEW_IN_ROWS), "leverage 0 2"),
+    "rows with their own effects": (
+        Case(level=(), effects=[(0,), (0, 1), (0, 2)], noise_modes=(1, 0, 2), gaps=FEW_IN_ROWS),
+        "effects_1",
+    ),
     "rows of series": (
         Case((8, 15), (2, 2), serial=True, gaps=[np.s_[0:3, 7:], np.s_[3, 1::3], np.s_[3, 9:]]),
         "leverage 0 0",
@@ -216,6 +220,10 @@ SCARCE = {
         "leverage 0 0",
     ),
     "times": (Case((5, 8), (2, 2), serial=True, gaps=FEW_AT_TIMES), "leverage 1 4"),
+    "rows and times": (
+        Case((4, 8), (3, 3), serial=True, gaps=[np.s_[::2, ::2], np.s_[1::2, 1::2]]),
+        "leverage 1 4",
+    ),
     "times with scales": (
         Case((5, 8), (2, 2), noise_modes=(0, 1), serial=True, gaps=FEW_AT_TIMES),
         "leverage 1 4",

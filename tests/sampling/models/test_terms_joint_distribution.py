@@ -204,6 +204,9 @@ def test_moves_of_what_is_unseen_keep_the_joint_law(gaps):
 
 FEW_IN_ROWS = np.s_[0, 1:], np.s_[0, 0, 1:3], np.s_[2, :, 1::2], np.s_[2, :2, 2]
 FEW_AT_TIMES = np.s_[1:, 0], np.s_[:3, 3], np.s_[2:, 4], np.s_[1:, 5], np.s_[::2, 7], np.s_[1, 7]
+# Under a strong signal, a move that read the missing cells after another had made them stale shows.
+CHECKERED = Case((4, 8), (3, 3), serial=True, gaps=[np.s_[::2, ::2], np.s_[1::2, 1::2]])
+CHECKERED.prior = CHECKERED.prior._replace(tau_scale=2000.0)
 SCARCE = {
     "rows": (Case(gaps=FEW_IN_ROWS), "leverage 0 0"),
     "rows with terms": (Case(**ALL, noise_modes=(1, 0), gaps=FEW_IN_ROWS), "leverage 0 2"),
@@ -220,10 +223,7 @@ SCARCE = {
         "leverage 0 0",
     ),
     "times": (Case((5, 8), (2, 2), serial=True, gaps=FEW_AT_TIMES), "leverage 1 4"),
-    "rows and times": (
-        Case((4, 8), (3, 3), serial=True, gaps=[np.s_[::2, ::2], np.s_[1::2, 1::2]]),
-        "leverage 1 4",
-    ),
+    "rows and times": (CHECKERED, "leverage 1 4"),
     "times with scales": (
         Case((5, 8), (2, 2), noise_modes=(0, 1), serial=True, gaps=FEW_AT_TIMES),
         "leverage 1 4",

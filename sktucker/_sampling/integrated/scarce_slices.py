@@ -32,6 +32,8 @@ class ScarceSlices:
             np.array([seen.any(apart_from(k, j)).sum(int(j > k)) for j in apart_from(k)])
             for k in modes
         ]
+        # A component is strong if a complete slice tells more of it than the prior does, by the
+        # inverse of _LEAST_FRACTION. A weaker one keeps up even with no observed cell.
         self._strengths = np.array(missing.shape)[:, np.newaxis] / _LEAST_FRACTION
         # The numbers of strong components under which no slice is scarce.
         self._idle: set[bytes] = set()

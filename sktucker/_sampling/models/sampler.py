@@ -45,7 +45,7 @@ class Sampler(ABC):
     missing: Array
     covariates: dict[str, Array] = field(default_factory=dict, kw_only=True)
     is_serial: bool = field(default=False, kw_only=True)
-    # Finds the slices whose rows need a move of their own. It is None if nothing is filled in.
+    # Finds the slices whose rows need a move of their own, if it fills in a dense array.
     scarce: ScarceSlices | None = field(default=None, kw_only=True)
 
     @property

@@ -152,9 +152,8 @@ class TuckerModel:
 
     def noise_prior(self, state: ChainState) -> tuple[float, float]:
         """Return the shape and the scale of the noise variance's inverse-gamma prior."""
-        parts = [term.noise_prior(state.values) for term in self.terms]
-        shape, scale = (sum(part[k] for part in parts) for k in range(2))
-        return self.prior.noise_shape + shape, self.prior.noise_scale + scale
+        prior, noise = self.prior, state.noise
+        return prior.noise_shape + noise.prior_shape, prior.noise_scale + noise.prior_scale
 
     def draw(self, state: ChainState, number: int) -> Draw:
         """Report the core, the terms and the mean."""

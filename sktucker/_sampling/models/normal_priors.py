@@ -46,9 +46,15 @@ def gaussian_priors(matrix: Array, design: Design, name: str, saturated: bool) -
     if saturated:
         shape = fraction = 0.5 / len(spreads)
     noise_prior = (0.0, 0.0) if units else (shape, float(fraction * spreads.item() ** 2))
+    floors = [fraction * spreads**2]
+    floors[0][design.constant] = 0.0
+    for other in tuple(design.noise_modes.values())[1:]:
+        # A slice of another mode takes its share of the standardised squares, and never none.
+        squares = np.where(seen, (about / grid.along(spreads, mode)) ** 2, 0.0) + RESOLUTION**2
+        floors.append(grid.slice_sums(squares / squares.sum(), other))
     return GaussianPriors(
         Prior.named(name, prod(grid.shape), *noise_prior),
-        TermPriors(unit_shape=shape, unit_spreads=spreads, unit_floor=fraction),
+        TermPriors(unit_shape=shape, unit_spreads=spreads, floors=floors if units else ()),
         grid.along(centres, mode),
     )
 

@@ -7,7 +7,7 @@ point estimates, fits the whitened array by least squares, and samples for a whi
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -15,11 +15,10 @@ from numpy.random import Generator
 
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.runner.model import Snapshot
-from sktucker._sampling.terms.block import Values
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.scales import Scales
 from sktucker._sampling.terms.state import ChainState
-from sktucker._sampling.terms.term import NoisePrior, Term
+from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.start import scattered_state
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.dimensions import stages_below, with_spare
@@ -45,6 +44,10 @@ class Pilot(NamedTuple):
     model: TuckerModel
     sampler: TermSampler
     n_sweeps: int = _SWEEPS
+    # Whether any scales along the serial mode stay at 1. At a low rank they would follow the signal
+    # in whichever series are observed, and jump from time to time. Gaps would then be bridged
+    # badly, and later components would keep that fill.
+    holds_scales_of_times: bool = False
 
     def starts(
         self, rank: Shape, rngs: list[Generator], earlier: Snapshot | None = None
@@ -67,7 +70,7 @@ class Pilot(NamedTuple):
     def _grown(self, rank: Shape, rng: Generator) -> ChainState:
         """Fit the terms alone, and then raise the rank in stages."""
         has_gaps = self.sampler.runs.n_cells > 0
-        early = self._with_scales_of_times_held() if has_gaps else self
+        early = self._replace(holds_scales_of_times=has_gaps)
         state = early._fit_terms_alone(rng)
         early._run_stages(state, stages_below(rank) if has_gaps else [], rng)
         if self.model.terms:
@@ -82,18 +85,6 @@ class Pilot(NamedTuple):
             # Under a poor estimate of the noise, the Tucker part takes up the blocks' errors, and
             # would keep them.
             self._fit_blocks_alone(state, rng)
-
-    def _with_scales_of_times_held(self) -> Pilot:
-        """Return a pilot that holds any scales along the serial mode at 1.
-
-        At a low rank they would follow the signal in whichever series are observed, and jump from
-        time to time. Gaps would then be bridged badly, and later components would keep that fill.
-        """
-        terms = [
-            _HeldScales(term) if isinstance(term, Scales) and term.serial else term
-            for term in self.model.terms
-        ]
-        return self._replace(model=replace(self.model, terms=terms))
 
     def _fit_terms_alone(self, rng: Generator) -> ChainState:
         state = self._first_state(self.model.augmentation.first_array(self.model, rng))
@@ -134,7 +125,10 @@ class Pilot(NamedTuple):
         factors = [np.full((size, 1), size**-0.5) for size in self.model.shape]
         ones = np.ones(len(factors))
         tucker = State(np.zeros([1] * len(factors)), factors, ones, 1.0, 1.0, ones)
-        state = self.model.state(tucker, self.model.first_values(), filled)
+        values = self.model.first_values()
+        for term in filter(self._is_held, self.model.terms):
+            values |= {name: np.ones_like(own) for name, own in term.start().items()}
+        state = self.model.state(tucker, values, filled)
         for term in self._additive_terms:
             term.estimate(state, state.residual(white=False))
         return state
@@ -145,7 +139,10 @@ class Pilot(NamedTuple):
 
     @property
     def _noise_terms(self) -> list[Term]:
-        return [term for term in self.model.terms if not term.blocks]
+        return [term for term in self.model.terms if not (term.blocks or self._is_held(term))]
+
+    def _is_held(self, term: Term) -> bool:
+        return self.holds_scales_of_times and isinstance(term, Scales) and term.serial
 
     def _fit_blocks_alone(self, state: ChainState, rng: Generator) -> None:
         if state.blocks:
@@ -193,29 +190,19 @@ class Pilot(NamedTuple):
             self.model.update_tucker(state, False, rng)
 
     def _run_stage(self, state: ChainState, rank: Shape, rng: Generator) -> None:
-        """Sample at a rank, and estimate the noise."""
+        """Sample at a rank, and estimate the noise.
+
+        Scales other than the units are only estimated. While a unit is still falling, their moves
+        would shrink most of them, at the cost of the slices that have the fewest observed cells.
+        """
         self._refit(state, rank, rng)
+        moving = [t for t in self.model.terms if type(t) is not Scales and not self._is_held(t)]
+        model = replace(self.model, terms=moving)
         for number in range(self.n_sweeps):
-            self.model.sweep(state, number, rng)
+            model.sweep(state, number, rng)
         self._estimate_noise(state)
         # Cells that were drawn under a larger noise would look like signal to the next fit.
         self.model.augmentation.update(self.sampler, state, 0, False, rng)
-
-
-@dataclass(frozen=True)
-class _HeldScales(Term):
-    """Scales that keep their place in the model and its prior, but stay at 1."""
-
-    term: Scales
-
-    def start(self) -> Values:
-        return {name: np.ones_like(own) for name, own in self.term.start().items()}
-
-    def shape_noise(self, noise: Noise, values: Values) -> Noise:
-        return self.term.shape_noise(noise, values)
-
-    def noise_prior(self, values: Values) -> NoisePrior:
-        return self.term.noise_prior(values)
 
 
 def _hold_tucker(state: ChainState, before: Noise, core: Array) -> None:

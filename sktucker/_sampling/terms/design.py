@@ -1,5 +1,6 @@
 """From what the user asked for to the terms that sample it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,11 +62,11 @@ class TermPriors(NamedTuple):
     coef_precision: float = 0.0
     variance_shape: float = 0.5
     variance_scale: float = 0.5
-    scale_floor: float = 0.25
+    scale_penalty: float = 0.25
     unit_shape: float = 0.0
-    # Each slice's spread, and the scale of its noise variance's prior as a fraction of its square.
     unit_spreads: Array = np.empty(0)
-    unit_floor: float = 0.0
+    # For each noise mode, a vector. Their outer product has each cell's part of the noise's floor.
+    floors: Sequence[Array] = ()
 
 
 def build_terms(design: Design, priors: TermPriors) -> list[Term]:
@@ -85,15 +86,13 @@ def build_terms(design: Design, priors: TermPriors) -> list[Term]:
 
 def _noise_terms(design: Design, priors: TermPriors) -> list[Term]:
     shape, terms = design.grid.shape, list[Term]()
-    for name, mode in design.noise_modes.items():
+    for (name, mode), floors in zip(design.noise_modes.items(), priors.floors, strict=True):
         serial = design.gaps is not None and mode == len(shape) - 1
-        common = name, mode, design.grid.slice_sizes(mode)
+        common = name, mode, design.grid.slice_sizes(mode), floors, serial
         if terms:
-            terms.append(Scales(*common, np.full(shape[mode], priors.scale_floor), serial))
+            terms.append(Scales(*common, priors.scale_penalty))
         else:
-            floors = priors.unit_floor * priors.unit_spreads**2
-            floors[design.constant] = 0.0
-            terms.append(Units(*common, floors, serial, priors.unit_shape, priors.unit_spreads))
+            terms.append(Units(*common, 0.0, priors.unit_shape, priors.unit_spreads))
     if design.gaps is not None:
         empty = Runs.of(np.asarray(design.missing.reshape(-1, shape[-1]).all(axis=0)))
         stretches = list(zip(empty.starts.tolist(), empty.stops.tolist(), strict=True))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -21,6 +22,10 @@ class Noise:
     scales: dict[int, Array] = field(default_factory=dict)
     # None if the time factor is uniform once whitened, as the other factors are.
     time_factor: TimeFactorPrior | None = None
+    # What the units' priors add to the shape of the innovation variance's inverse-gamma prior.
+    prior_shape: float = 0.0
+    # Each slice's floor over its squared unit or scale, by mode.
+    floors: dict[int, Array] = field(default_factory=dict)
 
     @property
     def shape(self) -> Shape:
@@ -41,6 +46,15 @@ class Noise:
         """The units times the scales, of each row and each column."""
         (rows, columns), scales = self.matrix_units, self.matrix_scales
         return rows * scales[0], columns * scales[1]
+
+    @cached_property
+    def prior_scale(self) -> float:
+        """What the floors add to that prior's scale: as much as a rounding error in each cell.
+
+        If only the units divided them, a variable with no noise would get under its floor by
+        shrinking nearly all of another mode's scales, and the few others would grow vastly.
+        """
+        return prod(float(own.sum()) for own in self.floors.values()) if self.floors else 0.0
 
     @cached_property
     def along_last(self) -> Whitener:

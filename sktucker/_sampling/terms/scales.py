@@ -26,22 +26,25 @@ from sktucker._tensor.products import Array
 
 @dataclass(frozen=True)
 class Scales(Term):
-    """Scales of the Tucker array and the noise, with the prior exp(-sum(floor / scale^2))."""
+    """Scales of the Tucker array and the noise, with the prior exp(-sum(penalty / scale^2))."""
 
     name: str
     mode: int
     # The cells that each slice has on the grid.
     sizes: Array
-    # Zero for a slice that is set aside, whose scale stays where it starts.
+    # Each slice's part of the noise's floor. It is zero for a slice that is set aside, whose scale
+    # stays where it starts.
     floors: Array
     # Whether the noise is correlated along this mode.
     serial: bool
+    penalty: float
 
     def start(self) -> Values:
         return {self.name: np.ones(len(self.floors))}
 
     def shape_noise(self, noise: Noise, values: Values) -> Noise:
-        return replace(noise, scales=noise.scales | {self.mode: values[self.name]})
+        scales = noise.scales | {self.mode: values[self.name]}
+        return replace(noise, scales=scales, floors=self._floors_in(noise, values))
 
     def estimate(self, state: ChainState, residual: Array) -> None:
         """Match each slice's observed innovations, and its prior."""
@@ -95,7 +98,13 @@ class Scales(Term):
         state.noise = self.shape_noise(state.noise, state.values)
 
     def _prior_squares(self, state: ChainState) -> Array:
-        return np.asarray(2 * self.floors / state.values[self.name] ** 2)
+        """Return twice the part of minus the log prior that each squared scale divides."""
+        own = state.noise.floors[self.mode]
+        of_noise = own / own.sum() * state.noise.prior_scale / state.tucker.noise_variance
+        return np.asarray(2 * (of_noise + self.penalty / state.values[self.name] ** 2))
+
+    def _floors_in(self, noise: Noise, values: Values) -> dict[int, Array]:
+        return noise.floors | {self.mode: self.floors / values[self.name] ** 2}
 
     def _data_terms(self, state: ChainState) -> Array:
         if self.serial:

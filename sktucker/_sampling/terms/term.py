@@ -32,10 +32,6 @@ class Term:
         """Return the noise with this term's part in it."""
         return noise
 
-    def noise_prior(self, values: Values) -> NoisePrior:
-        """Return what its prior adds to the shape and the scale of the noise variance's."""
-        return 0.0, 0.0
-
     def estimate(self, state: ChainState, residual: Array) -> None:
         """Jump to a point estimate, for a start. A noise term gets NaN at missing cells."""
 

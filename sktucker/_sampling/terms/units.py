@@ -26,10 +26,8 @@ class Units(Scales):
         return {self.name: self.spreads / np.exp(np.log(self.spreads).mean())}
 
     def shape_noise(self, noise: Noise, values: Values) -> Noise:
-        return replace(noise, units={self.mode: values[self.name]})
-
-    def noise_prior(self, values: Values) -> tuple[float, float]:
-        return self.prior_shape * len(self.floors), float(self.floors @ values[self.name] ** -2)
+        units, shape = {self.mode: values[self.name]}, self.prior_shape * len(self.floors)
+        return replace(noise, units=units, prior_shape=shape, floors=self._floors_in(noise, values))
 
     def _divide(self, state: ChainState, divisors: Array) -> None:
         super()._divide(state, divisors)
@@ -37,9 +35,6 @@ class Units(Scales):
             along = divisors.reshape(-1, *[1] * (len(block.shape) - 1 - self.mode))
             state.values[block.name] = state.values[block.name] * along
         state.touch()
-
-    def _prior_squares(self, state: ChainState) -> Array:
-        return super()._prior_squares(state) / state.tucker.noise_variance
 
     def estimate(self, state: ChainState, residual: Array) -> None:
         """Maximise each slice's observed likelihood, in which the shared blocks weigh too."""

@@ -66,16 +66,18 @@ class Case:
             {f"noise_scales_{mode}": mode for mode in self.noise_modes},
             np.resize([1.0, 2.0, 0.5], self.shape[-1] - 1) if self.serial else None,
         )
-        n_units = self.shape[self.noise_modes[0]] if self.noise_modes else 0
+        spreads = 1.0 + np.arange(self.shape[self.noise_modes[0]] if self.noise_modes else 0)
+        # These add up to far more than 1, so that a move of the units which ignored them shows.
+        shares = [np.linspace(0.2, 1.8, self.shape[k]) for k in self.noise_modes[1:]]
         self.priors = TermPriors(
             intercept_precision=0.0 if self.levels else 0.5,
             coef_precision=1.0,
             variance_shape=3.0,
             variance_scale=30.0,
-            scale_floor=1.0,
+            scale_penalty=1.0,
             unit_shape=2.0,
-            unit_spreads=1.0 + np.arange(n_units),
-            unit_floor=2.0,
+            unit_spreads=spreads,
+            floors=(2.0 * spreads**2, *shares)[: len(self.noise_modes)],
         )
         noise_prior = (0.0, 0.0) if self.levels or self.noise_modes else (3.0, 5.0)
         self.prior = Prior(True, 3.0, 2.0 * missing.size, *noise_prior)
@@ -136,13 +138,15 @@ class Case:
             left, _, right = np.linalg.svd(series, full_matrices=False)
             tucker.factors[-1] = left @ right
             white = mean_of(tucker) + noise
+        multiple = 1.0
+        for mode, shares in zip(self.noise_modes[1:], self.priors.floors[1:], strict=True):
+            scales = _draw_scales(shares, 2.0 * len(self.priors.unit_spreads), rng)
+            values[f"noise_scales_{mode}"], multiple = scales, multiple * shares @ scales**-2
         for mode in self.noise_modes[:1]:
-            sds = self.priors.unit_spreads * np.sqrt(2.0 / rng.gamma(2.0, size=self.shape[mode]))
+            sds = np.sqrt(multiple * self.priors.floors[0] / rng.gamma(2.0, size=self.shape[mode]))
             sd = np.exp(np.log(sds).mean())
             values[f"noise_scales_{mode}"] = sds / sd
             tucker.core, tucker.noise_variance, white = sd * tucker.core, sd**2, sd * white
-        for mode in self.noise_modes[1:]:
-            values[f"noise_scales_{mode}"] = _draw_scales(self.shape[mode], rng)
         roots = self.roots(values)
         for name, modes, _, variance in self.blocks():
             own = rng.standard_normal(self.along(modes))
@@ -249,11 +253,20 @@ class Case:
         return found
 
 
-def _draw_scales(size, rng):
-    """Draw by rejection from exp(-sum(1 / scale^2)), flat in logs that sum to zero."""
+def _draw_scales(shares, units_shape, rng):
+    """Draw by rejection from exp(-sum(1 / scale^2)), flat in logs that sum to zero.
+
+    Integrating the units out leaves a power of the sum that multiplies their floors.
+    """
+    size = len(shares)
+    least = size * np.exp(np.log(shares).mean())
     while True:
         logs = rng.uniform(-2.5, 2.5, (400, size - 1))
         logs = np.column_stack([logs, -logs.sum(axis=1)])
-        kept = rng.random(400) < np.exp(size - np.exp(-2 * logs).sum(axis=1))
+        precisions = np.exp(-2 * logs)
+        chances = (
+            np.exp(size - precisions.sum(axis=1)) * (least / (precisions @ shares)) ** units_shape
+        )
+        kept = rng.random(400) < chances
         if kept.any():
             return np.exp(logs[kept.argmax()])

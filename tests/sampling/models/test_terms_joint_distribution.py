@@ -120,12 +120,14 @@ def test_a_terms_update_keeps_the_joint_law(name):
         (Correlation, Case((1, 2), (1, 1), serial=True), RHO),
         (Correlation, Case((1, 6), (1, 1), serial=True), RHO),
         (Units, Case((6, 2), (2, 2), noise_modes=(1,), serial=True), "noise_scales_1"),
+        (Units, Case((3, 4), (1, 1), noise_modes=(1, 0)), "noise_scales_1"),
     ],
     ids=[
         "correlation",
         "correlation of two cells",
         "correlation of one series",
         "units of two times",
+        "units beside other scales",
     ],
 )
 def test_with_few_cells_the_priors_parts_in_an_update_show(kind, case, moving):
@@ -211,8 +213,14 @@ SCARCE = {
     "rows": (Case(gaps=FEW_IN_ROWS), "leverage 0 0"),
     "rows with terms": (Case(**ALL, noise_modes=(1, 0), gaps=FEW_IN_ROWS), "leverage 0 2"),
     "rows with their own effects": (
-        Case(level=(), effects=[(0,), (0, 1), (0, 2)], noise_modes=(1, 0, 2), gaps=FEW_IN_ROWS),
-        "effects_1",
+        Case(
+            (5, 3, 5),
+            level=(),
+            effects=[(0,), (0, 1), (0, 2)],
+            noise_modes=(1, 0, 2),
+            gaps=FEW_IN_ROWS,
+        ),
+        "effects_2",
     ),
     "rows of series": (
         Case((8, 15), (2, 2), serial=True, gaps=[np.s_[0:3, 7:], np.s_[3, 1::3], np.s_[3, 9:]]),

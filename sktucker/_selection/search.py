@@ -4,7 +4,7 @@ It goes in rounds. Each tries some changes to the best model so far, and the bes
 """
 
 from collections.abc import Iterable
-from math import exp, nan
+from math import exp, nan, prod
 from typing import Any, NamedTuple
 
 from joblib import Parallel, delayed
@@ -27,6 +27,9 @@ from sktucker._tensor.rank import beyond_cap, bounded, with_room
 # Each term must save the first fraction of the loss. If the loss is uncertain, chance saves more,
 # so it must save so many standard errors, up to the second fraction.
 _LEAST_CHARGE, _MOST_CHARGE, _CHANCE = 0.005, 0.015, 0.25
+# So many entries of the core get the least charge too, since they take much of a fit's time. A
+# smaller core needs none, because short runs overstate a high rank's loss.
+_CHARGED_ENTRIES = 2**16
 # What each round decides.
 _FIELDS = {
     "likelihood": ("is_ordinal", "variable_mode", "noise_modes"),
@@ -147,9 +150,10 @@ class _Search:
         return min(self._tried, key=self._loss)
 
     def _loss(self, candidate: Candidate) -> float:
-        """Charge for each term. A rank needs no charge: short runs overstate a high one's loss."""
-        charge = exp(self._charge * candidate.n_terms(self._layout.shape, self._uneven_mode))
-        return self._factor * self._tried[candidate].loss.mean * charge
+        """Charge for each term, and for a large core."""
+        charge = self._charge * candidate.n_terms(self._layout.shape, self._uneven_mode)
+        charge += _LEAST_CHARGE * (prod(candidate.rank or ()) // _CHARGED_ENTRIES)
+        return self._factor * self._tried[candidate].loss.mean * exp(charge)
 
     def _row(self, candidate: Candidate) -> Row:
         trial, loss = self._tried[candidate], self._loss(candidate)

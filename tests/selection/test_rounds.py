@@ -74,3 +74,13 @@ def test_the_rank_rises_for_any_saving_and_stops_when_there_is_none(suggested, b
 
     large = np.random.default_rng(0).normal(size=(100, 100, 4))
     assert suggested(loss_of, array=large).rank == best_size
+
+
+@pytest.mark.parametrize(("saving", "best_size"), [(0.004, 48), (0.006, 96)])
+def test_a_large_core_must_save_enough_to_pay_for_its_time(suggested, saving, best_size):
+    def loss_of(variable_mode, spec, rank):
+        return {96: 1 - saving, 48: 1.0}.get(max(rank), 100 / max(rank))
+
+    large = np.random.default_rng(0).normal(size=(96, 96, 14))
+    # The cores have 32,256 and 129,024 entries.
+    assert suggested(loss_of, array=large).rank == best_size

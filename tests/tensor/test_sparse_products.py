@@ -25,7 +25,9 @@ def test_products_equal_the_dense_ones(shape, rank):
     seen, data, mean = rng.random(shape) < 0.6, rng.normal(size=shape), tl.tucker_to_tensor(tucker)
     cells, weights = Cells.of(shape, np.nonzero(seen)), rng.random(shape) * seen
     assert_allclose(cell_means(tucker, cells), mean[seen], atol=1e-10)
-    assert_allclose(tucker_values(tucker, cells), mean[seen], atol=1e-10)
+    # Many cells are read from the whole array, and a few are computed alone.
+    for some in slice(None), slice(None, None, 20):
+        assert_allclose(tucker_values(tucker, cells.subset(some)), mean[seen][some], atol=1e-10)
     assert_allclose(
         projected(tucker.factors, cells, data[seen], tucker.core),
         tl.tenalg.multi_mode_dot((data - mean) * seen, tucker.factors, transpose=True),

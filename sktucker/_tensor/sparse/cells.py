@@ -9,6 +9,9 @@ import numpy as np
 
 from sktucker._tensor.products import Array, Shape, Tucker, blocks, expand
 
+# Building a Tucker array whole is far cheaper for each cell, so it may build so many to read one.
+_CELLS_FOR_ONE = 16
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -82,8 +85,8 @@ def picked(array: Array, cells: Cells | None) -> Array:
 
 def tucker_values(tucker: Tucker, cells: Cells | None) -> Array:
     """Return a Tucker array at some cells or all, without the compiler that a faster way needs."""
-    if cells is None:
-        return expand(*tucker)
+    if cells is None or prod(cells.shape) <= _CELLS_FOR_ONE * len(cells):
+        return picked(expand(*tucker), cells)
     values, (core, factors) = np.empty(len(cells)), tucker
     for part in blocks(len(cells), core.size // len(core)):
         partial = factors[0][cells.coords[0, part]] @ core.reshape(len(core), -1)

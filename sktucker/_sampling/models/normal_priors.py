@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktucker._sampling.terms.design import Design, TermPriors
+from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.tucker.state import Prior
 from sktucker._tensor.dimensions import is_saturated
 from sktucker._tensor.products import Array, Shape
@@ -34,13 +35,10 @@ def gaussian_priors(matrix: Array, design: Design, name: str, saturated: bool) -
     ``matrix`` holds the data on the design's grid, with NaN where they are missing.
     """
     grid, units = design.grid, tuple(design.noise_modes.values())[:1]
-    mode, seen = next(iter(units), None), ~np.isnan(matrix)
-    counts = grid.slice_sums(seen, mode)
-    centres = grid.slice_sums(np.where(seen, matrix, 0.0), mode) / counts
+    mode = next(iter(units), None)
+    counts, centres = grid.slice_sums(~np.isnan(matrix), mode), _means(matrix, grid, mode)
     about = matrix - grid.along(centres, mode) if design.intercept == units else matrix
-    spreads = _usable(
-        np.sqrt(grid.slice_sums(np.where(seen, about**2, 0.0), mode) / counts), centres
-    )
+    spreads = _usable(np.sqrt(_means(about**2, grid, mode)), centres)
     spreads[design.constant] *= UNIT_FLOOR**0.5
     shape, fraction = 0.0, counts.mean() / 2 * (UNIT_FLOOR if units else RESOLUTION)
     if saturated:
@@ -49,14 +47,27 @@ def gaussian_priors(matrix: Array, design: Design, name: str, saturated: bool) -
     floors = [fraction * spreads**2]
     floors[0][design.constant] = 0.0
     for other in tuple(design.noise_modes.values())[1:]:
-        # A slice of another mode takes its share of the standardised squares, and never none.
-        squares = np.where(seen, (about / grid.along(spreads, mode)) ** 2, 0.0) + RESOLUTION**2
-        floors.append(grid.slice_sums(squares / squares.sum(), other))
+        floors.append(_shares(about / grid.along(spreads, mode), design, other))
     return GaussianPriors(
         Prior.named(name, prod(grid.shape), *noise_prior),
         TermPriors(unit_shape=shape, unit_spreads=spreads, floors=floors if units else ()),
         grid.along(centres, mode),
     )
+
+
+def _means(matrix: Array, grid: Grid, mode: int | None) -> Array:
+    """Return the mean of each slice's observed cells, or 0 if it has none."""
+    seen = ~np.isnan(matrix)
+    sums = grid.slice_sums(np.where(seen, matrix, 0.0), mode)
+    return np.asarray(sums / np.maximum(grid.slice_sums(seen, mode), 1))
+
+
+def _shares(matrix: Array, design: Design, mode: int) -> Array:
+    """Return each slice's positive share of the squares, about its mean if the origin is free."""
+    if design.intercept is not None:
+        matrix = matrix - design.grid.along(_means(matrix, design.grid, mode), mode)
+    sums = design.grid.slice_sums(np.nan_to_num(matrix**2) + RESOLUTION**2, mode)
+    return np.asarray(sums / sums.sum())
 
 
 def _usable(spreads: Array, centres: Array) -> Array:

@@ -272,6 +272,15 @@ def test_least_squares_fits_effects_and_the_tucker_part_together(share):
     assert np.nanmean((model.impute(gappy) - X)[np.isnan(gappy)] ** 2) < 1.3
 
 
+@pytest.mark.parametrize("unit", [1e-135, 1e135])
+def test_noise_scales_hold_at_the_most_extreme_magnitudes(unit):
+    X = make_tucker((30, 4, 12), 2, signal_sd=2, random_state=0)[0]
+    X[0, 0, :3] = np.nan
+    model = BayesianTucker(2, noise_modes=[1, 0], random_state=0, **SHORT)
+    plain = model.fit(X).mean_array_
+    assert_allclose(model.fit(unit * X).mean_array_ / unit, plain, atol=1e-6)
+
+
 def test_units_along_the_serial_mode_survive_a_time_that_is_far_off():
     rng = np.random.default_rng(0)
     X = 5 * rng.normal(size=(30, 12, 1)) + rng.normal(size=(30, 12, 30)).cumsum(axis=2)

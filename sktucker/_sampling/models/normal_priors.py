@@ -44,6 +44,7 @@ def gaussian_priors(matrix: Array, design: Design, name: str, saturated: bool) -
     if saturated:
         shape = fraction = 0.5 / len(spreads)
     noise_prior = (0.0, 0.0) if units else (shape, float(fraction * spreads.item() ** 2))
+    # The units' floors are in the data's units, and each later mode only shares them out.
     floors = [fraction * spreads**2]
     floors[0][design.constant] = 0.0
     for other in tuple(design.noise_modes.values())[1:]:

@@ -37,6 +37,7 @@ class Scales(Term):
     floors: Array
     # Whether the noise is correlated along this mode.
     serial: bool
+    # Zero for the units, whose prior is that of the noise alone.
     penalty: float
 
     def start(self) -> Values:

@@ -43,13 +43,11 @@ class Units(Scales):
         white, divided = self._innovations(noise, residual), self._innovations(noise, divided)
         variance = state.tucker.noise_variance
         # One cell at the present scale keeps a slice with few of its own near there.
-        curvature = self._observed_sums(noise, divided**2)
-        curvature += variance * (self._prior_squares(state) + 1)
-        natural = self._observed_sums(noise, divided * (divided - white))
+        curvature = self._observed_sums(noise, divided**2) / variance
+        curvature += self._prior_squares(state) + 1
+        natural = self._observed_sums(noise, divided * (divided - white)) / variance
         counts = self._observed_sums(noise, ~np.isnan(white)) + 1
-        divisors = (natural + np.sqrt(natural**2 + 4 * curvature * counts * variance)) / (
-            2 * curvature
-        )
+        divisors = (natural + np.sqrt(natural**2 + 4 * curvature * counts)) / (2 * curvature)
         self._divide(state, divisors)
         self._make_up(state, averages, divisors)
         # Return to a geometric mean of 1, which changes nothing but the common unit.

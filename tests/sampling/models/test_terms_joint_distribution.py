@@ -220,6 +220,7 @@ SCARCE = {
             noise_modes=(1, 0, 2),
             gaps=FEW_IN_ROWS,
         ),
+        "effects_1",
         "effects_2",
     ),
     "rows of series": (
@@ -242,14 +243,14 @@ SCARCE = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCARCE)
 def test_the_rows_of_scarce_slices_keep_the_joint_law(name):
-    case, moving = SCARCE[name]
+    case, *moving = SCARCE[name]
 
     def move(model, state, rng):
         for _ in range(12):
             update_scarce_rows(state, model.sampler.scarce, case.serial, rng)
             model.sampler.update_missing(state, False, rng)
 
-    check(case, move, [moving], n_replicates=1000)
+    check(case, move, moving, n_replicates=1000)
 
 
 @pytest.mark.parametrize(

@@ -49,10 +49,11 @@ class Noise:
 
     @cached_property
     def prior_scale(self) -> float:
-        """What the floors add to that prior's scale: as much as a rounding error in each cell.
+        """What the floors add to the scale of the innovation variance's inverse-gamma prior.
 
-        If only the units divided them, a variable with no noise would get under its floor by
-        shrinking nearly all of another mode's scales, and the few others would grow vastly.
+        They act as a rounding error in each cell would, so every mode's scales divide them. If only
+        the units did, a variable with no noise would get under its floor by shrinking nearly all of
+        another mode's scales, and the few others would grow vastly.
         """
         return prod(float(own.sum()) for own in self.floors.values()) if self.floors else 0.0
 

@@ -99,7 +99,7 @@ class Scales(Term):
         state.noise = self.shape_noise(state.noise, state.values)
 
     def _prior_squares(self, state: ChainState) -> Array:
-        """Return twice the part of minus the log prior that each squared scale divides."""
+        """Return each slice's prior sum of squares, which a change of scale treats as residuals."""
         own = state.noise.floors[self.mode]
         of_noise = own / own.sum() * state.noise.prior_scale / state.tucker.noise_variance
         return np.asarray(2 * (of_noise + self.penalty / state.values[self.name] ** 2))

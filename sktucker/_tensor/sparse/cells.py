@@ -9,7 +9,8 @@ import numpy as np
 
 from sktucker._tensor.products import Array, Shape, Tucker, blocks, expand
 
-# Building a Tucker array whole is far cheaper for each cell, so it may build so many to read one.
+# A Tucker array is built whole if it has at most this many cells for each one that is wanted. That
+# is far cheaper for each cell than a product of its own.
 _CELLS_FOR_ONE = 16
 
 

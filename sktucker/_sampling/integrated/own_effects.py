@@ -44,16 +44,19 @@ class OwnEffects:
         """Append the entries to the rows, and correct the equations that the whitened array gave.
 
         That array has had the effects taken off, and was then divided by each slice's own scale.
+        The equations are overwritten.
         """
         values, (n_rows, rank) = self._state.values, rows.shape
         entries = (
             np.moveaxis(values[block.name], self._mode, 0)[self._indices].reshape(n_rows, -1) / sd
             for block, sd in self._blocks
         )
-        rows, scales = np.hstack([rows, *entries]), np.ones(naturals.shape)
+        rows = np.hstack([rows, *entries])
         if self._mode in self._state.noise.scales:
-            scales[:, rank:] = self._state.noise.scales[self._mode][self._indices, np.newaxis]
-            naturals, grams = naturals / scales, grams / scales[:, :, None] / scales[:, None]
+            scales = self._state.noise.scales[self._mode][self._indices, np.newaxis]
+            naturals[:, rank:] /= scales
+            grams[:, rank:] /= scales[:, np.newaxis]
+            grams[:, :, rank:] /= scales[:, np.newaxis]
         return rows, naturals + np.einsum("ijk,ik->ij", grams[:, :, rank:], rows[:, rank:]), grams
 
     def replace(self, entries: Array) -> None:

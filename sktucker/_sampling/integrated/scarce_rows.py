@@ -19,6 +19,9 @@ from sktucker._tensor.products import Array
 
 # The move goes far, so these rows keep up if it is made in about one sweep of so many.
 SCARCE_PERIOD = 8
+# A row's move takes time and memory that grow as the square of its mode's rank, and a sweep only as
+# the rank. So past this rank, the share of a mode's slices that may move falls in proportion.
+_AFFORDABLE_RANK = 32
 
 
 def update_scarce_rows(
@@ -27,6 +30,9 @@ def update_scarce_rows(
     """Move each mode's rows. The times go first, since they need the missing cells up to date."""
     missing = scarce.missing
     for mode, indices in reversed(scarce.under(state.tucker).items()):
+        most = _AFFORDABLE_RANK * missing.shape[mode] // state.tucker.core.shape[mode]
+        if len(indices) > most:
+            indices = np.sort(rng.choice(indices, most, replace=False))
         white = state.whitened()[0] if state.has_terms else state.filled.reshape(missing.shape)
         if is_serial and mode == missing.ndim - 1:
             _update_times(state, indices, white, missing, rng)
@@ -99,20 +105,22 @@ def _equations(
 ) -> tuple[Array, Array]:
     """Return the natural parameters and the precisions that stacked slices give their rows."""
     values, missing = (np.ascontiguousarray(own).reshape(len(own), -1) for own in (values, missing))
-    sums = _cross_products(patterns.reshape(len(patterns), -1).T.copy(), values, missing, links)
-    return sums[:, -1, :-1] / variance, sums[:, :-1, :-1] / variance
+    by_cell = patterns.reshape(len(patterns), -1).T.copy()
+    return _cross_products(by_cell, values, missing, links, variance)
 
 
 @summing_kernel
-def _cross_products(patterns: Array, values: Array, missing: Array, links: Array) -> Array:
-    """Return [F y]' C^-1 [F y] for each slice, over its observed cells.
+def _cross_products(
+    patterns: Array, values: Array, missing: Array, links: Array, variance: float
+) -> tuple[Array, Array]:
+    """Return F' C^-1 y and F' C^-1 F for each slice, over its observed cells.
 
-    F holds the patterns, y the values, and C the noise's correlation. A slice is a run of series,
+    F holds the patterns, y the values, and C the noise's covariance. A slice is a run of series,
     in which ``links`` gives each time's correlation with the one before. So C^-1 is applied by
     regressing each observed cell on the last one in its series.
     """
-    rank = patterns.shape[1]
-    sums, white = np.empty((len(values), rank + 1, rank + 1)), np.empty((len(patterns), rank + 1))
+    rank, white = patterns.shape[1], np.empty(patterns.shape)
+    naturals, grams = np.zeros((len(values), rank)), np.empty((len(values), rank, rank))
     for i in range(len(values)):
         count = 0
         for first in range(0, len(patterns), len(links)):
@@ -120,10 +128,11 @@ def _cross_products(patterns: Array, values: Array, missing: Array, links: Array
             for cell in range(first, first + len(links)):
                 link *= links[cell - first]
                 if not missing[i, cell]:
-                    scale = 1 / sqrt(1 - link**2)
+                    scale = 1 / sqrt(variance * (1 - link**2))
+                    value = scale * (values[i, cell] - link * values[i, last])
                     for k in range(rank):
                         white[count, k] = scale * (patterns[cell, k] - link * patterns[last, k])
-                    white[count, rank] = scale * (values[i, cell] - link * values[i, last])
+                        naturals[i, k] += value * white[count, k]
                     link, last, count = 1.0, cell, count + 1
-        np.dot(white[:count].T, white[:count], sums[i])
-    return sums
+        np.dot(white[:count].T, white[:count], grams[i])
+    return naturals, grams

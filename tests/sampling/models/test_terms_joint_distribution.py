@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sktucker._sampling.integrated.scarce_rows import update_scarce_rows
+from sktucker._sampling.integrated import scarce_rows
 from sktucker._sampling.terms import empty_times
 from sktucker._sampling.terms.correlation import Correlation
 from sktucker._sampling.terms.covariates import Covariates
@@ -233,6 +233,7 @@ SCARCE = {
     ),
     "times": (Case((5, 8), (2, 2), serial=True, gaps=FEW_AT_TIMES), "leverage 1 4"),
     "rows and times": (CHECKERED, "leverage 1 4"),
+    "a share of the rows and times": (CHECKERED, "leverage 0 0", "leverage 1 4"),
     "times with scales": (
         Case((5, 8), (2, 2), noise_modes=(0, 1), serial=True, gaps=FEW_AT_TIMES),
         "leverage 1 4",
@@ -242,12 +243,14 @@ SCARCE = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCARCE)
-def test_the_rows_of_scarce_slices_keep_the_joint_law(name):
+def test_the_rows_of_scarce_slices_keep_the_joint_law(name, monkeypatch):
     case, *moving = SCARCE[name]
+    if name.startswith("a share"):
+        monkeypatch.setattr(scarce_rows, "_AFFORDABLE_RANK", 1)
 
     def move(model, state, rng):
         for _ in range(12):
-            update_scarce_rows(state, model.sampler.scarce, case.serial, rng)
+            scarce_rows.update_scarce_rows(state, model.sampler.scarce, case.serial, rng)
             model.sampler.update_missing(state, False, rng)
 
     check(case, move, moving, n_replicates=1000)

@@ -319,7 +319,7 @@ def test_a_series_with_no_two_neighbours_observed_gets_a_scale_like_the_others(n
     assert np.abs(model.reconstruct() - X)[np.isnan(gappy)].max() < 0.25
 
 
-def error_in_missing_spectra(**terms):
+def errors_in_missing_spectra(**arguments):
     """Hide a quarter of five samples' emission spectra. Their noise has a deviation of 2."""
     rng = np.random.default_rng(0)
     emission = np.exp(-((np.linspace(0, 1, 50)[:, None] - [0.55, 0.3, 0.15]) ** 2) / 0.02)
@@ -328,9 +328,18 @@ def error_in_missing_spectra(**terms):
     mean = np.einsum("ir,jr,kr->ijk", amounts, emission, excitation)
     X = mean + 2 * rng.normal(size=mean.shape)
     hidden = np.broadcast_to(rng.random((5, 1, 60)) < 0.25, X.shape)
-    model = BayesianTucker(8, n_warmup=50, n_draws=50, random_state=0, **terms)
-    filled = model.fit(np.where(hidden, np.nan, X)).reconstruct()
-    return np.sqrt(np.mean((filled - mean)[hidden] ** 2))
+    model = BayesianTucker(8, n_warmup=50, n_draws=50, random_state=0).set_params(**arguments)
+    return (model.fit(np.where(hidden, np.nan, X)).reconstruct() - mean)[hidden]
+
+
+def error_in_missing_spectra(**terms):
+    return np.sqrt(np.mean(errors_in_missing_spectra(**terms) ** 2))
+
+
+def test_seeds_agree_at_times_whose_observed_samples_lack_a_component():
+    arguments = {"noise_modes": [2], "serial_mode": 2, "n_draws": 1000}
+    errors = [errors_in_missing_spectra(random_state=seed, **arguments) for seed in range(3)]
+    assert np.sqrt(np.var(errors, axis=0, ddof=1).mean()) < 1
 
 
 @pytest.mark.parametrize("noise_modes", [[2], [1, 2]])

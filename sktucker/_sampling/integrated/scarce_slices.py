@@ -60,13 +60,12 @@ class ScarceSlices:
         return found
 
     def _along(self, mode: int, rank: Array) -> Array:
-        counts, others = self._counts[mode], np.maximum(np.delete(rank, mode), 1)
-        # Cells at few entries of a mode see only so many of its components, however many they are.
-        n_features = np.minimum(self._extents[mode].T, others).prod(axis=1)
-        fractions = np.minimum(
-            _least_information(counts, self.missing.size // len(counts), rank[mode]),
-            _least_information(n_features, others.prod(), rank[mode]),
-        )
+        counts, sizes = self._counts[mode], np.delete(self.missing.shape, mode)
+        fractions = _least_information(counts, sizes.prod(), rank[mode])
+        # A component may show in one pattern of another mode alone, as those of spectra do. Only
+        # the entries of that mode then tell it from the others, however many cells each has.
+        for extents, size, n in zip(self._extents[mode], sizes, np.delete(rank, mode), strict=True):
+            fractions = np.minimum(fractions, _least_information(extents, size, min(n, rank[mode])))
         # Smooth components are far from general position, so a short stretch shows less of them.
         is_scarce = (fractions < _LEAST_FRACTION) | (counts < counts.mean() / 2)
         return np.flatnonzero(is_scarce & (counts > 0))

@@ -23,12 +23,13 @@ def scarce(missing, signal_sd):
     [
         (np.s_[3, 1:], {0: [3]}),
         (np.s_[3, :, 2:], {0: [3]}),
+        (np.s_[3, :, 4:], {0: [3]}),
         (np.s_[3, 10:], {0: [3]}),
         (np.s_[1:, 7], {1: [7]}),
         (np.s_[3, 20:], {}),
         (np.s_[3], {}),
     ],
-    ids=["one time", "two variables", "a third", "one sample", "two thirds", "empty"],
+    ids=["one time", "two variables", "four", "a third", "one sample", "two thirds", "empty"],
 )
 def test_a_slice_is_scarce_if_its_cells_say_little_of_a_strong_component(gap, expected):
     missing = np.zeros(SHAPE, bool)

@@ -188,6 +188,30 @@ def test_a_dominant_component_does_not_cost_the_weak_ones(missing, arguments):
     assert error(weak + 1000 * level) < 1.2 * error(weak + level) < 0.15 * np.sum(weak**2)
 
 
+def short_and_long_run_errors(truth, data, rank, **arguments):
+    """Return the scale-free model's median errors at a fifth of the cells, which it did not see."""
+    hidden = np.random.default_rng(1).random(data.shape) < 0.2
+    model = ScaleFreeTucker(rank, variable_mode=None, n_chains=1, n_draws=40, **arguments)
+    for n_warmup in 20, 400:
+        model.set_params(n_warmup=n_warmup, random_state=0).fit(np.where(hidden, np.nan, data))
+        yield np.median(np.abs(model.reconstruct() - truth)[hidden])
+
+
+def test_a_short_scale_free_run_has_the_weak_components_of_precise_data():
+    rng, sizes = np.random.default_rng(0), 0.75 ** np.arange(16)
+    factors = [np.linalg.qr(rng.normal(size=(n, 16)))[0] * sizes for n in (60, 40, 20)]
+    mean = tl.tucker_to_tensor((rng.normal(size=(16, 16, 16)), factors))
+    mean *= 100 / mean.std()
+    short, long = short_and_long_run_errors(mean, mean + rng.normal(size=mean.shape), 16)
+    assert short < 1.25 * long
+
+
+def test_a_short_run_at_a_nearly_saturated_rank_does_not_start_by_fitting_the_noise():
+    data, mean = make_tucker((150, 36, 3), (8, 6, 3), signal_sd=2, random_state=0)
+    short, long = short_and_long_run_errors(mean, data, (96, 36, 3), effects="main")
+    assert short < 1.25 * long
+
+
 @pytest.mark.parametrize("level", [30, 1000])
 @pytest.mark.parametrize(
     "model",

@@ -6,7 +6,7 @@ additive terms, each variable has an intercept with a flat prior, which is never
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import sqrt
 
 import numpy as np
@@ -27,8 +27,8 @@ from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.design import TermPriors
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.tucker.contractions import mean_as_pair
-from sktucker._sampling.tucker.start import scattered_state
-from sktucker._sampling.tucker.state import Prior, State
+from sktucker._sampling.tucker.start import noise_after_refit, scattered_state
+from sktucker._sampling.tucker.state import State
 from sktucker._sampling.tucker.sweep import LONGEST_PERIOD
 from sktucker._tensor.dimensions import limited, stages_below
 from sktucker._tensor.first_guess import with_first_guess
@@ -46,6 +46,9 @@ _CUT_EVERY = 5
 _PROBIT_FRACTION = 0.5
 # The rank of the fit with no terms that gives a pilot run its first latent array.
 _FIRST_RANK = 3
+# A chain's first noise is as large as the normal scores, and drowns the weak components of precise
+# data. So after a few sweeps, which learn the transformation, least squares finds them again.
+_REFITS, _SWEEPS_BEFORE_REFIT = 4, 8
 
 
 @dataclass(frozen=True)
@@ -115,38 +118,46 @@ class OrdinalOnEveryCell(_OrdinalAugmentation):
     def starts(self, model: TuckerModel, rank: Shape, rngs: list[Generator]) -> list[ChainState]:
         if model.terms:
             return model.sampler.starts(model, rank, rngs)
-        states = []
-        for tucker, latent, total in self._plain_starts(model.prior, rank, rngs):
-            states.append(model.state(tucker, {}, latent))
-            states[-1].total = total
-        return states
+        variance, rng = 1.0, rngs[0]
+        fit, latent = self._point_fit(rank, rng)
+        for _ in range(0 if self._needs_probit_start else _REFITS):
+            state = self._plain_start(model, fit, variance, latent, rng)
+            for number in range(_SWEEPS_BEFORE_REFIT):
+                model.sweep(state, number, rng)
+            fit, residual = hooi(latent, None, rank, rng, max_iter=5, tol=1e-3)[:2]
+            variance = noise_after_refit(1.0, fit, residual, latent.size)
+        arrays = [*(latent.copy() for _ in rngs[1:]), latent]
+        return list(map(partial(self._plain_start, model, fit, variance), arrays, rngs))
 
     def first_array(self, model: TuckerModel, rng: Generator) -> Array:
-        rank = limited(self.shape, _FIRST_RANK)
-        latent = self._plain_starts(model.prior, rank, [rng])[0][1]
+        fit, latent = self._point_fit(limited(self.shape, _FIRST_RANK), rng)
+        self._spread(scattered_state(fit, 1.0, model.prior, rng), latent, rng)
         return np.ascontiguousarray(np.moveaxis(latent, 0, self.variable_mode or 0))
 
-    def _plain_starts(
-        self, prior: Prior, rank: Shape, rngs: list[Generator]
-    ) -> list[tuple[State, Array, float]]:
-        """Scatter a Tucker part for each generator about a point fit, and draw its latent array."""
-        fit, scores = self._point_fit(rank, rngs[0])
-        starts = []
-        for rng in rngs:
-            tucker = scattered_state(fit, 1.0, prior, rng)
-            latent = scores if rng is rngs[-1] else scores.copy()
-            # Tied cells start at one value, and take a few passes to spread over their category.
-            for _ in range(1 if self.ordering.largest.max() == 1 else 5):
-                total = self._update_plain(tucker, latent, False, rng)
-            starts.append((tucker, latent, total))
-        return starts
+    def _plain_start(
+        self, model: TuckerModel, fit: Tucker, noise_variance: float, latent: Array, rng: Generator
+    ) -> ChainState:
+        """Scatter a Tucker part about a point fit, and draw the latent array in place."""
+        state = model.state(scattered_state(fit, noise_variance, model.prior, rng), {}, latent)
+        state.total = self._spread(state.tucker, latent, rng)
+        return state
+
+    def _spread(self, tucker: State, latent: Array, rng: Generator) -> float:
+        """Tied cells start at one value, and take a few passes to spread over their category."""
+        for _ in range(1 if self.ordering.largest.max() == 1 else 5):
+            total = self._update_plain(tucker, latent, False, rng)
+        return total
+
+    @property
+    def _needs_probit_start(self) -> bool:
+        return self.ordering.uninformative_fraction() >= _PROBIT_FRACTION
 
     def _point_fit(self, rank: Shape, rng: Generator) -> tuple[Tucker, Array]:
         """Return a fit, and a latent array in the data's order and on the fit's scale."""
         scores = normal_scores(self.ordering).reshape(self.shape)
         missing = np.isnan(scores)
         scores[missing] = 0.0
-        if self.ordering.uninformative_fraction() >= _PROBIT_FRACTION:
+        if self._needs_probit_start:
             tucker, shifts = probit_fit(self.ordering, scores, rank, rng)
             scores.reshape(len(shifts), -1)[:] += shifts[:, None]
             return tucker, scores

@@ -19,7 +19,7 @@ from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.scales import Scales
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
-from sktucker._sampling.tucker.start import scattered_state
+from sktucker._sampling.tucker.start import noise_after_refit, scattered_state
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.dimensions import stages_below, with_spare
 from sktucker._tensor.products import Array, Shape, sum_of_squares
@@ -181,9 +181,10 @@ class Pilot(NamedTuple):
             state.whitened(),
         )
         residual_squares = residual + 2 * self.model.noise_prior(state)[1]
+        noise_variance = state.tucker.noise_variance
         # A latent array that the rank fits exactly says nothing of its noise, which has no floor.
-        exact = residual_squares <= RESOLUTION**2 * total
-        noise_variance = state.tucker.noise_variance if exact else residual_squares / white.size
+        if residual_squares > RESOLUTION**2 * total:
+            noise_variance = noise_after_refit(noise_variance, tucker, residual_squares, white.size)
         state.tucker = scattered_state(tucker, noise_variance, self.model.prior, rng)
         # The terms would take the scatter for noise, so it is undone first.
         for _ in range(_SETTLING_SWEEPS):

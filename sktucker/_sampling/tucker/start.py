@@ -1,11 +1,12 @@
 """The state that a chain starts from."""
 
-from math import prod, sqrt
+from math import inf, prod, sqrt
 
 import numpy as np
 from numpy.random import Generator
 
 from sktucker._sampling.tucker.state import MAX_TAU_SQUARED, Prior, State
+from sktucker._tensor.dimensions import n_parameters
 from sktucker._tensor.hosvd import canonical_form, orthonormal_frame, slice_energies
 from sktucker._tensor.products import Array, Tucker
 
@@ -39,6 +40,19 @@ def scattered_state(
         noise_variance,
         np.ones(len(factors)),
     )
+
+
+def noise_after_refit(present: float, fit: Tucker, residual_squares: float, n_cells: int) -> float:
+    """Return the noise variance with which a chain goes on from a least-squares fit of its array.
+
+    At a high rank that fit takes up much of the noise, and a chain whose noise is too small moves
+    too slowly to correct it. So the present variance falls no further than the fit's generalised
+    cross-validation error.
+    """
+    used = n_parameters(tuple(map(len, fit.factors)), fit.core.shape) / n_cells
+    mean_square = residual_squares / n_cells
+    error = mean_square / (1 - used) ** 2 if used < 1 else inf
+    return max(min(present, error), mean_square)
 
 
 def _separable_variances(squares: Array) -> list[Array]:

@@ -165,7 +165,8 @@ class Posterior(Fit):
             variance.put(places, predictions.variance()[0, own])
             noise.put(places, predictions.mean[1, own])
         mean = mean + self.offsets(cells)
-        variance = self.likelihood.predictive_uncertainty(mean, variance, cells)
+        correlation = self.terms.correlation
+        variance = self.likelihood.predictive_uncertainty(mean, variance, cells, correlation)
         variance += noise
         return mean, variance
 

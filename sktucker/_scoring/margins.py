@@ -30,10 +30,10 @@ class Margins(NamedTuple):
     scored: Array
     # The latent cut-point above a bin. That of a variable's last bin is infinite.
     cuts: Array
-    # Its posterior variance, in two parts: what comes of the variable's latent level and scale, and
-    # the rest. Both are empty before a fit, and in one that was saved in an earlier format.
-    shared_variances: Array = _NONE
-    own_variances: Array = _NONE
+    # The number of the variable's cells that lie below that cut-point, and its posterior variance.
+    # A fit that was saved in an earlier format has neither.
+    n_below: Array = _NONE
+    cut_variances: Array = _NONE
 
     def bins_of(self, variable: int) -> slice:
         """Return where a variable's bins lie."""
@@ -65,17 +65,22 @@ class Margins(NamedTuple):
         moved[inner] += np.where(known[below] == variables, changes, 0.0)
         return self._replace(cuts=moved)
 
-    def relative_variance(self, variable: int, means: Array, variances: Array) -> Array:
+    def relative_variance(self, variable: int, means: Array, variances: Array, sd: float) -> Array:
         """Return the variances of some latent means, each less the cut-point beside it.
 
-        Where the noise is small, the latent level and scale are far less certain than a prediction.
-        But they move a mean and those cut-points together, so their part is taken off.
+        Where the noise is small, the transformation is far less certain than a prediction. But it
+        moves a mean and the cut-points beside it together, so that part is taken off. What is added
+        is a cut-point's variance given the means. That is about sd^2 over the number of cells
+        within ``sd`` of it, where ``sd`` is that of the noise's innovations.
         """
-        inner = slice(self.offsets[variable], self.offsets[variable + 1] - 1)
-        if not len(self.own_variances[inner]):
+        bins = self.bins_of(variable)
+        totals, cuts = self.cut_variances[bins][:-1], self.cuts[bins][:-1]
+        if not len(totals):
             return variances
-        parts = self.shared_variances, self.own_variances
-        shared, own = (np.interp(means, self.cuts[inner], part[inner]) for part in parts)
+        knots, counts = np.r_[cuts[0] - sd, cuts, cuts[-1] + sd], np.r_[0, self.n_below[bins]]
+        n_near = np.interp(cuts + sd, knots, counts) - np.interp(cuts - sd, knots, counts)
+        given_means = np.minimum(totals, sd**2 / np.maximum(n_near, 1))
+        shared, own = (np.interp(means, cuts, part) for part in (totals - given_means, given_means))
         return np.asarray(np.maximum(variances - shared, 0.0) + own)
 
     def inserted(self, places: Array, margin: "Margins") -> "Margins":
@@ -95,10 +100,9 @@ def normal_margin(values: Array, sd: float) -> Margins:
     """Return the margin of one variable with these values, whose latent law is normal about 0."""
     distinct, counts = np.unique(values, return_counts=True)
     edges = np.r_[0, counts.cumsum()]
-    margin, categories = tabulate_categories([(distinct, edges)])
-    cuts = sd * ndtri(edges[categories + 1] / edges[-1])
-    zeros = np.zeros(len(cuts))
-    return margin._replace(cuts=cuts, shared_variances=zeros, own_variances=zeros)
+    margin = tabulate_categories([(distinct, edges)])[0]
+    cuts = sd * ndtri(margin.n_below / edges[-1])
+    return margin._replace(cuts=cuts, cut_variances=np.zeros(len(cuts)))
 
 
 def tabulate(values: Array, ordering: Ordering) -> tuple[Margins, Array]:
@@ -123,10 +127,11 @@ def tabulate_categories(variables: Iterable[tuple[Array, Array]]) -> tuple[Margi
         ends = edges[fine + 1].astype(np.int64)
         middles = (np.r_[0, ends[:-1]] + ends - 1) // 2
         medians = distinct[np.searchsorted(edges, middles, side="right") - 1]
-        parts.append((distinct[fine], medians, np.isin(fine, coarse), fine))
+        parts.append((distinct[fine], medians, np.isin(fine, coarse), edges[fine + 1], fine))
     offsets = np.cumsum([0, *(len(part[0]) for part in parts)])
-    tops, medians, scored, categories = map(np.concatenate, zip(*parts, strict=True))
-    return Margins(offsets, tops, medians, scored, np.broadcast_to(np.inf, len(tops))), categories
+    tops, medians, scored, n_below, categories = map(np.concatenate, zip(*parts, strict=True))
+    cuts = np.broadcast_to(np.inf, len(tops))
+    return Margins(offsets, tops, medians, scored, cuts, n_below), categories
 
 
 def _categories_at(edges: Array, quantiles: Array) -> Array:

@@ -52,6 +52,20 @@ def test_an_uncertain_latent_scale_does_not_widen_intervals(signal_sd, correlati
     assert_allclose(model.predictive_interval(0.9)[0][hidden], low)
 
 
+@pytest.mark.parametrize(("n_warmup", "widest"), [(300, 3.0), (2000, 1.2)])
+def test_a_drifting_transformation_widens_intervals_little(n_warmup, widest):
+    """Precise spectra have a long tail, whose shape a short run is still learning."""
+    rng, centres = np.random.default_rng(0), np.array([0.3, 0.5, 0.7])
+    peaks = [np.exp(-50 * (np.linspace(0, 1, n)[:, np.newaxis] - centres) ** 2) for n in (80, 40)]
+    X = 500 * np.einsum("ir,jr,kr->ijk", rng.random((5, 3)), *peaks) + rng.normal(size=(5, 80, 40))
+    hidden = rng.random(X.shape) < 0.2
+    model = ScaleFreeTucker(6, variable_mode=None, n_chains=2, **RUN | {"n_warmup": n_warmup})
+    low, high = model.fit(np.where(hidden, np.nan, X)).predictive_interval(0.9)
+    assert 0.86 < np.mean((X.clip(low, high) == X)[hidden]) < 0.96
+    # With the truth known, an interval would be 3.29 wide.
+    assert np.mean((high - low)[hidden]) < widest * 3.29
+
+
 def test_exceedance_follows_the_units_and_the_neighbours_of_the_intervals():
     gappy = make_panel().gappy
     terms = {"effects": "main", "noise_modes": ["item"], "serial_mode": "time"}

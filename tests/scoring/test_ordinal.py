@@ -102,3 +102,14 @@ def test_many_levels_are_scored_in_bins_of_equal_counts():
     assert len(margins.tops) <= MAX_BINS + 20
     counts = np.bincount(np.searchsorted(margins.tops[margins.scored], values[0]))
     assert_allclose(counts, np.full(20, 1000), atol=1)
+
+
+@pytest.mark.parametrize(
+    ("spacing", "sd", "own"), [(0.01, 1.0, 1 / 200), (0.01, 0.1, 0.01 / 20), (5.0, 1.0, 1.0)]
+)
+def test_a_cut_point_moves_with_the_means_if_many_cells_are_near_it(spacing, sd, own):
+    values = np.arange(1000.0)[np.newaxis]
+    margins = tabulate(values, order_cells(values))[0]
+    margins = margins._replace(cuts=spacing * values[0], cut_variances=np.full(1000, 3.0))
+    relative = margins.relative_variance(0, np.array([500 * spacing]), np.array([4.0]), sd)
+    assert relative == pytest.approx(4 - (3 - own) + own)

@@ -111,7 +111,9 @@ class Likelihood(ABC):
         """Map values on the model's scale to the data's."""
         return values
 
-    def predictive_uncertainty(self, mean: Array, variance: Array, cells: Cells | None) -> Array:
+    def predictive_uncertainty(
+        self, mean: Array, variance: Array, cells: Cells | None, correlation: float
+    ) -> Array:
         """Return as much of a mean's posterior variance as bears on the data. It may overwrite."""
         return variance
 

@@ -28,7 +28,7 @@ from sktucker._estimators.specification import Specification
 from sktucker._plan import Plan
 from sktucker._sampling.latent.ordering import order_cells
 from sktucker._sampling.latent.sorted_cells import SortedCells, Variable, has_few_outside_modal
-from sktucker._sampling.latent.variables import Cuts, standardised_cuts
+from sktucker._sampling.latent.variables import Cuts
 from sktucker._sampling.models.gibbs import DenseGibbs
 from sktucker._sampling.models.hamiltonian import HamiltonianModel
 from sktucker._sampling.models.model import TuckerModel
@@ -170,12 +170,9 @@ class OrdinalLikelihood(Likelihood):
         means, cuts = run.summary["variable_means"].mean, self.margins.cuts.copy()
         inner, variables = self.margins.inner_bins()
         cuts[inner] = run.summary["cuts"].mean + means[variables]
-        shared, own = np.zeros((2, len(cuts)), np.float32)
-        # A run that was saved in an earlier format has these only once it has drawn some more.
-        if (standardised := run.summary.get("standardised_cuts")) is not None:
-            own[inner] = standardised.variance() * standardised_cuts(cuts[inner], variables)[1] ** 2
-            shared[inner] = np.maximum(run.summary["cuts"].variance() - own[inner], 0.0)
-        margins = self.margins._replace(cuts=cuts, shared_variances=shared, own_variances=own)
+        variances = np.zeros(len(cuts), np.float32)
+        variances[inner] = run.summary["cuts"].variance()
+        margins = self.margins._replace(cuts=cuts, cut_variances=variances)
         return replace(self, margins=margins, variable_means=means)
 
     def with_empty_slices(self, empty: EmptySlices, data: Storage, run: Run) -> Self:
@@ -213,9 +210,11 @@ class OrdinalLikelihood(Likelihood):
             return to_data_scale(self.margins, values, self.variable_mode)
         return cells_to_data_scale(self.margins, values, cells.along(self.variable_mode))
 
-    def predictive_uncertainty(self, mean: Array, variance: Array, cells: Cells | None) -> Array:
+    def predictive_uncertainty(
+        self, mean: Array, variance: Array, cells: Cells | None, correlation: float
+    ) -> Array:
         """Only a mean's place among its variable's cut-points does."""
-        means, variances = mean, variance
+        means, variances, sd = mean, variance, np.sqrt(1 - correlation**2)
         places: Iterable[tuple[int, Any]]
         if cells is None:
             means, variances = (by_variable(own, self.variable_mode) for own in (mean, variance))
@@ -223,7 +222,9 @@ class OrdinalLikelihood(Likelihood):
         else:
             places = cells_by_variable(cells.along(self.variable_mode))
         for variable, own in places:
-            variances[own] = self.margins.relative_variance(variable, means[own], variances[own])
+            variances[own] = self.margins.relative_variance(
+                variable, means[own], variances[own], sd
+            )
         return variance
 
     def bounds(self, values: Array) -> tuple[Array, Array]:

@@ -104,17 +104,6 @@ class Cuts(NamedTuple):
     kept: Array = np.empty(0, np.int64)
 
 
-def standardised_cuts(points: Array, variables: Array) -> tuple[Array, Array]:
-    """Return cut-points less their variable's mean and over its sd, and that sd for each.
-
-    The first are in single precision, since there may be nearly as many as there are cells.
-    """
-    counts = np.maximum(np.bincount(variables), 1)
-    centred = points - (np.bincount(variables, points) / counts)[variables]
-    sds = np.sqrt(np.bincount(variables, centred**2) / counts)[variables]
-    return np.divide(centred, sds, out=np.zeros(len(sds), np.float32), where=sds > 0), sds
-
-
 def cut_points(latent: Array, ordering: Ordering, cuts: Cuts) -> Array:
     """Return the middle of the latent gap above each of the categories."""
     rows = latent.reshape(ordering.cells.shape)

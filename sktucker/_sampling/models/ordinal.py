@@ -16,7 +16,7 @@ from sktucker._sampling.latent.ordering import Ordering, normal_scores
 from sktucker._sampling.latent.segments import update_free_segments
 from sktucker._sampling.latent.serial import update_serial_latent
 from sktucker._sampling.latent.sorted_cells import SortedCells
-from sktucker._sampling.latent.variables import Cuts, cut_points, standardised_cuts, update_latent
+from sktucker._sampling.latent.variables import Cuts, cut_points, update_latent
 from sktucker._sampling.models.model import TuckerModel
 from sktucker._sampling.models.probit_start import probit_fit
 from sktucker._sampling.models.sampler import Sampler
@@ -79,9 +79,7 @@ class _OrdinalAugmentation(ABC):
             means - averaged.pop(INTERCEPT).ravel() if INTERCEPT in averaged else means
         )
         if number % _CUT_EVERY == 0 or sampler.is_serial:
-            cuts = self._cut_points(state.filled) - means[self.cuts.variables]
-            averaged["cuts"] = cuts
-            averaged["standardised_cuts"] = standardised_cuts(cuts, self.cuts.variables)[0]
+            averaged["cuts"] = self._cut_points(state.filled) - means[self.cuts.variables]
         return Draw(mean, draw.core, draw.traced, averaged)
 
     def factored(self, sampler: Sampler, state: ChainState) -> tuple[MeanParts, Array]:

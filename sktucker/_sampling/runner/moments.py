@@ -25,9 +25,9 @@ class Moments:
     spread: Array
 
     @classmethod
-    def empty(cls, shape: Shape, dtype: Any = float) -> "Moments":
+    def empty(cls, shape: Shape) -> "Moments":
         """Return the moments of no draws."""
-        return cls(0, np.zeros(shape, dtype), np.zeros(shape, dtype))
+        return cls(0, np.zeros(shape), np.zeros(shape))
 
     def variance(self) -> Array:
         """Return the draws' variance."""
@@ -76,7 +76,7 @@ def pool(summary: Summary, other: Summary) -> None:
     """Pool each of another summary's moments into a summary, in place."""
     for name, moments in other.items():
         if name not in summary:
-            summary[name] = Moments.empty(moments.mean.shape, moments.mean.dtype)
+            summary[name] = Moments.empty(moments.mean.shape)
         summary[name].absorb(moments)
 
 

@@ -57,7 +57,7 @@ class Recorder:
 
     def _average(self, name: str, draws: Array) -> None:
         if name not in self._summary:
-            self._summary[name] = Moments.empty(draws.shape[1:], draws.dtype)
+            self._summary[name] = Moments.empty(draws.shape[1:])
         self._summary[name].add(draws)
 
 

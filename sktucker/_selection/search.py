@@ -106,6 +106,7 @@ class _Search:
         # Effects that suit an ordinal model may be all that kept the normal one behind it.
         self._try("effects", [normal._replace(has_effects=False)] * self._best.is_ordinal)
         self._climb(self._rungs)
+        self._try_components_for_pairs(self._best)
         self._repeat("likelihood")
         self._try("noise scales", changes.noise_modes(self._best))
         self._repeat("serial noise")
@@ -207,6 +208,12 @@ class _Search:
         if test.is_normal and beyond_cap(test.rank, self._trials.shape) is None:
             self._automatic_rank = with_room(test, self._trials.shape, self._trials.n_observed)
             self._try("rank", [best._replace(rank=None)])
+
+    def _try_components_for_pairs(self, best: Candidate) -> None:
+        """An effect of a pair of modes makes up for a low rank, and then hides a higher's gain."""
+        if best.pairs and best.rank in self._rungs[:-1]:
+            higher = self._rungs[self._rungs.index(best.rank) + 1]
+            self._try("rank", [best._replace(rank=higher, pairs=())])
 
     def _climb(self, ranks: list[Shape]) -> None:
         best = self._best

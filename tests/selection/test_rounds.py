@@ -84,3 +84,13 @@ def test_a_large_core_must_save_enough_to_pay_for_its_time(suggested, saving, be
     large = np.random.default_rng(0).normal(size=(96, 96, 14))
     # The cores have 32,256 and 129,024 entries.
     assert suggested(loss_of, array=large).rank == best_size
+
+
+def test_more_components_can_take_the_place_of_a_pair_of_modes_effect(suggested):
+    def loss_of(variable_mode, spec, rank):
+        if (0, 2) in (spec.effects or ()):
+            return 1.0 if max(rank) >= 12 else 2.0
+        return 0.7 if max(rank) >= 24 else 3.0
+
+    model = suggested(loss_of, array=np.random.default_rng(0).normal(size=(100, 100, 4)))
+    assert (model.rank, model.effects) == (24, "main")

@@ -119,8 +119,9 @@ def _cross_products(
     in which ``links`` gives each time's correlation with the one before. So C^-1 is applied by
     regressing each observed cell on the last one in its series.
     """
-    rank, white = patterns.shape[1], np.empty(patterns.shape)
-    naturals, grams = np.zeros((len(values), rank)), np.empty((len(values), rank, rank))
+    rank = patterns.shape[1]
+    sums, white = np.empty((rank + 1, rank + 1)), np.empty((len(patterns), rank + 1))
+    naturals, grams = np.empty((len(values), rank)), np.empty((len(values), rank, rank))
     for i in range(len(values)):
         count = 0
         for first in range(0, len(patterns), len(links)):
@@ -128,11 +129,14 @@ def _cross_products(
             for cell in range(first, first + len(links)):
                 link *= links[cell - first]
                 if not missing[i, cell]:
-                    scale = 1 / sqrt(variance * (1 - link**2))
-                    value = scale * (values[i, cell] - link * values[i, last])
+                    scale = 1 / sqrt(1 - link**2)
                     for k in range(rank):
                         white[count, k] = scale * (patterns[cell, k] - link * patterns[last, k])
-                        naturals[i, k] += value * white[count, k]
+                    white[count, rank] = scale * (values[i, cell] - link * values[i, last])
                     link, last, count = 1.0, cell, count + 1
-        np.dot(white[:count].T, white[:count], grams[i])
+        np.dot(white[:count].T, white[:count], sums)
+        for j in range(rank):
+            naturals[i, j] = sums[rank, j] / variance
+            for k in range(rank):
+                grams[i, j, k] = sums[j, k] / variance
     return naturals, grams

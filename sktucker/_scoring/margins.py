@@ -127,7 +127,7 @@ def tabulate_categories(variables: Iterable[tuple[Array, Array]]) -> tuple[Margi
         ends = edges[fine + 1].astype(np.int64)
         middles = (np.r_[0, ends[:-1]] + ends - 1) // 2
         medians = distinct[np.searchsorted(edges, middles, side="right") - 1]
-        parts.append((distinct[fine], medians, np.isin(fine, coarse), edges[fine + 1], fine))
+        parts.append((distinct[fine], medians, np.isin(fine, coarse), ends, fine))
     offsets = np.cumsum([0, *(len(part[0]) for part in parts)])
     tops, medians, scored, n_below, categories = map(np.concatenate, zip(*parts, strict=True))
     cuts = np.broadcast_to(np.inf, len(tops))

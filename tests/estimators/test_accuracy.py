@@ -13,6 +13,7 @@ from tensorly.decomposition import tucker
 from sktucker import BayesianTucker, HOOITucker, ScaleFreeTucker
 from sktucker.datasets import make_tucker
 from sktucker.metrics import relative_squared_error
+from tests.estimators.troubles import hide
 
 
 def centred(array):
@@ -190,11 +191,11 @@ def test_a_dominant_component_does_not_cost_the_weak_ones(missing, arguments):
 
 def short_and_long_run_errors(truth, data, rank, **arguments):
     """Return the scale-free model's median errors at a fifth of the cells, which it did not see."""
-    hidden = np.random.default_rng(1).random(data.shape) < 0.2
+    gappy = hide(data, seed=1)
     model = ScaleFreeTucker(rank, variable_mode=None, n_chains=1, n_draws=40, **arguments)
     for n_warmup in 20, 400:
-        model.set_params(n_warmup=n_warmup, random_state=0).fit(np.where(hidden, np.nan, data))
-        yield np.median(np.abs(model.reconstruct() - truth)[hidden])
+        model.set_params(n_warmup=n_warmup, random_state=0).fit(gappy)
+        yield np.median(np.abs(model.reconstruct() - truth)[np.isnan(gappy)])
 
 
 def test_a_short_scale_free_run_has_the_weak_components_of_precise_data():

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from sktucker import BayesianTucker, ScaleFreeTucker
 from sktucker.datasets import make_tucker
 from tests.estimators.panel import UNITS, make_panel
+from tests.estimators.troubles import hide
 
 RUN = {"n_draws": 100, "n_warmup": 60, "random_state": 0}
 
@@ -58,9 +59,9 @@ def test_a_drifting_transformation_widens_intervals_little(n_warmup, widest):
     rng, centres = np.random.default_rng(0), np.array([0.3, 0.5, 0.7])
     peaks = [np.exp(-50 * (np.linspace(0, 1, n)[:, np.newaxis] - centres) ** 2) for n in (80, 40)]
     X = 500 * np.einsum("ir,jr,kr->ijk", rng.random((5, 3)), *peaks) + rng.normal(size=(5, 80, 40))
-    hidden = rng.random(X.shape) < 0.2
+    gappy = hide(X, seed=rng)
     model = ScaleFreeTucker(6, variable_mode=None, n_chains=2, **RUN | {"n_warmup": n_warmup})
-    low, high = model.fit(np.where(hidden, np.nan, X)).predictive_interval(0.9)
+    (low, high), hidden = model.fit(gappy).predictive_interval(0.9), np.isnan(gappy)
     assert 0.86 < np.mean((X.clip(low, high) == X)[hidden]) < 0.96
     # With the truth known, an interval would be 3.29 wide.
     assert np.mean((high - low)[hidden]) < widest * 3.29

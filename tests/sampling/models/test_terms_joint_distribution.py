@@ -233,7 +233,6 @@ SCARCE = {
     ),
     "times": (Case((5, 8), (2, 2), serial=True, gaps=FEW_AT_TIMES), "leverage 1 4"),
     "rows and times": (CHECKERED, "leverage 1 4"),
-    "a share of the rows and times": (CHECKERED, "leverage 0 0", "leverage 1 4"),
     "times with scales": (
         Case((5, 8), (2, 2), noise_modes=(0, 1), serial=True, gaps=FEW_AT_TIMES),
         "leverage 1 4",
@@ -241,19 +240,25 @@ SCARCE = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", SCARCE)
-def test_the_rows_of_scarce_slices_keep_the_joint_law(name, monkeypatch):
-    case, *moving = SCARCE[name]
-    if name.startswith("a share"):
-        monkeypatch.setattr(scarce_rows, "_AFFORDABLE_RANK", 1)
-
+def check_scarce_rows(case, *moving):
     def move(model, state, rng):
         for _ in range(12):
             scarce_rows.update_scarce_rows(state, model.sampler.scarce, case.serial, rng)
             model.sampler.update_missing(state, False, rng)
 
     check(case, move, moving, n_replicates=1000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCARCE)
+def test_the_rows_of_scarce_slices_keep_the_joint_law(name):
+    check_scarce_rows(*SCARCE[name])
+
+
+@pytest.mark.slow
+def test_scarce_slices_that_take_turns_keep_the_joint_law(monkeypatch):
+    monkeypatch.setattr(scarce_rows, "_AFFORDABLE_RANK", 1)
+    check_scarce_rows(CHECKERED, "leverage 0 0", "leverage 1 4")
 
 
 @pytest.mark.parametrize(

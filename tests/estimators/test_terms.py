@@ -21,6 +21,7 @@ from sktucker.datasets import make_tucker
 from sktucker.model_selection import cell_cross_val_score
 from tests.estimators.panel import COEFFICIENTS, UNITS, make_panel
 from tests.estimators.test_saved_models import PublicOnly
+from tests.estimators.troubles import hide
 
 TERMS = {"effects": "main", "serial_mode": "time", "random_state": 0}
 MEDIUM, SHORT = {"n_draws": 300, "n_warmup": 200}, {"n_draws": 12, "n_warmup": 6}
@@ -319,14 +320,29 @@ def test_a_series_with_no_two_neighbours_observed_gets_a_scale_like_the_others(n
     assert np.abs(model.reconstruct() - X)[np.isnan(gappy)].max() < 0.25
 
 
-def errors_in_missing_spectra(**arguments):
-    """Hide a quarter of five samples' emission spectra. Their noise has a deviation of 2."""
-    rng = np.random.default_rng(0)
+def spectra(noise_sd, rng):
+    """Return five samples' spectra, with noise and without."""
     emission = np.exp(-((np.linspace(0, 1, 50)[:, None] - [0.55, 0.3, 0.15]) ** 2) / 0.02)
     excitation = np.exp(-((np.linspace(0, 1, 60)[:, None] - [0.6, 0.55, 0.3]) ** 2) / 0.04)
     amounts = 500 * np.vstack([np.eye(3), rng.random((2, 3)) / 2])
     mean = np.einsum("ir,jr,kr->ijk", amounts, emission, excitation)
-    X = mean + 2 * rng.normal(size=mean.shape)
+    return mean + noise_sd * rng.normal(size=mean.shape), mean
+
+
+@pytest.mark.parametrize(
+    ("rank", "share", "sampler"), [(4, 0, "gibbs"), (24, 0.2, "gibbs"), (4, 0.5, "rowwise")]
+)
+def test_shared_effects_do_not_pin_the_units_to_the_size_of_the_signal(rank, share, sampler):
+    X = hide(spectra(0.2, np.random.default_rng(0))[0], share)
+    options = {"sampler": sampler, "n_warmup": 20, "n_draws": 20, "random_state": 0}
+    model = BayesianTucker(rank, effects="main", noise_modes=[1], **options).fit(X)
+    assert np.log(model.noise_scales_[1]).std() < 0.33
+
+
+def errors_in_missing_spectra(**arguments):
+    """Hide a quarter of the emission spectra."""
+    rng = np.random.default_rng(0)
+    X, mean = spectra(2, rng)
     hidden = np.broadcast_to(rng.random((5, 1, 60)) < 0.25, X.shape)
     model = BayesianTucker(8, n_warmup=50, n_draws=50, random_state=0).set_params(**arguments)
     return (model.fit(np.where(hidden, np.nan, X)).reconstruct() - mean)[hidden]

@@ -36,6 +36,8 @@ _SETTLING_SWEEPS, _NOISE_ROUNDS, _BLOCK_ROUNDS, _ROUNDS_BEFORE_NOISE = 3, 3, 4, 
 _MAX_ROUNDS, _LEAST_FALL = 30, 0.01
 # Errors in the terms can take this many components a mode, which early stages have to spare.
 _SPARE = 2
+# At a high rank a residual shows only a part of the units' error, so they are mended by degrees.
+_MOST_RESTARTS = 6
 
 
 class Pilot(NamedTuple):
@@ -76,7 +78,19 @@ class Pilot(NamedTuple):
         if self.model.terms:
             roomy = with_spare(rank, _SPARE, self.model.shape)
             self.sampler.guess_missing(state, roomy, rng)
-            self._run_stages(state, [roomy] * 2, rng)
+            self._run_stages(state, [roomy], rng)
+            state = self._unpinned(state, roomy, rng)
+        return state
+
+    def _unpinned(self, state: ChainState, rank: Shape, rng: Generator) -> ChainState:
+        """Run a stage, and start again from its residual while the blocks pin a noise term."""
+        for _ in range(_MOST_RESTARTS):
+            self._run_stage(state, rank, rng)
+            residual = self._observed(state.residual(white=False))
+            if not any(term.is_pinned(state, residual) for term in self._noise_terms):
+                self._fit_blocks_alone(state, rng)
+                break
+            state = self._resumed(Snapshot(state.filled, state.mean()), rng)
         return state
 
     def _run_stages(self, state: ChainState, ranks: list[Shape], rng: Generator) -> None:

@@ -49,13 +49,18 @@ class Scales(Term):
 
     def estimate(self, state: ChainState, residual: Array) -> None:
         """Match each slice's observed innovations, and its prior."""
+        logs = self._log_misfits(state, residual)[0]
+        self._divide(state, np.exp(-logs))
+
+    def _log_misfits(self, state: ChainState, residual: Array) -> tuple[Array, Array]:
+        """Return the centred log of each slice's residual over its scale, and its cells."""
         white = self._innovations(state.noise, residual)
         variance = state.tucker.noise_variance
         # One cell at the present scale keeps a slice with few of its own near there.
         squares = self._observed_sums(state.noise, white**2) / variance + self._prior_squares(state)
         counts = self._observed_sums(state.noise, ~np.isnan(white))
         logs = np.log((squares + 1) / (counts + 1)) / 2
-        self._divide(state, np.exp(logs.mean() - logs))
+        return logs - logs.mean(), counts + 1
 
     def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         """Move the pairs by Metropolis."""

@@ -35,6 +35,10 @@ class Term:
     def estimate(self, state: ChainState, residual: Array) -> None:
         """Jump to a point estimate, for a start. A noise term gets NaN at missing cells."""
 
+    def is_pinned(self, state: ChainState, residual: Array) -> bool:
+        """Tell whether the blocks keep a noise term's estimate far from what the residual says."""
+        return False
+
     def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         """Move its unknowns given the complete array. ``number`` counts its earlier updates."""
 

@@ -13,6 +13,9 @@ from sktucker._sampling.terms.scales import Scales
 from sktucker._sampling.terms.state import ChainState
 from sktucker._tensor.products import Array
 
+# Units fit a residual if they are off by no more than this fraction and two standard errors.
+_TOLERANCE = 0.1
+
 
 @dataclass(frozen=True)
 class Units(Scales):
@@ -55,6 +58,15 @@ class Units(Scales):
         state.values[self.name] = state.values[self.name] / common
         state.noise = self.shape_noise(state.noise, state.values)
         state.rescale(common)
+
+    def is_pinned(self, state: ChainState, residual: Array) -> bool:
+        """Large shared blocks follow the units, so with the Tucker array held they allow no change.
+
+        The two would have to change together, which takes a chain a thousand sweeps or so.
+        """
+        logs, counts = self._log_misfits(state, residual)
+        is_off = np.mean(logs**2 / (_TOLERANCE**2 + 2 / counts)) > 1
+        return bool(is_off) and not all(map(self._reaches, state.blocks))
 
     def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         """Move the pairs. Blocks that all slices share cannot be held, and follow the units."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy import ndimage
 
 from sktucker._data.empty_slices import find_empty_slices
 from sktucker._data.storage.base import Storage
@@ -43,8 +44,22 @@ class Fold(NamedTuple):
 
     def loss(self, losses: Array, units_mode: int | None) -> Loss:
         """Group losses by variable. Those deep in gaps are far larger, so are kept apart."""
+        variables = self.cells.along(units_mode)
         weights = np.where(self.is_deep, _DEEP_WEIGHT, 1.0)
-        return Loss(losses, 2 * self.cells.along(units_mode) + self.is_deep, weights)
+        if units_mode is not None:
+            weights *= _varied_shares(self.values, variables)
+        return Loss(losses, 2 * variables + self.is_deep, weights)
+
+
+def _varied_shares(values: Array, variables: Array) -> Array:
+    """Give each cell the share of its variable's values that are not their median, but never zero.
+
+    The loss of a variable that seldom varies rests on a few cells, and is mostly chance.
+    """
+    counts = np.bincount(variables)
+    medians = np.asarray(ndimage.median(values, variables, np.arange(len(counts))))
+    n_varied = np.bincount(variables, values != medians[variables])
+    return np.asarray(((n_varied + 1) / (counts + 1))[variables])
 
 
 def part_of(data: Storage, size: int, rng: Generator, bridged: int | None = None) -> list[Array]:

@@ -34,6 +34,13 @@ def test_a_constant_variable_does_not_spoil_a_trial_of_units_that_follows_anothe
     assert run(BayesianTucker(effects="main", noise_modes=[2]), plain).loss.mean < plain.loss.mean
 
 
+def test_a_variable_that_seldom_varies_adds_little_to_the_error_of_the_loss():
+    uniform = np.random.default_rng(0).random(CLEAN.shape[:2])
+    arrays = (np.dstack([TROUBLES["units"], own]) for own in (uniform, uniform < 0.01))
+    usual, rare = (runner_on(X)(ScaleFreeTucker(effects="main")).loss for X in arrays)
+    assert rare.relative_error < 1.2 * usual.relative_error
+
+
 @pytest.mark.parametrize("estimator", [BayesianTucker, ScaleFreeTucker])
 def test_a_trial_on_the_observed_cells_ignores_the_end_of_one_on_every_cell(estimator):
     X = hide(CLEAN, 0.85)

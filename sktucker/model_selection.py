@@ -98,11 +98,12 @@ def compare_models(
         Ready for ``pandas.DataFrame``. "estimator" lists the unfitted samplers. "loss" is the
         pinball loss of the predictive quantiles, in the data's units, or its geometric mean over
         variables whose units differ, or a weighted mean if those are mostly tied. It is raised by
-        half a percent for each term, or by more if it is uncertain, and for a very large core.
-        "loss_std" is its standard error. The rows share their cells, so their differences are
-        surer than that. "fit_time" is the seconds that the trial took. Nothing is tried with under
-        30 cells that differ from the median, or over four million zeros that are not stored. The
-        one row then has a loss of NaN.
+        half a percent for each term, or by more if it is uncertain, and for a very large core. It
+        is lowered a little for a high rank that the data support, whose gain a short run
+        understates. "loss_std" is its standard error. The rows share their cells, so their
+        differences are surer than that. "fit_time" is the seconds that the trial took. Nothing is
+        tried with under 30 cells that differ from the median, or over four million zeros that are
+        not stored. The one row then has a loss of NaN.
 
     See Also
     --------

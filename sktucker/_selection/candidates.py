@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import combinations
-from math import log2, prod
+from math import prod
 from typing import Any, NamedTuple
 
 from sktucker._data.empty_slices import find_empty_slices
@@ -37,17 +37,11 @@ class Candidate(NamedTuple):
     noise_modes: Shape = ()
     serial_mode: int | None = None
 
-    def n_terms(self, shape: Shape, uneven_mode: int | None) -> float:
-        """Count its departures from the paper's normal model at the automatic rank.
-
-        A variable's predictions stay within its own values, so many transformations count as
-        several terms. They count as none if the variables plainly differ in spread.
-        """
-        n_flags = self.is_ordinal + self.has_effects + (self.serial_mode is not None)
-        n_terms = n_flags + (self.rank is not None) + len(self.pairs) + len(self.noise_modes)
-        if self.variable_mode is None or self.variable_mode == uneven_mode:
-            return n_terms
-        return n_terms + max(log2(shape[self.variable_mode]) - 2, 1)
+    @property
+    def n_terms(self) -> int:
+        """The number of its departures from the paper's normal model at the automatic rank."""
+        n_set = sum(own is not None for own in (self.rank, self.variable_mode, self.serial_mode))
+        return n_set + self.is_ordinal + self.has_effects + len(self.pairs) + len(self.noise_modes)
 
     def estimator(self, layout: Layout) -> SampledTucker:
         """Return it as a user would write it."""

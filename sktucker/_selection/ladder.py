@@ -13,7 +13,7 @@ from sktucker._tensor.significance import pruning_path
 # the exact rank matter less, so a sampler takes every other one.
 SIZES = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192
 # A top that is not this many times the rung below is left off.
-_LEAST_STEP = 1.2
+LEAST_STEP = 1.2
 # Within a fitted core, each rung has this many times the parameters of the one below.
 _SIZE_STEP = 4 / 3
 # A sampler starts on the highest rung that has at most so many components a mode, and at most this
@@ -29,7 +29,7 @@ Pays = Callable[[Shape, Shape], bool]
 def rungs(top: Shape, stride: int = 1) -> list[Shape]:
     """List rising ranks, none of which exceeds ``top`` in any mode."""
     ranks = [limited(top, size) for size in SIZES[::stride]]
-    return ranks[:1] + [high for low, high in pairwise(ranks) if max(high) > _LEAST_STEP * max(low)]
+    return ranks[:1] + [high for low, high in pairwise(ranks) if max(high) > LEAST_STEP * max(low)]
 
 
 def rungs_within(core: Array, shape: Shape) -> list[Shape]:

@@ -3,10 +3,12 @@
 It goes in rounds. Each tries some changes to the best model so far, and the best of them is kept.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from math import exp, nan, prod
 from typing import Any, NamedTuple
 
+import numpy as np
 from joblib import Parallel, delayed
 from numpy.random import Generator
 from tqdm import tqdm
@@ -19,17 +21,20 @@ from sktucker._estimators.sampled import SampledTucker
 from sktucker._estimators.specification import Specification
 from sktucker._selection.candidates import Candidate, Changes, bridged_mode
 from sktucker._selection.held_out import LARGE_PART, SMALL_PART
-from sktucker._selection.ladder import SIZES, climb, first_rung, rungs
+from sktucker._selection.ladder import LEAST_STEP, SIZES, climb, first_rung, rungs
 from sktucker._selection.trials import Trial, Trials
+from sktucker._tensor.dimensions import within
 from sktucker._tensor.products import Shape
 from sktucker._tensor.rank import beyond_cap, bounded, with_room
 
 # Each term must save the first fraction of the loss. If the loss is uncertain, chance saves more,
 # so it must save so many standard errors, up to the second fraction.
 _LEAST_CHARGE, _MOST_CHARGE, _CHANCE = 0.005, 0.015, 0.25
-# So many entries of the core get the least charge too, since they take much of a fit's time. A
-# smaller core needs none, because short runs overstate a high rank's loss.
+# So many entries of the core get the least charge too, since they take much of a fit's time.
 _CHARGED_ENTRIES = 2**16
+# A short run on fewer cells understates what more components gain. So in the last climb, a smaller
+# core is credited with so many terms if it has more supported components than the rung below holds.
+_CREDITED_TERMS = 2
 # What each round decides.
 _FIELDS = {
     "likelihood": ("is_ordinal", "variable_mode", "noise_modes"),
@@ -67,7 +72,7 @@ def compare(
     with tqdm(unit="model", disable=not verbose) as bar, Parallel(n_jobs) as parallel:
         search = _Search(layout, trials, bridged, bar, parallel)
         search.run()
-        if not trials.is_whole and search.may_want_higher_rank():
+        if not trials.is_whole and search.may_want_higher_rank(search.best):
             search.climb_on(Trials(data, LARGE_PART, rng, bridged))
     return search.rows()
 
@@ -78,8 +83,9 @@ class _Search:
     ) -> None:
         self._layout, self._trials, self._bridged = layout, trials, bridged
         self._bar, self._parallel = bar, parallel
-        self._charge, self._uneven_mode = _LEAST_CHARGE, trials.uneven_mode
+        self._charge = _LEAST_CHARGE
         self._tried: dict[Candidate, Trial] = {}
+        self._credits = Counter[Shape | None]()
         # The rows of a smaller part, and the factor that makes this part's losses comparable.
         self._earlier_rows: dict[Candidate, Row] = {}
         self._factor = 1.0
@@ -93,40 +99,39 @@ class _Search:
         changes = Changes(self._layout, self._trials, self._bridged)
         first = Candidate(rank, serial_mode=self._bridged)
         # Serial noise may save far more than any likelihood, and change which of them is best.
-        self._try("likelihood", changes.likelihoods_along(first, self._uneven_mode))
-        chance = _CHANCE * self._tried[self._best].loss.relative_error
+        self._try("likelihood", changes.likelihoods_along(first, self._trials.uneven_mode))
+        chance = _CHANCE * self._tried[self.best].loss.relative_error
         self._charge = min(max(chance, _LEAST_CHARGE), _MOST_CHARGE)
-        self._round("serial noise", changes.serial_modes(self._best))
-        first = first._replace(serial_mode=self._best.serial_mode)
+        self._round("serial noise", changes.serial_modes(self.best))
+        first = first._replace(serial_mode=self.best.serial_mode)
         self._round("likelihood", changes.likelihoods(first))
         normal = min((own for own in self._tried if not own.is_ordinal), key=self._loss)
         self._round("likelihood", [*self._rounds["likelihood"], *changes.noise_modes(normal)])
-        self._try_automatic_rank(self._best)
-        self._round("effects", changes.effects(self._best))
+        self._try_automatic_rank(self.best)
+        self._round("effects", changes.effects(self.best))
         # Effects that suit an ordinal model may be all that kept the normal one behind it.
-        self._try("effects", [normal._replace(has_effects=False)] * self._best.is_ordinal)
-        self._climb(self._rungs)
-        self._try_components_for_pairs(self._best)
+        self._try("effects", [normal._replace(has_effects=False)] * self.best.is_ordinal)
+        self._climb(self.best, self._rungs)
+        # An effect of a pair of modes makes up for a low rank, and then hides a higher's gain.
+        self._climb(self.best._replace(pairs=()), self._rungs)
         self._repeat("likelihood")
-        self._try("noise scales", changes.noise_modes(self._best))
+        self._try("noise scales", changes.noise_modes(self.best))
         self._repeat("serial noise")
         self._repeat("effects")
-        self._climb(self._rungs)
+        self._climb(self.best, self._rungs, _CREDITED_TERMS)
 
-    def may_want_higher_rank(self) -> bool:
+    def may_want_higher_rank(self, candidate: Candidate) -> bool:
         """Tell whether a mode that could have more components needed over half of its own."""
-        best, shape = self._best, self._layout.shape
-        supported = self._tried[best].supported
-        return best.rank not in (None, self._rungs[-1]) and any(
-            2 * s > min(r, seen) and r < n
-            for s, r, seen, n in zip(
-                supported, best.rank or (), self._trials.shape, shape, strict=True
-            )
-        )
+        if candidate.rank is None:
+            return False
+        had = within(candidate.rank, self._trials.shape)
+        are_needed = np.multiply(self._tried[candidate].supported, 2) > had
+        could_grow = np.multiply(candidate.rank, LEAST_STEP) < self._rungs[-1]
+        return bool(np.any(are_needed & could_grow))
 
     def climb_on(self, trials: Trials) -> None:
         """Try higher ranks on a larger part, which may support more components."""
-        best, loss = self._best, self._loss(self._best)
+        best, loss = self.best, self._loss(self.best)
         if best.rank is None or not trials.n_held_out:
             return
         others = (own for own in self._tried if own.is_ordinal != best.is_ordinal)
@@ -135,10 +140,10 @@ class _Search:
         self._trials, self._tried = trials, {}
         self._try("rank", [best])
         self._factor = loss / self._loss(best)
-        self._climb(self._rungs[self._rungs.index(best.rank) :])
-        if self._best.rank != best.rank:
+        self._climb(best, self._rungs[self._rungs.index(best.rank) :], _CREDITED_TERMS)
+        if self.best.rank != best.rank:
             # A few odd gaps may have decided between the likelihoods, so both see these new cells.
-            self._try("likelihood", [rival._replace(rank=self._best.rank)])
+            self._try("likelihood", [rival._replace(rank=self.best.rank)])
             self._repeat("likelihood")
 
     def rows(self) -> list[Row]:
@@ -147,12 +152,12 @@ class _Search:
         return sorted(rows.values(), key=lambda row: row.loss)
 
     @property
-    def _best(self) -> Candidate:
+    def best(self) -> Candidate:
         return min(self._tried, key=self._loss)
 
     def _loss(self, candidate: Candidate) -> float:
-        """Charge for each term, and for a large core."""
-        charge = self._charge * candidate.n_terms(self._layout.shape, self._uneven_mode)
+        """Charge for each term and for a large core, less any credit for the rank."""
+        charge = self._charge * (candidate.n_terms - self._credits[candidate.rank])
         charge += _LEAST_CHARGE * (prod(candidate.rank or ()) // _CHARGED_ENTRIES)
         return self._factor * self._tried[candidate].loss.mean * exp(charge)
 
@@ -163,7 +168,7 @@ class _Search:
 
     def _round(self, subject: str, candidates: Iterable[Candidate]) -> None:
         """Try some alternatives to the best model, and note the losses of all."""
-        entrants = [*([self._best] if self._tried else []), *candidates]
+        entrants = [*([self.best] if self._tried else []), *candidates]
         self._try(subject, entrants)
         self._rounds[subject] = {own: self._loss(own) for own in entrants}
 
@@ -173,7 +178,7 @@ class _Search:
         The more that other terms and another rank have saved, the less that round says. Nor does it
         say much of those that lost by under a standard error.
         """
-        best, losses = self._best, self._rounds[subject]
+        best, losses = self.best, self._rounds[subject]
         leaders = sorted(losses, key=losses.__getitem__)[:_MOST_REPEATED]
         least = losses[leaders[0]]
         margin = max(least / self._loss(best), 1 + self._tried[best].loss.relative_error)
@@ -209,19 +214,21 @@ class _Search:
             self._automatic_rank = with_room(test, self._trials.shape, self._trials.n_observed)
             self._try("rank", [best._replace(rank=None)])
 
-    def _try_components_for_pairs(self, best: Candidate) -> None:
-        """An effect of a pair of modes makes up for a low rank, and then hides a higher's gain."""
-        if best.pairs and best.rank in self._rungs[:-1]:
-            higher = self._rungs[self._rungs.index(best.rank) + 1]
-            self._try("rank", [best._replace(rank=higher, pairs=())])
-
-    def _climb(self, ranks: list[Shape]) -> None:
-        best = self._best
+    def _climb(self, start: Candidate, ranks: list[Shape], credit: int = 0) -> None:
+        if (first := start.rank) is None:
+            return
 
         def pays(lower: Shape, higher: Shape) -> bool:
-            pair = [best._replace(rank=rank) for rank in (lower, higher)]
-            self._try("rank", pair)
-            return self._loss(pair[1]) < self._loss(pair[0])
+            low, high = (start._replace(rank=rank) for rank in (lower, higher))
+            self._try("rank", [low])
+            is_upward = lower >= first
+            if is_upward and not self.may_want_higher_rank(low):
+                return False
+            self._try("rank", [high])
+            if is_upward:
+                is_needed = np.greater(self._tried[high].supported, lower).any()
+                earned = credit if is_needed and prod(higher) < _CHARGED_ENTRIES else 0
+                self._credits[higher] = self._credits[lower] + earned
+            return self._loss(high) < self._loss(low)
 
-        if best.rank is not None:
-            climb(ranks, best.rank, pays)
+        climb(ranks, first, pays)

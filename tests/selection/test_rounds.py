@@ -6,19 +6,22 @@ import pytest
 from sktucker import BayesianTucker
 from sktucker._selection.loss import Loss
 from sktucker._selection.trials import Trial, Trials
+from sktucker._tensor.dimensions import limited
 from sktucker.model_selection import suggest_model
 
 X = np.random.default_rng(0).normal(size=(14, 8, 3))
+LARGE = np.random.default_rng(0).normal(size=(100, 100, 4))
 
 
 @pytest.fixture
 def suggested(monkeypatch):
-    def suggest(loss_of, relative_error=0.0, array=X):
+    def suggest(loss_of, relative_error=0.0, array=X, supported_of=lambda rank: rank):
         def run(trials, likelihood, spec, prior, rank, earlier):
             # The standard error of the mean of these four is the relative error.
             spread = 1 + 2 * relative_error * np.array([-1, -1, 1, 1])
             values = loss_of(likelihood.variable_mode, spec, rank) * spread
-            return Trial(Loss(values, np.zeros(4, int), np.ones(4)), 0.0, rank, [None])
+            loss = Loss(values, np.zeros(4, int), np.ones(4))
+            return Trial(loss, 0.0, supported_of(rank), [None])
 
         monkeypatch.setattr(Trials, "run", run)
         monkeypatch.setattr(Trials, "noise_test", lambda trials: None)
@@ -67,13 +70,39 @@ def test_a_normal_model_that_needs_two_modes_of_noise_scales_can_win(suggested):
     assert (type(model), sorted(model.noise_modes)) == (BayesianTucker, [0, 2])
 
 
-@pytest.mark.parametrize(("best_size", "saving"), [(24, 0.003), (48, 0.003), (12, 0.0)])
-def test_the_rank_rises_for_any_saving_and_stops_when_there_is_none(suggested, best_size, saving):
+def test_the_normal_model_wins_a_tie_between_the_two_ways_to_treat_units(suggested):
     def loss_of(variable_mode, spec, rank):
-        return 2.0 if max(rank) < 12 else 1 - saving * np.log2(min(max(rank), best_size))
+        return 0.999 if variable_mode == 2 else 1.0 if list(spec.noise_modes) == [2] else 2.0
 
-    large = np.random.default_rng(0).normal(size=(100, 100, 4))
-    assert suggested(loss_of, array=large).rank == best_size
+    assert suggested(loss_of, array=X * [1, 30, 900]).get_params().get("noise_modes") == [2]
+
+
+def test_many_variables_need_save_no_more_than_a_few(suggested):
+    def loss_of(variable_mode, spec, rank):
+        return 0.985 if variable_mode == 1 else 1.0
+
+    assert suggested(loss_of, array=LARGE).get_params().get("variable_mode") == 1
+
+
+@pytest.mark.parametrize(
+    ("n_supported", "cost", "best_size"),
+    [(40, 0.008, 48), (20, 0.008, 24), (40, 0.012, 12), (10, 0.001, 12), (10, -0.001, 24)],
+)
+def test_a_higher_rank_may_lose_a_little_if_its_new_components_are_supported(
+    suggested, n_supported, cost, best_size
+):
+    def loss_of(variable_mode, spec, rank):
+        return 2.0 if max(rank) < 12 else np.exp(cost * np.log2(max(rank)))
+
+    model = suggested(loss_of, array=LARGE, supported_of=lambda rank: limited(rank, n_supported))
+    assert model.rank == best_size
+
+
+def test_the_rank_does_not_rise_while_half_of_its_components_are_spare(suggested):
+    def loss_of(variable_mode, spec, rank):
+        return 1 / max(rank)
+
+    assert suggested(loss_of, array=LARGE, supported_of=lambda rank: limited(rank, 12)).rank == 24
 
 
 @pytest.mark.parametrize(("saving", "best_size"), [(0.004, 48), (0.006, 96)])
@@ -92,5 +121,5 @@ def test_more_components_can_take_the_place_of_a_pair_of_modes_effect(suggested)
             return 1.0 if max(rank) >= 12 else 2.0
         return 0.7 if max(rank) >= 24 else 3.0
 
-    model = suggested(loss_of, array=np.random.default_rng(0).normal(size=(100, 100, 4)))
+    model = suggested(loss_of, array=LARGE, supported_of=lambda rank: limited(rank, 20))
     assert (model.rank, model.effects) == (24, "main")

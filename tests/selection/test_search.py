@@ -195,7 +195,7 @@ def test_the_other_likelihood_is_tried_on_the_whole_however_far_behind_it_was(mo
 @pytest.mark.slow
 def test_the_whole_is_tried_if_a_part_needs_over_half_of_its_components(monkeypatch):
     monkeypatch.setattr(search, "SMALL_PART", 8000)
-    monkeypatch.setattr(search._Search, "_climb", lambda _, ranks: None)
+    monkeypatch.setattr(search._Search, "_climb", lambda *arguments: None)
     climbs = []
     monkeypatch.setattr(search._Search, "climb_on", lambda _, trials: climbs.append(trials.shape))
     X = make_tucker((60, 50, 4), (8, 8, 4), signal_sd=10, random_state=0)[0]

@@ -27,7 +27,7 @@ from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.design import TermPriors
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.tucker.contractions import mean_as_pair
-from sktucker._sampling.tucker.start import noise_after_refit, scattered_state
+from sktucker._sampling.tucker.start import noise_after_refit, rough_fit, scattered_state
 from sktucker._sampling.tucker.state import State
 from sktucker._sampling.tucker.sweep import LONGEST_PERIOD
 from sktucker._tensor.dimensions import limited, stages_below
@@ -122,7 +122,7 @@ class OrdinalOnEveryCell(_OrdinalAugmentation):
             state = self._plain_start(model, fit, variance, latent, rng)
             for number in range(_SWEEPS_BEFORE_REFIT):
                 model.sweep(state, number, rng)
-            fit, residual = hooi(latent, None, rank, rng, max_iter=5, tol=1e-3)[:2]
+            fit, residual = rough_fit(latent, rank, rng)
             variance = noise_after_refit(1.0, fit, residual, latent.size)
         arrays = [*(latent.copy() for _ in rngs[1:]), latent]
         return list(map(partial(self._plain_start, model, fit, variance), arrays, rngs))

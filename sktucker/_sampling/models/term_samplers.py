@@ -25,10 +25,10 @@ from sktucker._sampling.terms.design import Design
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.tucker.factors import UNIFORM
+from sktucker._sampling.tucker.start import rough_fit
 from sktucker._sampling.tucker.state import Prior
 from sktucker._sampling.tucker.sweep import gaussian_sweep
 from sktucker._tensor.first_guess import with_first_guess
-from sktucker._tensor.hooi import hooi
 from sktucker._tensor.products import Array, Shape, Tucker, expand
 from sktucker._tensor.sparse.array import SparseArray
 from sktucker._tensor.sparse.cells import Cells
@@ -97,7 +97,7 @@ class TermGibbs(TermSampler):
         gaussian_sweep(tucker, *state.whitened(), prior, reflect, rng, natural)
 
     def fit_white(self, state: ChainState, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
-        return hooi(state.whitened()[0], None, rank, rng, max_iter=5, tol=1e-3)[:2]
+        return rough_fit(state.whitened()[0], rank, rng)
 
     def guess_missing(self, state: ChainState, rank: Shape, rng: Generator) -> None:
         """If the terms only scale the cells, the paper's model holds, and so does its start."""

@@ -7,8 +7,9 @@ from numpy.random import Generator
 
 from sktucker._sampling.tucker.state import MAX_TAU_SQUARED, Prior, State
 from sktucker._tensor.dimensions import n_parameters
+from sktucker._tensor.hooi import hooi
 from sktucker._tensor.hosvd import canonical_form, orthonormal_frame, slice_energies
-from sktucker._tensor.products import Array, Tucker
+from sktucker._tensor.products import Array, Shape, Tucker
 
 # The norm of the random vector added to each unit column, to start chains apart. It is at most so
 # many times the column's own uncertainty, or a dominant component's error would drown the others.
@@ -40,6 +41,11 @@ def scattered_state(
         noise_variance,
         np.ones(len(factors)),
     )
+
+
+def rough_fit(array: Array, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
+    """Return a few rounds' least-squares fit of a chain's array, and its residual."""
+    return hooi(array, None, rank, rng, max_iter=5, tol=1e-3)[:2]
 
 
 def noise_after_refit(present: float, fit: Tucker, residual_squares: float, n_cells: int) -> float:

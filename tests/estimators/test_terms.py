@@ -339,6 +339,18 @@ def test_shared_effects_do_not_pin_the_units_to_the_size_of_the_signal(rank, sha
     assert np.log(model.noise_scales_[1]).std() < 0.33
 
 
+@pytest.mark.parametrize(("effect", "slope"), [(300, 0), (0, 100)])
+def test_units_that_large_shared_terms_settle_are_kept_though_the_noise_differs(effect, slope):
+    rng, units = np.random.default_rng(0), np.logspace(0, 3, 8)
+    mean = make_tucker((40, 20, 8), 3, signal_sd=2, random_state=0)[1]
+    x = rng.normal(size=(40, 20, 1))
+    mean = mean + effect * (rng.normal(size=(40, 1, 1)) + rng.normal(size=(20, 1))) + slope * x
+    X = units * (mean + rng.lognormal(0, 0.5, 8) * rng.normal(size=mean.shape))
+    options = {"n_warmup": 20, "n_draws": 20, "random_state": 0}
+    model = BayesianTucker(3, effects="main", noise_modes=[2], **options)
+    assert np.std(model.fit(X, covariates={"x": x}).mean_array_ / units - mean) < 0.4
+
+
 def errors_in_missing_spectra(**arguments):
     """Hide a quarter of the emission spectra."""
     rng = np.random.default_rng(0)

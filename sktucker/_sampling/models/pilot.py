@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 # The sweeps of a stage, before a full run and before a trial.
 _SWEEPS, TRIAL_SWEEPS = 28, 8
+# A model with terms ends with so many stages at its own rank.
+_LAST_STAGES = 2
 _SETTLING_SWEEPS, _NOISE_ROUNDS, _BLOCK_ROUNDS, _ROUNDS_BEFORE_NOISE = 3, 3, 4, 2
 # The terms are fitted alone for at most so many rounds, until the noise falls by under this
 # fraction.
@@ -37,7 +39,8 @@ _MAX_ROUNDS, _LEAST_FALL = 30, 0.01
 # Errors in the terms can take this many components a mode, which early stages have to spare.
 _SPARE = 2
 # At a high rank a residual shows only a part of the units' error, so they are mended by degrees.
-_MOST_RESTARTS = 6
+# The noise variance may rise by this factor on the way, since wrong units let a few slices overfit.
+_MOST_RESTARTS, _MOST_RISE = 4, 1.15
 
 
 class Pilot(NamedTuple):
@@ -60,8 +63,10 @@ class Pilot(NamedTuple):
         """
         rng = rngs[0]
         state = self._grown(rank, rng) if earlier is None else self._resumed(earlier, rng)
-        for _ in range(2 if self.model.terms else 1):
+        for _ in range(_LAST_STAGES if self.model.terms else 1):
             self._run_stage(state, rank, rng)
+        if earlier is None:
+            state = self._unpinned(state, rank, rng)
         states = [
             self.model.state(state.tucker, dict(state.values), state.filled.copy()) for _ in rngs
         ]
@@ -78,19 +83,25 @@ class Pilot(NamedTuple):
         if self.model.terms:
             roomy = with_spare(rank, _SPARE, self.model.shape)
             self.sampler.guess_missing(state, roomy, rng)
-            self._run_stages(state, [roomy], rng)
-            state = self._unpinned(state, roomy, rng)
+            self._run_stages(state, [roomy] * 2, rng)
         return state
 
     def _unpinned(self, state: ChainState, rank: Shape, rng: Generator) -> ChainState:
-        """Run a stage, and start again from its residual while the blocks pin a noise term."""
+        """Start again from the residual while the blocks pin a noise term.
+
+        That is given up if it fits much worse, as when the blocks are right and the noise is not
+        in proportion to them.
+        """
         for _ in range(_MOST_RESTARTS):
-            self._run_stage(state, rank, rng)
             residual = self._observed(state.residual(white=False))
             if not any(term.is_pinned(state, residual) for term in self._noise_terms):
-                self._fit_blocks_alone(state, rng)
                 break
-            state = self._resumed(Snapshot(state.filled, state.mean()), rng)
+            restarted = self._resumed(Snapshot(state.filled, state.mean()), rng)
+            for _ in range(_LAST_STAGES):
+                self._run_stage(restarted, rank, rng)
+            if self._noise_variance(restarted) > _MOST_RISE * self._noise_variance(state):
+                break
+            state = restarted
         return state
 
     def _run_stages(self, state: ChainState, ranks: list[Shape], rng: Generator) -> None:

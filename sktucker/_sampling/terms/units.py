@@ -64,9 +64,10 @@ class Units(Scales):
 
         The two would have to change together, which takes a chain a thousand sweeps or so.
         """
+        if all(map(self._reaches, state.blocks)):
+            return False
         logs, counts = self._log_misfits(state, residual)
-        is_off = np.mean(logs**2 / (_TOLERANCE**2 + 2 / counts)) > 1
-        return bool(is_off) and not all(map(self._reaches, state.blocks))
+        return bool(np.mean(logs**2 / (_TOLERANCE**2 + 2 / counts)) > 1)
 
     def update(self, state: ChainState, number: int, reflect: bool, rng: Generator) -> None:
         """Move the pairs. Blocks that all slices share cannot be held, and follow the units."""

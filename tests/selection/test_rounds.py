@@ -84,6 +84,15 @@ def test_many_variables_need_save_no_more_than_a_few(suggested):
     assert suggested(loss_of, array=LARGE).get_params().get("variable_mode") == 1
 
 
+@pytest.mark.parametrize(("best_size", "saving"), [(24, 0.003), (48, 0.003), (12, 0.0)])
+def test_the_rank_rises_for_any_saving_and_stops_when_there_is_none(suggested, best_size, saving):
+    def loss_of(variable_mode, spec, rank):
+        return 2.0 if max(rank) < 12 else 1 - saving * np.log2(min(max(rank), best_size))
+
+    model = suggested(loss_of, array=LARGE, supported_of=lambda rank: limited(rank, best_size))
+    assert model.rank == best_size
+
+
 @pytest.mark.parametrize(
     ("n_supported", "cost", "best_size"),
     [(40, 0.008, 48), (20, 0.008, 24), (40, 0.012, 12), (10, 0.001, 12), (10, -0.001, 24)],

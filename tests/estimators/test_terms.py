@@ -351,6 +351,16 @@ def test_units_that_large_shared_terms_settle_are_kept_though_the_noise_differs(
     assert np.std(model.fit(X, covariates={"x": x}).mean_array_ / units - mean) < 0.4
 
 
+@pytest.mark.parametrize(("noise_modes", "share"), [(None, 0), ([2], 0.2), (None, 0.6)])
+def test_serial_noise_does_not_take_the_place_of_large_levels_of_the_series(noise_modes, share):
+    rng = np.random.default_rng(0)
+    X = make_tucker((40, 20, 8), 2, random_state=0)[0] + 100 * rng.normal(size=(40, 20, 1))
+    options = {"noise_modes": noise_modes, "n_warmup": 100, "n_draws": 50, "random_state": 0}
+    model = BayesianTucker(2, effects=[(0, 1)], serial_mode=2, **options).fit(hide(X, share))
+    assert model.serial_correlation_ < 0.15
+    assert model.noise_variance_ == pytest.approx(1, rel=0.15)
+
+
 def errors_in_missing_spectra(**arguments):
     """Hide a quarter of the emission spectra."""
     rng = np.random.default_rng(0)

@@ -8,7 +8,7 @@ but for the factor's own prior. The factor's correlation is uniform between the 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from math import asin, cos, inf, isnan, log, prod, sin, sqrt
+from math import asin, cos, inf, isnan, log, pi, prod, sin, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ from sktucker._sampling.terms.empty_times import update_empty_times
 from sktucker._sampling.terms.neighbours import ObservedNeighbours, neighbour_sums
 from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.series import Whitener, serial_bands, whiten_row
+from sktucker._sampling.terms.series_levels import LevelEffect, SeriesLevels
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import NoisePrior, Term
 from sktucker._sampling.terms.time_factor import TimeFactorPrior
@@ -65,6 +66,7 @@ class Correlation(Term):
     has_persistence: bool
     # The observed cells, if they are so few that the filled-in ones would pin the correlation.
     observed: ObservedNeighbours | None
+    level_effect: LevelEffect | None
 
     def start(self) -> Values:
         names = (CORRELATION, PERSISTENCE) if self.has_persistence else (CORRELATION,)
@@ -123,13 +125,33 @@ class Correlation(Term):
         if PERSISTENCE in values:
             persistence = _slice_step(partial(density, angle), float(values[PERSISTENCE]), 1.0, rng)
             values[PERSISTENCE] = np.array(persistence)
+        of_angle = partial(density, persistence=persistence)
         for _ in range(1 if law is None else _COLLAPSED_STEPS):
-            angle = _slice_step(lambda trial: density(trial, persistence), angle, width, rng)
+            angle = _slice_step(of_angle, angle, width, rng)
         if law is not None:
             rate = law.rate + parts(angle, persistence)[1]
             state.tucker.noise_variance *= rate / rng.standard_gamma(law.shape)
+        elif self.level_effect is not None:
+            levels = SeriesLevels(self.level_effect, state, self._whitener(angle))
+            angle = self._move_with(levels, of_angle, angle, rng)
         self._set(state, sin(angle))
         close_frame(state.tucker, frame, state.noise.serial.apply(factor))
+
+    def _move_with(
+        self, levels: SeriesLevels, density: Callable[[float], float], angle: float, rng: Generator
+    ) -> float:
+        """Draw the arcsine from its whole range, with the levels integrated out, and then those."""
+
+        def collapsed(trial: float) -> float:
+            weight = levels.log_weight(self._whitener(trial)) if 0 <= trial <= _MAX_ANGLE else -inf
+            return weight + density(trial) if weight > -inf else weight
+
+        angle = _slice_step(collapsed, angle, pi, rng)
+        levels.draw(self._whitener(angle), rng)
+        return angle
+
+    def _whitener(self, angle: float) -> Whitener:
+        return Whitener.serial(sin(angle), self.gaps)
 
     def _set(self, state: ChainState, correlation: float) -> None:
         state.values[CORRELATION] = np.array(correlation)

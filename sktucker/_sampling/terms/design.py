@@ -14,6 +14,7 @@ from sktucker._sampling.terms.effects import Effects
 from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.neighbours import ObservedNeighbours
 from sktucker._sampling.terms.scales import Scales
+from sktucker._sampling.terms.series_levels import LevelEffect
 from sktucker._sampling.terms.shifts import Shift
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.terms.transfers import Transfer
@@ -81,10 +82,10 @@ def build_terms(design: Design, priors: TermPriors) -> list[Term]:
     # A transfer relies on factors that are orthonormal over the cells that are on the grid.
     receivers = [block for block in effects if len(block.modes) < 2 and design.cells is None]
     transfers = [Transfer(receivers)] if receivers else []
-    return [*_noise_terms(design, priors), *additive, *transfers, *_shifts(design, blocks)]
+    return [*_noise_terms(design, effects, priors), *additive, *transfers, *_shifts(design, blocks)]
 
 
-def _noise_terms(design: Design, priors: TermPriors) -> list[Term]:
+def _noise_terms(design: Design, effects: list[Block], priors: TermPriors) -> list[Term]:
     shape, terms = design.grid.shape, list[Term]()
     for (name, mode), floors in zip(design.noise_modes.items(), priors.floors, strict=True):
         serial = design.gaps is not None and mode == len(shape) - 1
@@ -100,8 +101,17 @@ def _noise_terms(design: Design, priors: TermPriors) -> list[Term]:
         has_persistence = len(shape) - 1 not in design.noise_modes.values()
         is_pinned = design.missing.mean() >= _PINNING_FRACTION
         observed = ObservedNeighbours.of(design.missing, design.gaps) if is_pinned else None
-        terms.append(Correlation(design.gaps, stretches, has_persistence, observed))
+        level_effect = _level_effect(effects, shape, priors)
+        terms.append(Correlation(design.gaps, stretches, has_persistence, observed, level_effect))
     return terms
+
+
+def _level_effect(effects: list[Block], shape: Shape, priors: TermPriors) -> LevelEffect | None:
+    """Find a shrunk effect with an entry for each series."""
+    for block in effects:
+        if block.fixed_precision is None and block.shape == (*shape[:-1], 1):
+            return LevelEffect(block, priors.variance_shape, priors.variance_scale / shape[-1])
+    return None
 
 
 def _effects(design: Design, intercept_modes: Shape, priors: TermPriors) -> Effects:

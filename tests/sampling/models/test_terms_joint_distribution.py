@@ -140,6 +140,24 @@ def test_with_few_cells_the_priors_parts_in_an_update_show(kind, case, moving):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case((2, 3), (1, 1), level=(), effects=[(0,)], serial=True),
+        Case((4, 2, 4), (1, 1, 1), level=(), effects=[(0, 1)], noise_modes=(1, 0, 2), serial=True),
+    ],
+    ids=["two series", "scales"],
+)
+def test_the_correlation_keeps_its_law_with_the_levels_of_the_series_integrated_out(case):
+    def move(model, state, rng):
+        term = next(term for term in model.terms if type(term) is Correlation)
+        for number in range(8):
+            term.update(state, number, False, rng)
+
+    check(case, move, [RHO, "effects_0", "effect_variance_0"], n_replicates=1500)
+
+
+@pytest.mark.slow
 def test_the_update_of_a_persistent_time_factor_keeps_the_joint_law():
     def move(model, state, rng):
         for number in range(12):

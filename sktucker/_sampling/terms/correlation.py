@@ -63,14 +63,12 @@ class Correlation(Term):
 
     gaps: Array
     empty: list[tuple[int, int]]
-    has_persistence: bool
     # The observed cells, if they are so few that the filled-in ones would pin the correlation.
     observed: ObservedNeighbours | None
     level_effect: LevelEffect | None
 
     def start(self) -> Values:
-        names = (CORRELATION, PERSISTENCE) if self.has_persistence else (CORRELATION,)
-        return {name: np.array(0.0) for name in names}
+        return {CORRELATION: np.array(0.0), PERSISTENCE: np.array(0.0)}
 
     def shape_noise(self, noise: Noise, values: Values) -> Noise:
         correlation = float(values[CORRELATION])

@@ -97,12 +97,10 @@ def _noise_terms(design: Design, effects: list[Block], priors: TermPriors) -> li
     if design.gaps is not None:
         empty = Runs.of(np.asarray(design.missing.reshape(-1, shape[-1]).all(axis=0)))
         stretches = list(zip(empty.starts.tolist(), empty.stops.tolist(), strict=True))
-        # The move of a scale for each time needs a factor with the noise's correlation.
-        has_persistence = len(shape) - 1 not in design.noise_modes.values()
         is_pinned = design.missing.mean() >= _PINNING_FRACTION
         observed = ObservedNeighbours.of(design.missing, design.gaps) if is_pinned else None
         level_effect = _level_effect(effects, shape, priors)
-        terms.append(Correlation(design.gaps, stretches, has_persistence, observed, level_effect))
+        terms.append(Correlation(design.gaps, stretches, observed, level_effect))
     return terms
 
 

@@ -20,6 +20,7 @@ from sktucker._sampling.terms.scale_residuals import by_column, by_slice
 from sktucker._sampling.terms.series import Whitener
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term, a_few
+from sktucker._sampling.terms.time_factor import free_factor_law
 from sktucker._sampling.tucker.frame import close_frame, open_frame
 from sktucker._tensor.products import Array
 
@@ -71,10 +72,15 @@ class Scales(Term):
         frame = open_frame(state.tucker, self.mode, rng)
         whitener = self._whitener(state.noise)
         factor = whitener.undo(frame.free)
-        quadratic = quadratic / state.tucker.noise_variance + by_column(factor, factor, whitener)
+        if self.serial and (prior := state.noise.time_factor) is not None:
+            root, weight = free_factor_law(prior, frame, rng)
+            series, own = root @ factor, prior.own
+        else:
+            weight, series, own = frame.weight, factor, whitener
+        quadratic = quadratic / state.tucker.noise_variance + by_column(series, series, own)
         quadratic[:2] += self._prior_squares(state)
         moving = np.flatnonzero(self.floors)
-        divisors = move_pairs(quadratic, self.sizes, factor, whitener, frame.weight, moving, rng)
+        divisors = move_pairs(quadratic, self.sizes, factor, whitener, weight, moving, rng)
         close_frame(state.tucker, frame, whitener.apply(factor * divisors))
         self._divide(state, divisors)
         return divisors

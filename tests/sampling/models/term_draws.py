@@ -41,7 +41,7 @@ class Case:
     coef_modes: tuple = ()
     noise_modes: tuple = ()
     serial: bool = False
-    # Whether the time factor has a correlation of its own, unless each time has a scale.
+    # Whether the time factor has a correlation of its own.
     persists: bool = True
     # Indices of missing cells.
     gaps: tuple = ()
@@ -132,7 +132,7 @@ class Case:
         """Return a model of the data drawn, and a state that is a draw from its posterior."""
         tucker, white = draw_from_prior(self.shape, self.rank, self.prior, rng)
         values = {RHO: np.array(MAX_CORRELATION * rng.random())} if self.serial else {}
-        if self.serial and self.persists and len(self.shape) - 1 not in self.noise_modes:
+        if self.serial and self.persists:
             values["persistence"], noise = np.array(rng.random()), white - mean_of(tucker)
             series = self.factor_root(values) @ rng.standard_normal(tucker.factors[-1].shape)
             left, _, right = np.linalg.svd(series, full_matrices=False)

@@ -76,6 +76,11 @@ ALONE = {
         Case((2, 3, 4), level=(), effects=[(2,)], noise_modes=(0, 2), serial=True),
         "noise_scales_2",
     ),
+    "scales by time with one correlation": (
+        Scales,
+        Case((2, 3, 4), noise_modes=(0, 2), serial=True, persists=False),
+        "noise_scales_2",
+    ),
     "transfers": (
         Transfer,
         Case(level=(1,), effects=[(0,), (2,)], noise_modes=(1, 0), serial=True),
@@ -120,6 +125,7 @@ def test_a_terms_update_keeps_the_joint_law(name):
         (Correlation, Case((1, 2), (1, 1), serial=True), RHO),
         (Correlation, Case((1, 6), (1, 1), serial=True), RHO),
         (Units, Case((6, 2), (2, 2), noise_modes=(1,), serial=True), "noise_scales_1"),
+        (Units, Case((2, 8), (2, 2), noise_modes=(1,), serial=True), "noise_scales_1"),
         (Units, Case((3, 4), (1, 1), noise_modes=(1, 0)), "noise_scales_1"),
     ],
     ids=[
@@ -127,6 +133,7 @@ def test_a_terms_update_keeps_the_joint_law(name):
         "correlation of two cells",
         "correlation of one series",
         "units of two times",
+        "units of a persistent factor",
         "units beside other scales",
     ],
 )

@@ -332,9 +332,10 @@ def spectra(noise_sd, rng):
 @pytest.mark.parametrize(
     ("rank", "share", "sampler"), [(4, 0, "gibbs"), (24, 0.2, "gibbs"), (4, 0.5, "rowwise")]
 )
-def test_shared_effects_do_not_pin_the_units_to_the_size_of_the_signal(rank, share, sampler):
+@pytest.mark.parametrize("seed", range(3))
+def test_shared_effects_do_not_pin_the_units_to_the_size_of_the_signal(rank, share, sampler, seed):
     X = hide(spectra(0.2, np.random.default_rng(0))[0], share)
-    options = {"sampler": sampler, "n_warmup": 20, "n_draws": 20, "random_state": 0}
+    options = {"sampler": sampler, "n_warmup": 20, "n_draws": 20, "random_state": seed}
     model = BayesianTucker(rank, effects="main", noise_modes=[1], **options).fit(X)
     assert np.log(model.noise_scales_[1]).std() < 0.33
 
@@ -377,12 +378,12 @@ def error_in_missing_spectra(**terms):
 def test_seeds_agree_at_times_whose_observed_samples_lack_a_component():
     arguments = {"noise_modes": [2], "serial_mode": 2, "n_draws": 1000}
     errors = [errors_in_missing_spectra(random_state=seed, **arguments) for seed in range(3)]
-    assert np.sqrt(np.var(errors, axis=0, ddof=1).mean()) < 1
+    assert np.sqrt(np.var(errors, axis=0, ddof=1).mean()) < 0.5
 
 
 @pytest.mark.parametrize("noise_modes", [[2], [1, 2]])
 def test_scales_along_the_serial_mode_do_not_spoil_the_fill_of_missing_spectra(noise_modes):
-    assert error_in_missing_spectra(noise_modes=noise_modes, serial_mode=2) < 5
+    assert error_in_missing_spectra(noise_modes=noise_modes, serial_mode=2) < 2.5
 
 
 def test_scales_alone_fill_missing_spectra_as_well_as_the_plain_model():

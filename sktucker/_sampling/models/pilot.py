@@ -7,6 +7,7 @@ point estimates, fits the whitened array by least squares, and samples for a whi
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -30,17 +31,15 @@ if TYPE_CHECKING:
 
 # The sweeps of a stage, before a full run and before a trial.
 _SWEEPS, TRIAL_SWEEPS = 28, 8
-# A model with terms ends with so many stages at its own rank.
-_LAST_STAGES = 2
-_SETTLING_SWEEPS, _NOISE_ROUNDS, _BLOCK_ROUNDS, _ROUNDS_BEFORE_NOISE = 3, 3, 4, 2
-# The terms are fitted alone for at most so many rounds, until the noise falls by under this
-# fraction.
-_MAX_ROUNDS, _LEAST_FALL = 30, 0.01
+_SETTLING_SWEEPS, _NOISE_ROUNDS = 3, 3
+# The terms are fitted alone for so many rounds, until the noise falls by under this fraction. A
+# draw of a large effect adds noise of its own, which takes many rounds to die down.
+_LEAST_ROUNDS, _MOST_ROUNDS, _LEAST_FALL = 4, 30, 0.01
 # Errors in the terms can take this many components a mode, which early stages have to spare.
 _SPARE = 2
 # At a high rank a residual shows only a part of the units' error, so they are mended by degrees.
 # The noise variance may rise by this factor on the way, since wrong units let a few slices overfit.
-_MOST_RESTARTS, _MOST_RISE = 4, 1.15
+_MOST_RESTARTS, _MOST_RISE = 8, 1.15
 
 
 class Pilot(NamedTuple):
@@ -63,10 +62,13 @@ class Pilot(NamedTuple):
         """
         rng = rngs[0]
         state = self._grown(rank, rng) if earlier is None else self._resumed(earlier, rng)
-        for _ in range(_LAST_STAGES if self.model.terms else 1):
-            self._run_stage(state, rank, rng)
+        self._run_stage(state, rank, rng)
         if earlier is None:
+            # After a second stage, the slices whose units are too small would have components of
+            # their own, and would no longer show it.
             state = self._unpinned(state, rank, rng)
+        if self.model.terms:
+            self._run_stage(state, rank, rng)
         states = [
             self.model.state(state.tucker, dict(state.values), state.filled.copy()) for _ in rngs
         ]
@@ -92,14 +94,14 @@ class Pilot(NamedTuple):
         That is given up if it fits much worse, as when the blocks are right and the noise is not
         in proportion to them.
         """
+        most_variance = _MOST_RISE * self._noise_variance(state)
         for _ in range(_MOST_RESTARTS):
             residual = self._observed(state.residual(white=False))
             if not any(term.is_pinned(state, residual) for term in self._noise_terms):
                 break
             restarted = self._resumed(Snapshot(state.filled, state.mean()), rng)
-            for _ in range(_LAST_STAGES):
-                self._run_stage(restarted, rank, rng)
-            if self._noise_variance(restarted) > _MOST_RISE * self._noise_variance(state):
+            self._run_stage(restarted, rank, rng)
+            if self._noise_variance(restarted) > most_variance:
                 break
             state = restarted
         return state
@@ -113,20 +115,16 @@ class Pilot(NamedTuple):
 
     def _fit_terms_alone(self, rng: Generator) -> ChainState:
         state = self._first_state(self.model.augmentation.first_array(self.model, rng))
-        # Wait some rounds, or the noise would absorb effects that are not yet fitted.
-        for number in range(_ROUNDS_BEFORE_NOISE):
+        # The noise terms wait, or they would absorb effects that are not yet fitted.
+        for number in _rounds(state):
             self._update_additive(state, number, rng)
             self.sampler.update_missing(state, False, rng)
-        last_variance = np.inf
-        for number in range(_ROUNDS_BEFORE_NOISE, _MAX_ROUNDS):
+        for number in _rounds(state):
             self._update_additive(state, number, rng)
             self._estimate_noise(state)
             # Cells that were drawn under the old scales would inflate the noise, round after round.
             self.sampler.update_missing(state, False, rng)
             state.tucker.noise_variance = self._noise_variance(state)
-            if number >= 5 and state.tucker.noise_variance > (1 - _LEAST_FALL) * last_variance:
-                break
-            last_variance = state.tucker.noise_variance
         return state
 
     def _resumed(self, earlier: Snapshot, rng: Generator) -> ChainState:
@@ -173,7 +171,7 @@ class Pilot(NamedTuple):
         if state.blocks:
             state.tucker.core = np.zeros(state.tucker.core.shape)
             state.touch()
-            for number in range(_BLOCK_ROUNDS):
+            for number in _rounds(state):
                 self._update_additive(state, number, rng)
 
     def _update_additive(self, state: ChainState, number: int, rng: Generator) -> None:
@@ -229,6 +227,15 @@ class Pilot(NamedTuple):
         self._estimate_noise(state)
         # Cells that were drawn under a larger noise would look like signal to the next fit.
         self.model.augmentation.update(self.sampler, state, 0, False, rng)
+
+
+def _rounds(state: ChainState) -> Iterator[int]:
+    """Count the rounds of a fit, until one leaves the state's noise variance about as it was."""
+    for number in range(_MOST_ROUNDS):
+        before = state.tucker.noise_variance
+        yield number
+        if number + 1 >= _LEAST_ROUNDS and state.tucker.noise_variance > (1 - _LEAST_FALL) * before:
+            return
 
 
 def _hold_tucker(state: ChainState, before: Noise, core: Array) -> None:

@@ -1,5 +1,7 @@
 """Short runs of a sampler on a part of an array, scored on cells that they did not see."""
 
+from collections.abc import Sequence
+from math import prod
 from time import perf_counter
 from typing import NamedTuple
 
@@ -27,6 +29,12 @@ from sktucker._tensor.rank import NoiseTest
 from sktucker._tensor.spreads import as_units, listed_spreads, uneven_mode
 
 _WARM_UP, _DRAWS = 15, 40
+# On a small array, the Monte Carlo error of so few draws would exceed the charge for a term. So
+# when models compete, each gets this budget over the cells, up to so many draws.
+_CELL_DRAW_BUDGET, _MOST_DRAWS = 10**6, 100
+# A trial is slow to forget the missing cells of a far worse model. So if it has under this fraction
+# of the loss of the trial that it started from, it is also run from a fresh start.
+_OUTGROWN = 0.5
 # When many models compete, a few gaps alone would rank them by chance, so half of the held-out
 # cells are scattered. One model's ranks are tried on gaps alone, where too high a rank fails first.
 _IN_GAPS_FOR_MODELS = HELD_OUT / 2
@@ -93,8 +101,9 @@ class Trials:
         if request is None:
             # Models may differ far more than ranks do, so a few cells can tell them apart.
             self._folds = folds_of(self._part, rng, _IN_GAPS_FOR_MODELS, least_cells=0)
+            self._n_draws = min(max(_CELL_DRAW_BUDGET // prod(self.shape), _DRAWS), _MOST_DRAWS)
         else:
-            self._folds = folds_of(self._part, rng)
+            self._folds, self._n_draws = folds_of(self._part, rng), _DRAWS
         least, most = self._part.ranges(units_mode or 0)
         widths = np.zeros(1) if units_mode is None else most - least
         self._floors = _LOSS_FLOOR * np.where(widths > 0, widths, np.nanmax(widths))
@@ -132,13 +141,27 @@ class Trials:
         earlier: Trial | None = None,
     ) -> Trial:
         """Try a model. It starts from any earlier trial, which must have had this likelihood."""
-        began, rank = perf_counter(), within(rank, self.shape)
-        spec, starts = spec.part(self._kept), list[Snapshot | None]([None] * len(self._folds))
-        if earlier is not None:
-            starts = earlier.ends
+        model = likelihood, spec.part(self._kept), prior, within(rank, self.shape)
+        no_starts = [None] * len(self._folds)
+        trial = self._run(*model, no_starts if earlier is None else earlier.ends)
+        if earlier is None or trial.loss.mean > _OUTGROWN * earlier.loss.mean:
+            return trial
+        fresh = self._run(*model, no_starts)
+        better = min(trial, fresh, key=lambda own: own.loss.mean)
+        return better._replace(seconds=trial.seconds + fresh.seconds)
+
+    def _run(
+        self,
+        likelihood: Likelihood,
+        spec: Specification,
+        prior: str,
+        rank: Shape,
+        starts: Sequence[Snapshot | None],
+    ) -> Trial:
+        began = perf_counter()
         with one_blas_thread():
             fits = [
-                _short_fit(fold.training, likelihood, spec, prior, rank, start)
+                _short_fit(fold.training, likelihood, spec, prior, rank, start, self._n_draws)
                 for fold, start in zip(self._folds, starts, strict=True)
             ]
             posteriors, problems, ends = zip(*fits, strict=True)
@@ -169,6 +192,7 @@ def _short_fit(
     prior: str,
     rank: Shape,
     start: Snapshot | None,
+    n_draws: int,
 ) -> tuple[Posterior, Problem, Snapshot | None]:
     """Run one chain, from a fixed seed and with no checks.
 
@@ -190,7 +214,7 @@ def _short_fit(
     chain = Chain(problem.model.trial_start(problem.rank, earlier, rng), rng)
     with tqdm(disable=True) as bar:
         stages = Stages(problem, [chain], first_agreement(data), 1, 1, bar, keeps_spare_draws=False)
-        stages.draw(_DRAWS, _WARM_UP)
+        stages.draw(n_draws, _WARM_UP)
     posterior = Posterior.of(stages.run({}), problem, request)
     end = problem.model.snapshot(stages.chains[0].state)
     return posterior, problem, end and end.transposed(tuple(np.argsort(problem.axes)))

@@ -270,3 +270,14 @@ def test_bad_input_is_refused_as_a_fit_would_refuse_it(X, message):
 def test_a_bad_argument_is_named(argument):
     with pytest.raises((TypeError, ValueError), match=next(iter(argument))):
         compare_models(SMALL, **argument)
+
+
+@pytest.mark.slow
+def test_a_needless_term_seldom_wins_by_monte_carlo_error_on_a_small_array():
+    n_needless = 0
+    for seed in range(10):
+        X = make_tucker((20, 8, 3), 2, signal_sd=1, random_state=seed)[0] * [1, 30, 900]
+        arguments = suggest_model(X, random_state=seed).get_params()
+        n_needless += arguments.get("noise_modes") != [2]
+        n_needless += sum(arguments[name] is not None for name in ("effects", "serial_mode"))
+    assert n_needless <= 3

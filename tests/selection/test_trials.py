@@ -34,6 +34,15 @@ def test_a_constant_variable_does_not_spoil_a_trial_of_units_that_follows_anothe
     assert run(BayesianTucker(effects="main", noise_modes=[2]), plain).loss.mean < plain.loss.mean
 
 
+@pytest.mark.parametrize("serial_mode", [None, 2])
+def test_a_trial_of_a_large_effect_does_as_well_after_a_model_without_it(serial_mode):
+    rng = np.random.default_rng(0)
+    run = runner_on(CLEAN[..., :4] + 1000 * rng.normal(size=(*CLEAN.shape[:2], 1)))
+    model, earlier = BayesianTucker(effects=[(0, 1)]), run(BayesianTucker(serial_mode=serial_mode))
+    warm, fresh = (np.median(run(model, own).loss.values) for own in (earlier, None))
+    assert warm < 1.1 * fresh
+
+
 def test_a_variable_that_seldom_varies_adds_little_to_the_error_of_the_loss():
     uniform = np.random.default_rng(0).random(CLEAN.shape[:2])
     arrays = (np.dstack([TROUBLES["units"], own]) for own in (uniform, uniform < 0.01))

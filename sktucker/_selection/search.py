@@ -222,7 +222,9 @@ class _Search:
             low, high = (start._replace(rank=rank) for rank in (lower, higher))
             self._try("rank", [low])
             is_upward = lower >= first
-            if is_upward and not self.may_want_higher_rank(low):
+            # On a part, ranks beyond its size are one model, and only chance would tell them apart.
+            is_same = within(lower, self._trials.shape) == within(higher, self._trials.shape)
+            if is_same or (is_upward and not self.may_want_higher_rank(low)):
                 return False
             self._try("rank", [high])
             if is_upward:

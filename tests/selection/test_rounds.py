@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from sktucker import BayesianTucker
+from sktucker._selection import search
 from sktucker._selection.loss import Loss
 from sktucker._selection.trials import Trial, Trials
 from sktucker._tensor.dimensions import limited
@@ -132,3 +133,20 @@ def test_more_components_can_take_the_place_of_a_pair_of_modes_effect(suggested)
 
     model = suggested(loss_of, array=LARGE, supported_of=lambda rank: limited(rank, 20))
     assert (model.rank, model.effects) == (24, "main")
+
+
+def test_an_effect_of_the_other_modes_can_take_the_place_of_serial_noise(suggested):
+    def loss_of(variable_mode, spec, rank):
+        if spec.serial_mode == 2:
+            return 0.5
+        return 0.4 if (0, 1) in (spec.effects or ()) else 1.0
+
+    model = suggested(loss_of)
+    assert (model.serial_mode, model.effects[-1]) == (None, (0, 1))
+
+
+def test_on_a_part_the_rank_stops_at_the_first_rung_that_fills_it(suggested, monkeypatch):
+    monkeypatch.setattr(search, "SMALL_PART", 1500)
+    monkeypatch.setattr(search._Search, "climb_on", lambda self, trials: None)
+    # The part has under 24 slices in each mode.
+    assert suggested(lambda variable_mode, spec, rank: 1 / max(rank), array=LARGE).rank == 24

@@ -11,6 +11,7 @@ import sklearn
 import tensorly as tl
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from sklearn.decomposition import PCA
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
@@ -384,6 +385,18 @@ def test_seeds_agree_at_times_whose_observed_samples_lack_a_component():
 @pytest.mark.parametrize("noise_modes", [[2], [1, 2]])
 def test_scales_along_the_serial_mode_do_not_spoil_the_fill_of_missing_spectra(noise_modes):
     assert error_in_missing_spectra(noise_modes=noise_modes, serial_mode=2) < 2.5
+
+
+@pytest.mark.parametrize("log_sd", [2.5, 10])
+def test_units_along_the_serial_mode_do_not_change_the_fill(log_sd):
+    rng = np.random.default_rng(0)
+    noise = lfilter([0.44], [1, -0.9], rng.normal(size=(60, 100)))[:, 50:]
+    X = hide(30 * (5 + rng.normal(size=(60, 1)) + rng.normal(size=50)) + noise, 0.6)
+    options = {"effects": "main", "n_warmup": 100, "n_draws": 100, "random_state": 0}
+    model = BayesianTucker(1, noise_modes=[1], serial_mode=1, **options)
+    units = rng.lognormal(0, log_sd, 50)
+    changes = model.fit(units * X).reconstruct() / units - model.fit(X).reconstruct()
+    assert np.std(changes[np.isnan(X)]) < 0.15
 
 
 def test_scales_alone_fill_missing_spectra_as_well_as_the_plain_model():

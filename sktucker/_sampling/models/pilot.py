@@ -20,6 +20,7 @@ from sktucker._sampling.terms.noise import Noise
 from sktucker._sampling.terms.scales import Scales
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
+from sktucker._sampling.terms.units import Units
 from sktucker._sampling.tucker.start import noise_after_refit, scattered_state
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.dimensions import stages_below, with_spare
@@ -40,6 +41,9 @@ _SPARE = 2
 # At a high rank a residual shows only a part of the units' error, so they are mended by degrees.
 # The noise variance may rise by this factor on the way, since wrong units let a few slices overfit.
 _MOST_RESTARTS, _MOST_RISE = 8, 1.15
+# A run whose units of times were free is kept if it has under this fraction of the noise variance.
+# Units that only follow the signal leave that much the same.
+_CLEAR_FALL = 0.5
 
 
 class Pilot(NamedTuple):
@@ -77,11 +81,22 @@ class Pilot(NamedTuple):
         return states
 
     def _grown(self, rank: Shape, rng: Generator) -> ChainState:
-        """Fit the terms alone, and then raise the rank in stages."""
-        has_gaps = self.sampler.runs.n_cells > 0
-        early = self._replace(holds_scales_of_times=has_gaps)
+        """Grow a state, with any scales of times held at first.
+
+        Units that truly differ are slow to recover from that, so they also get a run without it.
+        """
+        early = self._replace(holds_scales_of_times=self.sampler.runs.n_cells > 0)
+        state = self._grown_after(early, rank, rng)
+        if any(isinstance(term, Units) and early._is_held(term) for term in self.model.terms):
+            free = self._grown_after(self, rank, rng)
+            if self._noise_variance(free) < _CLEAR_FALL * self._noise_variance(state):
+                return free
+        return state
+
+    def _grown_after(self, early: Pilot, rank: Shape, rng: Generator) -> ChainState:
+        """Let an early pilot fit the terms alone and raise the rank in stages, and then go on."""
         state = early._fit_terms_alone(rng)
-        early._run_stages(state, stages_below(rank) if has_gaps else [], rng)
+        early._run_stages(state, stages_below(rank) if self.sampler.runs.n_cells else [], rng)
         if self.model.terms:
             roomy = with_spare(rank, _SPARE, self.model.shape)
             self.sampler.guess_missing(state, roomy, rng)

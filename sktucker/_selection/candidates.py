@@ -117,9 +117,8 @@ class Changes(NamedTuple):
         for pair in combinations(self._modes_with(_CELLS_A_PAIR), 2):
             if _CELLS_A_PAIR * shape[pair[0]] * shape[pair[1]] <= self.trials.n_observed:
                 yield best._replace(pairs=(pair,))
-                if self.bridged is None and set(range(len(shape))) - set(pair) == {
-                    best.serial_mode
-                }:
+                others = [mode for mode in range(len(shape)) if mode not in pair]
+                if others == [best.serial_mode] and self.bridged is None:
                     # Its levels may be all that made the series look correlated.
                     yield best._replace(pairs=(pair,), serial_mode=None)
 

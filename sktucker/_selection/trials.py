@@ -32,8 +32,8 @@ _WARM_UP, _DRAWS = 15, 40
 # On a small array, the Monte Carlo error of so few draws would exceed the charge for a term. So
 # when models compete, each gets this budget over the cells, up to so many draws.
 _CELL_DRAW_BUDGET, _MOST_DRAWS = 10**6, 100
-# A trial is slow to forget the missing cells of a far worse model. So if it has under this fraction
-# of the loss of the trial that it started from, it is also run from a fresh start.
+# A trial is slow to forget the missing cells of a far worse model. So when models compete, one with
+# under this fraction of the loss of the trial that it started from is also run from a fresh start.
 _OUTGROWN = 0.5
 # When many models compete, a few gaps alone would rank them by chance, so half of the held-out
 # cells are scattered. One model's ranks are tried on gaps alone, where too high a rank fails first.
@@ -81,6 +81,7 @@ class Trials:
         part, units_mode = data.part(self._kept), None
         if request is not None:
             part, units_mode = request.likelihood.as_seen(part), request.spec.units_mode
+        self._compares_models = request is None
         self._judges_means = request is not None and request.likelihood.projection_suffices
         self.shape, self.n_observed = part.shape, part.n_observed
         self.is_whole = part.n_observed == data.n_observed
@@ -144,7 +145,9 @@ class Trials:
         model = likelihood, spec.part(self._kept), prior, within(rank, self.shape)
         no_starts = [None] * len(self._folds)
         trial = self._run(*model, no_starts if earlier is None else earlier.ends)
-        if earlier is None or trial.loss.mean > _OUTGROWN * earlier.loss.mean:
+        if earlier is None or not (self._compares_models and any(earlier.ends)):
+            return trial
+        if trial.loss.mean > _OUTGROWN * earlier.loss.mean:
             return trial
         fresh = self._run(*model, no_starts)
         better = min(trial, fresh, key=lambda own: own.loss.mean)

@@ -99,7 +99,7 @@ class Trials:
                 # neither the largest counts nor the rarest variables decide alone.
                 self._weights, units_mode = as_units(self._spreads(units_mode)) ** -0.5, None
         self._units_mode = units_mode
-        if request is None:
+        if self._compares_models:
             # Models may differ far more than ranks do, so a few cells can tell them apart.
             self._folds = folds_of(self._part, rng, _IN_GAPS_FOR_MODELS, least_cells=0)
             self._n_draws = min(max(_CELL_DRAW_BUDGET // prod(self.shape), _DRAWS), _MOST_DRAWS)

@@ -10,7 +10,7 @@ from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.block import Block
 from sktucker._sampling.terms.correlation import Correlation
 from sktucker._sampling.terms.covariates import Covariates
-from sktucker._sampling.terms.effects import Effects
+from sktucker._sampling.terms.effects import Effects, variance_prior_scale
 from sktucker._sampling.terms.grid import Grid
 from sktucker._sampling.terms.neighbours import ObservedNeighbours
 from sktucker._sampling.terms.scales import Scales
@@ -108,7 +108,8 @@ def _level_effect(effects: list[Block], shape: Shape, priors: TermPriors) -> Lev
     """Find a shrunk effect with an entry for each series."""
     for block in effects:
         if block.fixed_precision is None and block.shape == (*shape[:-1], 1):
-            return LevelEffect(block, priors.variance_shape, priors.variance_scale / shape[-1])
+            scale = variance_prior_scale(priors.variance_scale, block, shape)
+            return LevelEffect(block, priors.variance_shape, scale)
     return None
 
 

@@ -60,7 +60,9 @@ class Effects(Term):
         for block in self.shrunk:
             size = prod(block.shape)
             squares = block.prior_squares(state.values, state.noise) / state.tucker.noise_variance
-            scale = self.variance_scale * size / prod(state.noise.shape) + squares / 2
+            scale = (
+                variance_prior_scale(self.variance_scale, block, state.noise.shape) + squares / 2
+            )
             variance = scale / rng.standard_gamma(self.variance_shape + size / 2)
             state.values[block.variance_name] = np.array(variance)
         state.touch()
@@ -139,6 +141,11 @@ class Effects(Term):
             a_few(self.intercept.name, intercept) if self.intercept.modes else intercept.item()
         )
         return traced, averaged
+
+
+def variance_prior_scale(n_squared_errors: float, block: Block, shape: Shape) -> float:
+    """Return the scale of an effect's prior variance, given in squared standard errors."""
+    return n_squared_errors * prod(block.shape) / prod(shape)
 
 
 def _apart(block: Block, other: Block) -> Shape:

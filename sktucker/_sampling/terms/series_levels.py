@@ -35,7 +35,9 @@ class SeriesLevels:
         self._effect, self._state = effect, state
         self._levels = state.values[effect.block.name].ravel()
         self._residual = state.residual(white=False)
-        self._held_variance = 1 / effect.block.precision(state.values) + _noise_variance(serial)
+        self._held_variance = 1 / effect.block.precision(state.values) + _variance_from_noise(
+            serial
+        )
 
     def log_weight(self, serial: Whitener) -> float:
         """Return what integrating the levels out adds to the correlation's log density."""
@@ -57,7 +59,7 @@ class SeriesLevels:
         state.touch()
 
     def _variance(self, serial: Whitener) -> float:
-        return self._held_variance - _noise_variance(serial)
+        return self._held_variance - _variance_from_noise(serial)
 
     def _law(self, serial: Whitener) -> tuple[Array, Array]:
         """Return the natural parameter and the precision of the change in each level."""
@@ -67,6 +69,6 @@ class SeriesLevels:
         return natural, white @ white / rows**2 + prior
 
 
-def _noise_variance(serial: Whitener) -> float:
+def _variance_from_noise(serial: Whitener) -> float:
     """Return the variance that the noise gives a series' least-squares level."""
     return float(1 / (serial.constant @ serial.constant))

@@ -198,13 +198,25 @@ def short_and_long_run_errors(truth, data, rank, **arguments):
         yield np.median(np.abs(model.reconstruct() - truth)[np.isnan(gappy)])
 
 
-def test_a_short_scale_free_run_has_the_weak_components_of_precise_data():
-    rng, sizes = np.random.default_rng(0), 0.75 ** np.arange(16)
+@pytest.mark.parametrize("seed", [0, 6])
+def test_a_short_scale_free_run_has_the_weak_components_of_precise_data(seed):
+    rng, sizes = np.random.default_rng(seed), 0.75 ** np.arange(16)
     factors = [np.linalg.qr(rng.normal(size=(n, 16)))[0] * sizes for n in (60, 40, 20)]
     mean = tl.tucker_to_tensor((rng.normal(size=(16, 16, 16)), factors))
     mean *= 100 / mean.std()
     short, long = short_and_long_run_errors(mean, mean + rng.normal(size=mean.shape), 16)
     assert short < 1.25 * long
+
+
+def test_a_short_run_on_mostly_missing_cells_forgets_that_its_start_fitted_the_noise():
+    X, mean = make_tucker((40, 30, 12), (4, 4, 3), signal_sd=2, random_state=0)
+    short, long = (
+        BayesianTucker(8, n_warmup=n_warmup, n_draws=50, random_state=0).fit(hide(X, 0.8))
+        for n_warmup in (100, 1000)
+    )
+    assert short.noise_variance_ == pytest.approx(1, abs=0.15)
+    errors = [relative_squared_error(mean, own.reconstruct()) for own in (short, long)]
+    assert errors[0] < 1.25 * errors[1]
 
 
 def test_a_short_run_at_a_nearly_saturated_rank_does_not_start_by_fitting_the_noise():

@@ -75,9 +75,9 @@ def test_a_saved_model_opens_whole(path):
         whole = clone(model).set_params(n_draws=40).fit(X, **options)
         assert np.abs(model.mean_array_ - whole.mean_array_).mean() < sd.mean() / 2
         assert_allclose(model.mean_array_std_.mean(), sd.mean(), rtol=0.2)
-        # Two runs of 40 draws can differ by a fifth in their sds, so these are compared at 200.
-        longer = model.set_params(n_draws=160).fit(X, **options).mean_array_std_.mean()
-        afresh = whole.set_params(n_draws=160).fit(X, **options).mean_array_std_.mean()
+        # The latent scale of so small an array has a long tail, so runs must be long to agree.
+        longer = model.set_params(n_draws=600).fit(X, **options).mean_array_std_.mean()
+        afresh = whole.set_params(n_draws=600).fit(X, **options).mean_array_std_.mean()
         assert_allclose(longer, afresh, rtol=0.2)
 
 

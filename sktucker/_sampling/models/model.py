@@ -25,6 +25,10 @@ from sktucker._sampling.tucker.state import Prior, State
 from sktucker._tensor.products import Array, Shape
 from sktucker._tensor.sparse.cells import Cells
 
+# Over-relaxed sweeps keep the size of the residuals, so it takes fresh draws to forget a start's.
+# So many first sweeps of a chain therefore have a period of at most this.
+_EARLY_SWEEPS, _EARLY_PERIOD = 100, 4
+
 
 class Augmentation(Protocol):
     """A likelihood as a chain sees it: the draws that turn the data into a normal array.
@@ -122,16 +126,25 @@ class TuckerModel:
         return noise
 
     def sweep(self, state: ChainState, number: int, rng: Generator) -> None:
+        period = min(self.period, _EARLY_PERIOD) if number < _EARLY_SWEEPS else self.period
+        self._sweep(state, number, period, rng)
+
+    def run_for_start(self, state: ChainState, n_sweeps: int, rng: Generator) -> None:
+        """Sweep at the full period, which learns a transformation or a fill in fewer sweeps."""
+        for number in range(n_sweeps):
+            self._sweep(state, number, self.period, rng)
+
+    def _sweep(self, state: ChainState, number: int, period: int, rng: Generator) -> None:
         """Move the terms whose turn it is, the Tucker part, and then the array."""
-        reflect = number % self.period != 0
+        reflect = number % period != 0
         if self.terms:
             due, turn = self.sampler.terms_due(self.terms, number)
             for term in due:
-                term.update(state, turn, turn % self.period != 0, rng)
+                term.update(state, turn, turn % period != 0, rng)
         self.update_tucker(state, reflect, rng)
         if not reflect:
             # These leave the missing cells out of date, so a fresh draw of those must follow.
-            if self.sampler.scarce and number % SCARCE_PERIOD < self.period:
+            if self.sampler.scarce and number % SCARCE_PERIOD < period:
                 update_scarce_rows(state, self.sampler.scarce, self.sampler.is_serial, rng)
             for term in self.terms:
                 term.update_unseen(state, self.noise_prior(state), rng)

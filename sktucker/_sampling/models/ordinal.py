@@ -27,7 +27,12 @@ from sktucker._sampling.term_names import INTERCEPT
 from sktucker._sampling.terms.design import TermPriors
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.tucker.contractions import mean_as_pair
-from sktucker._sampling.tucker.start import noise_after_refit, rough_fit, scattered_state
+from sktucker._sampling.tucker.start import (
+    noise_after_refit,
+    rough_fit,
+    rounds_until_settled,
+    scattered_state,
+)
 from sktucker._sampling.tucker.state import State
 from sktucker._sampling.tucker.sweep import LONGEST_PERIOD
 from sktucker._tensor.dimensions import limited, stages_below
@@ -48,7 +53,7 @@ _PROBIT_FRACTION = 0.5
 _FIRST_RANK = 3
 # A chain's first noise is as large as the normal scores, and drowns the weak components of precise
 # data. So after a few sweeps, which learn the transformation, least squares finds them again.
-_REFITS, _SWEEPS_BEFORE_REFIT = 4, 8
+_MOST_REFITS, _SWEEPS_BEFORE_REFIT = 12, 8
 
 
 @dataclass(frozen=True)
@@ -118,10 +123,11 @@ class OrdinalOnEveryCell(_OrdinalAugmentation):
             return model.sampler.starts(model, rank, rngs)
         variance, rng = 1.0, rngs[0]
         fit, latent = self._point_fit(rank, rng)
-        for _ in range(0 if self._needs_probit_start else _REFITS):
+        most = 0 if self._needs_probit_start else _MOST_REFITS
+        # The noise is always 1, so it falls only in relation to the latent array.
+        for _ in rounds_until_settled(lambda: 1 / (1 + latent.var()), most):
             state = self._plain_start(model, fit, variance, latent, rng)
-            for number in range(_SWEEPS_BEFORE_REFIT):
-                model.sweep(state, number, rng)
+            model.run_for_start(state, _SWEEPS_BEFORE_REFIT, rng)
             fit, residual = rough_fit(latent, rank, rng)
             variance = noise_after_refit(1.0, fit, residual, latent.size)
         arrays = [*(latent.copy() for _ in rngs[1:]), latent]

@@ -21,7 +21,7 @@ from sktucker._sampling.terms.scales import Scales
 from sktucker._sampling.terms.state import ChainState
 from sktucker._sampling.terms.term import Term
 from sktucker._sampling.terms.units import Units
-from sktucker._sampling.tucker.start import noise_after_refit, scattered_state
+from sktucker._sampling.tucker.start import noise_after_refit, rounds_until_settled, scattered_state
 from sktucker._sampling.tucker.state import State
 from sktucker._tensor.dimensions import stages_below, with_spare
 from sktucker._tensor.products import Array, Shape, sum_of_squares
@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 # The sweeps of a stage, before a full run and before a trial.
 _SWEEPS, TRIAL_SWEEPS = 28, 8
 _SETTLING_SWEEPS, _NOISE_ROUNDS = 3, 3
-# The terms are fitted alone for so many rounds, until the noise falls by under this fraction. A
-# draw of a large effect adds noise of its own, which takes many rounds to die down.
-_LEAST_ROUNDS, _MOST_ROUNDS, _LEAST_FALL = 4, 30, 0.01
+# The terms are fitted alone for at most so many rounds. A draw of a large effect adds noise of its
+# own, which takes many rounds to die down.
+_MOST_ROUNDS = 30
 # Errors in the terms can take this many components a mode, which early stages have to spare.
 _SPARE = 2
 # At a high rank a residual shows only a part of the units' error, so they are mended by degrees.
@@ -236,21 +236,14 @@ class Pilot(NamedTuple):
         """
         self._refit(state, rank, rng)
         moving = [t for t in self.model.terms if type(t) is not Scales and not self._is_held(t)]
-        model = replace(self.model, terms=moving)
-        for number in range(self.n_sweeps):
-            model.sweep(state, number, rng)
+        replace(self.model, terms=moving).run_for_start(state, self.n_sweeps, rng)
         self._estimate_noise(state)
         # Cells that were drawn under a larger noise would look like signal to the next fit.
         self.model.augmentation.update(self.sampler, state, 0, False, rng)
 
 
 def _rounds(state: ChainState) -> Iterator[int]:
-    """Count the rounds of a fit, until one leaves the state's noise variance about as it was."""
-    for number in range(_MOST_ROUNDS):
-        before = state.tucker.noise_variance
-        yield number
-        if number + 1 >= _LEAST_ROUNDS and state.tucker.noise_variance > (1 - _LEAST_FALL) * before:
-            return
+    return rounds_until_settled(lambda: state.tucker.noise_variance, _MOST_ROUNDS)
 
 
 def _hold_tucker(state: ChainState, before: Noise, core: Array) -> None:

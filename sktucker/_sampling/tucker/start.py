@@ -1,5 +1,6 @@
 """The state that a chain starts from."""
 
+from collections.abc import Callable, Iterator
 from math import inf, prod, sqrt
 
 import numpy as np
@@ -15,6 +16,8 @@ from sktucker._tensor.products import Array, Shape, Tucker
 # many times the column's own uncertainty, or a dominant component's error would drown the others.
 _SCATTER, _MOST_ERRORS = 0.2, 3.0
 _FLIP_FLOP_ROUNDS = 5
+# A fit has settled after so many rounds, if the last one cut its noise by under this fraction.
+_LEAST_ROUNDS, _LEAST_FALL = 4, 0.01
 
 
 def scattered_state(
@@ -46,6 +49,15 @@ def scattered_state(
 def rough_fit(array: Array, rank: Shape, rng: Generator) -> tuple[Tucker, float]:
     """Return a few rounds' least-squares fit of a chain's array, and its residual."""
     return hooi(array, None, rank, rng, max_iter=5, tol=1e-3)[:2]
+
+
+def rounds_until_settled(noise_variance: Callable[[], float], most: int) -> Iterator[int]:
+    """Count the rounds of a fit, until one leaves its noise variance about as it was."""
+    for number in range(most):
+        before = noise_variance()
+        yield number
+        if number + 1 >= _LEAST_ROUNDS and noise_variance() > (1 - _LEAST_FALL) * before:
+            return
 
 
 def noise_after_refit(present: float, fit: Tucker, residual_squares: float, n_cells: int) -> float:

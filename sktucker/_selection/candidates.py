@@ -116,11 +116,13 @@ class Changes(NamedTuple):
         shape = self.trials.shape
         for pair in combinations(self._modes_with(_CELLS_A_PAIR), 2):
             if _CELLS_A_PAIR * shape[pair[0]] * shape[pair[1]] <= self.trials.n_observed:
-                yield best._replace(pairs=(pair,))
+                yield (paired := best._replace(pairs=(pair,)))
                 others = [mode for mode in range(len(shape)) if mode not in pair]
                 if others == [best.serial_mode] and self.bridged is None:
-                    # Its levels may be all that made the series look correlated.
-                    yield best._replace(pairs=(pair,), serial_mode=None)
+                    # Its levels may be all that made the series look correlated, and may have
+                    # hidden a correlation along another mode.
+                    yield paired._replace(serial_mode=None)
+                    yield from self.serial_modes(paired)
 
     def noise_modes(self, best: Candidate) -> Iterator[Candidate]:
         """Yield each further mode of noise scales, and the later ones without the first."""

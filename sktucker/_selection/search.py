@@ -105,7 +105,7 @@ class _Search:
         self._round("serial noise", changes.serial_modes(self.best))
         first = first._replace(serial_mode=self.best.serial_mode)
         self._round("likelihood", changes.likelihoods(first))
-        normal = min((own for own in self._tried if not own.is_ordinal), key=self._loss)
+        normal = self._best_of(is_ordinal=False)
         self._round("likelihood", [*self._rounds["likelihood"], *changes.noise_modes(normal)])
         self._try_automatic_rank(self.best)
         self._round("effects", changes.effects(self.best))
@@ -115,7 +115,9 @@ class _Search:
         # An effect of a pair of modes makes up for a low rank, and then hides a higher's gain.
         self._climb(self.best._replace(pairs=()), self._rungs)
         self._repeat("likelihood")
-        self._try("noise scales", changes.noise_modes(self.best))
+        # An ordinal model may lead only because its transformation evens out the noise.
+        if (normal := self._best_of(is_ordinal=False)).rank == self.best.rank:
+            self._try("noise scales", changes.noise_modes(normal))
         self._repeat("serial noise")
         self._repeat("effects")
         self._climb(self.best, self._rungs, _CREDITED_TERMS)
@@ -134,8 +136,7 @@ class _Search:
         best, loss = self.best, self._loss(self.best)
         if best.rank is None or not trials.n_held_out:
             return
-        others = (own for own in self._tried if own.is_ordinal != best.is_ordinal)
-        rival = min(others, key=self._loss)
+        rival = self._best_of(not best.is_ordinal)
         self._earlier_rows = {own: self._row(own) for own in self._tried}
         self._trials, self._tried = trials, {}
         self._try("rank", [best])
@@ -154,6 +155,9 @@ class _Search:
     @property
     def best(self) -> Candidate:
         return min(self._tried, key=self._loss)
+
+    def _best_of(self, is_ordinal: bool) -> Candidate:
+        return min((own for own in self._tried if own.is_ordinal == is_ordinal), key=self._loss)
 
     def _loss(self, candidate: Candidate) -> float:
         """Charge for each term and for a large core, less any credit for the rank."""
@@ -179,12 +183,13 @@ class _Search:
         say much of those that lost by under a standard error.
         """
         best, losses = self.best, self._rounds[subject]
-        leaders = sorted(losses, key=losses.__getitem__)[:_MOST_REPEATED]
-        least = losses[leaders[0]]
+        least = min(losses.values())
         margin = max(least / self._loss(best), 1 + self._tried[best].loss.relative_error)
-        near = [own for own in leaders if losses[own] <= margin * least]
-        choices = [{name: getattr(own, name) for name in _FIELDS[subject]} for own in near]
-        self._round(subject, [best._replace(**own) for own in choices])
+        near = [own for own in losses if losses[own] <= margin * least]
+        near.sort(key=losses.__getitem__)
+        choices = ({name: getattr(own, name) for name in _FIELDS[subject]} for own in near)
+        entrants = dict.fromkeys(best._replace(**own) for own in choices)
+        self._round(subject, list(entrants)[:_MOST_REPEATED])
 
     def _try(self, subject: str, candidates: Iterable[Candidate]) -> None:
         """Run some trials, which all start from the same earlier ones, in any order."""

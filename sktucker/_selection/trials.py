@@ -1,6 +1,5 @@
 """Short runs of a sampler on a part of an array, scored on cells that they did not see."""
 
-from collections.abc import Sequence
 from math import prod
 from time import perf_counter
 from typing import NamedTuple
@@ -20,6 +19,7 @@ from sktucker._plan import Facts, candidate_plans, is_mostly_missing
 from sktucker._sampling.runner.chains import Chain
 from sktucker._sampling.runner.model import Snapshot
 from sktucker._sampling.runner.threads import one_blas_thread
+from sktucker._sampling.term_names import CORRELATION
 from sktucker._selection.held_out import HELD_OUT, Fold, folds_of, part_of
 from sktucker._selection.loss import Loss, pinball_losses
 from sktucker._tensor.dimensions import within
@@ -29,12 +29,13 @@ from sktucker._tensor.rank import NoiseTest
 from sktucker._tensor.spreads import as_units, listed_spreads, uneven_mode
 
 _WARM_UP, _DRAWS = 15, 40
+# A run has not settled if its noise variance falls to under this fraction, from the first half of
+# its draws to the second. Another then starts from its end, and so refits the components that the
+# larger noise drowned. There are at most so many runs.
+_STILL_FALLING, _MOST_RUNS = 0.8, 4
 # On a small array, the Monte Carlo error of so few draws would exceed the charge for a term. So
 # when models compete, each gets this budget over the cells, up to so many draws.
 _CELL_DRAW_BUDGET, _MOST_DRAWS = 10**6, 100
-# A trial is slow to forget the missing cells of a far worse model. So when models compete, one with
-# under this fraction of the loss of the trial that it started from is also run from a fresh start.
-_OUTGROWN = 0.5
 # When many models compete, a few gaps alone would rank them by chance, so half of the held-out
 # cells are scattered. One model's ranks are tried on gaps alone, where too high a rank fails first.
 _IN_GAPS_FOR_MODELS = HELD_OUT / 2
@@ -81,7 +82,6 @@ class Trials:
         part, units_mode = data.part(self._kept), None
         if request is not None:
             part, units_mode = request.likelihood.as_seen(part), request.spec.units_mode
-        self._compares_models = request is None
         self._judges_means = request is not None and request.likelihood.projection_suffices
         self.shape, self.n_observed = part.shape, part.n_observed
         self.is_whole = part.n_observed == data.n_observed
@@ -99,7 +99,7 @@ class Trials:
                 # neither the largest counts nor the rarest variables decide alone.
                 self._weights, units_mode = as_units(self._spreads(units_mode)) ** -0.5, None
         self._units_mode = units_mode
-        if self._compares_models:
+        if request is None:
             # Models may differ far more than ranks do, so a few cells can tell them apart.
             self._folds = folds_of(self._part, rng, _IN_GAPS_FOR_MODELS, least_cells=0)
             self._n_draws = min(max(_CELL_DRAW_BUDGET // prod(self.shape), _DRAWS), _MOST_DRAWS)
@@ -143,28 +143,11 @@ class Trials:
     ) -> Trial:
         """Try a model. It starts from any earlier trial, which must have had this likelihood."""
         model = likelihood, spec.part(self._kept), prior, within(rank, self.shape)
-        no_starts = [None] * len(self._folds)
-        trial = self._run(*model, no_starts if earlier is None else earlier.ends)
-        if earlier is None or not (self._compares_models and any(earlier.ends)):
-            return trial
-        if trial.loss.mean > _OUTGROWN * earlier.loss.mean:
-            return trial
-        fresh = self._run(*model, no_starts)
-        better = min(trial, fresh, key=lambda own: own.loss.mean)
-        return better._replace(seconds=trial.seconds + fresh.seconds)
-
-    def _run(
-        self,
-        likelihood: Likelihood,
-        spec: Specification,
-        prior: str,
-        rank: Shape,
-        starts: Sequence[Snapshot | None],
-    ) -> Trial:
+        starts = [None] * len(self._folds) if earlier is None else earlier.ends
         began = perf_counter()
         with one_blas_thread():
             fits = [
-                _short_fit(fold.training, likelihood, spec, prior, rank, start, self._n_draws)
+                _short_fit(fold.training, *model, start, self._n_draws)
                 for fold, start in zip(self._folds, starts, strict=True)
             ]
             posteriors, problems, ends = zip(*fits, strict=True)
@@ -213,11 +196,24 @@ def _short_fit(
     )
     problem, rng = request.problem(data, rank), fixed_generator()
     # A constant slice gets so small a unit that another model's noise there would swamp the rest.
-    earlier = None if start is None or len(checked.constant) else start.transposed(problem.axes)
-    chain = Chain(problem.model.trial_start(problem.rank, earlier, rng), rng)
-    with tqdm(disable=True) as bar:
-        stages = Stages(problem, [chain], first_agreement(data), 1, 1, bar, keeps_spare_draws=False)
-        stages.draw(n_draws, _WARM_UP)
+    end = None if start is None or len(checked.constant) else start.transposed(problem.axes)
+    for _ in range(_MOST_RUNS):
+        chain = Chain(problem.model.trial_start(problem.rank, end, rng), rng)
+        with tqdm(disable=True) as bar:
+            stages = Stages(
+                problem, [chain], first_agreement(data), 1, 1, bar, keeps_spare_draws=False
+            )
+            stages.draw(n_draws, _WARM_UP)
+        end = problem.model.snapshot(stages.chains[0].state)
+        if end is None or not _noise_still_falls(stages.traces):
+            break
     posterior = Posterior.of(stages.run({}), problem, request)
-    end = problem.model.snapshot(stages.chains[0].state)
     return posterior, problem, end and end.transposed(tuple(np.argsort(problem.axes)))
+
+
+def _noise_still_falls(traces: dict[str, Array]) -> bool:
+    """Follow the innovations' share of the array's mean square. A latent array's noise is 1."""
+    noise, correlation = traces.get("noise_variance", 1), traces.get(CORRELATION, 0)
+    shares = noise * (1 - correlation**2) / (noise + traces["mean_square"])
+    early, late = map(np.median, np.array_split(shares[0], 2))
+    return bool(late < _STILL_FALLING * early)

@@ -7,6 +7,7 @@ from sktucker._data.reading import read_array
 from sktucker._estimators.specification import Specification
 from sktucker._selection.trials import Trials
 from sktucker._tensor.spreads import listed_spreads, slice_spreads
+from sktucker.datasets import make_tucker
 from tests.estimators.troubles import CLEAN, RANK, TROUBLES, hide
 
 
@@ -41,6 +42,15 @@ def test_a_trial_of_a_large_effect_does_as_well_after_a_model_without_it(serial_
     model, earlier = BayesianTucker(effects=[(0, 1)]), run(BayesianTucker(serial_mode=serial_mode))
     warm, fresh = (np.median(run(model, own).loss.values) for own in (earlier, None))
     assert warm < 1.1 * fresh
+
+
+def test_a_trial_of_precise_levels_gains_by_running_on_while_its_latent_scale_grows(monkeypatch):
+    latent = make_tucker((48, 40, 12), 2, signal_sd=200, random_state=0)[0]
+    run = runner_on(np.digitize(latent, np.quantile(latent, [0.2, 0.4, 0.6, 0.8])))
+    model = ScaleFreeTucker(effects="main", variable_mode=None)
+    settled = run(model).loss.mean
+    monkeypatch.setattr("sktucker._selection.trials._MOST_RUNS", 1)
+    assert settled < 0.9 * run(model).loss.mean
 
 
 def test_a_variable_that_seldom_varies_adds_little_to_the_error_of_the_loss():

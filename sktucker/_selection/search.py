@@ -138,11 +138,12 @@ class _Search:
             return
         rival = self._best_of(not best.is_ordinal)
         self._earlier_rows = {own: self._row(own) for own in self._tried}
+        earlier_rank = within(best.rank, self._trials.shape)
         self._trials, self._tried = trials, {}
         self._try("rank", [best])
         self._factor = loss / self._loss(best)
         self._climb(best, self._rungs[self._rungs.index(best.rank) :], _CREDITED_TERMS)
-        if self.best.rank != best.rank:
+        if within(self.best.rank or (), trials.shape) != earlier_rank:
             # A few odd gaps may have decided between the likelihoods, so both see these new cells.
             self._try("likelihood", [rival._replace(rank=self.best.rank)])
             self._repeat("likelihood")

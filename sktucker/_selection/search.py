@@ -115,9 +115,7 @@ class _Search:
         # An effect of a pair of modes makes up for a low rank, and then hides a higher's gain.
         self._climb(self.best._replace(pairs=()), self._rungs)
         self._repeat("likelihood")
-        # An ordinal model may lead only because its transformation evens out the noise.
-        if (normal := self._best_of(is_ordinal=False)).rank == self.best.rank:
-            self._try("noise scales", changes.noise_modes(normal))
+        self._try("noise scales", changes.noise_modes(self.best))
         self._repeat("serial noise")
         self._repeat("effects")
         self._climb(self.best, self._rungs, _CREDITED_TERMS)

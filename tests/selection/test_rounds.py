@@ -155,15 +155,6 @@ def test_that_effect_can_also_uncover_serial_noise_along_one_of_its_own_modes(su
     assert (model.serial_mode, model.effects[-1]) == (1, (0, 1))
 
 
-def test_a_normal_model_that_trails_at_the_final_rank_still_tries_more_noise_scales(suggested):
-    def loss_of(variable_mode, spec, rank):
-        if max(rank) < 6:
-            return 2.0 if variable_mode == 1 else 2.1 + len(spec.noise_modes)
-        return 1.0 if variable_mode == 1 else 0.8 if list(spec.noise_modes) == [0] else 1.1
-
-    assert suggested(loss_of).get_params().get("noise_modes") == [0]
-
-
 def test_on_a_part_the_rank_stops_at_the_first_rung_that_fills_it(suggested, monkeypatch):
     monkeypatch.setattr(search, "SMALL_PART", 1500)
     monkeypatch.setattr(search._Search, "climb_on", lambda self, trials: None)

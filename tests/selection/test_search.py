@@ -68,6 +68,15 @@ def test_an_effect_of_a_pair_of_modes_is_found():
 
 
 @pytest.mark.slow
+def test_serial_noise_is_found_beneath_an_effect_that_spans_its_mode():
+    rng = np.random.default_rng(0)
+    noise = lfilter([0.6], [1, -0.8], rng.normal(size=(40, 50, 10)), axis=1)[:, 30:]
+    mean = make_tucker(noise.shape, 2, signal_sd=2, random_state=0)[1]
+    X = mean + 4 * rng.normal(size=(40, 20, 1)) + noise
+    assert suggest_model(hide(X), random_state=0).serial_mode == 1
+
+
+@pytest.mark.slow
 def test_a_small_panel_is_filled_as_well_as_by_interpolation():
     rng = np.random.default_rng(1)
     series = lfilter([0.4], [1, -0.9], rng.normal(size=(20, 90, 3)), axis=1)[:, 54:]
